@@ -1,0 +1,101 @@
+"""Reading text as people save it, and writing files so that a crash leaves the old one whole."""
+
+import codecs
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from rdmepar.errors import InputError, SimulationError, quote
+
+PathLike = str | os.PathLike[str]
+
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+
+
+def as_path(path: PathLike) -> Path:
+    if not isinstance(path, str | os.PathLike) or "\0" in str(path):
+        raise InputError(f"expected the name of a file, not {quote(path)}")
+    return Path(os.path.expanduser(path))
+
+
+def check_readable(path: Path, largest: int) -> None:
+    try:
+        size = path.stat().st_size
+    except OSError as error:
+        raise InputError(f"cannot open the file ({error.strerror}); check its name and folder") from None
+    if not path.is_file():
+        raise InputError("this is not a file; name a file, not a folder or a device")
+    if not os.access(path, os.R_OK):
+        raise InputError("no permission to read the file")
+    if size == 0:
+        raise InputError("the file is empty")
+    if size > largest:
+        raise InputError(f"the file has {size / 2**20:,.0f} MB, over the limit of {largest / 2**20:,.0f} MB")
+
+
+def decode(data: bytes) -> str:
+    """Text with Unix line ends, from UTF-8, UTF-16, UTF-32 or a Western code page."""
+    marked = [encoding for mark, encoding in _MARKS if data.startswith(mark)]
+    if not marked and len(data) > 3 and (data[0] == 0) != (data[1] == 0) and (data[2] == 0) != (data[3] == 0):
+        marked = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
+    for encoding in [*marked[:1], "utf-8", "cp1252", "latin-1"]:
+        try:
+            text = data.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        break
+    return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
+
+
+def read_text(path: Path, largest: int) -> str:
+    check_readable(path, largest)
+    return decode(path.read_bytes())
+
+
+def check_writable(path: Path) -> None:
+    """Make the folder of `path`, and fail now if no file can be put there."""
+    if path.is_dir():
+        raise InputError(f"{path} is a folder; name a file")
+    probe = _temporary_name(path)
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        probe.touch()
+        probe.unlink()
+    except OSError as error:
+        raise InputError(f"cannot write in the folder {path.parent} ({error.strerror}); choose another") from None
+
+
+@contextmanager
+def write_errors(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        cause = os.strerror(error.errno) if error.errno else error
+        raise SimulationError(f"cannot write {path} ({cause}); free some space or choose another folder") from None
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Give a temporary name to write to, and rename it to `path` once it is whole."""
+    check_writable(path)
+    temporary = _temporary_name(path)
+    try:
+        with write_errors(path):
+            yield temporary
+            with temporary.open("rb+") as written:
+                os.fsync(written.fileno())
+            temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def _temporary_name(path: Path) -> Path:
+    return path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.tmp{path.suffix}")

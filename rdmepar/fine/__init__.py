@@ -1,0 +1,1 @@
+"""Exact stochastic solvers in numba, and their random streams."""

@@ -1,0 +1,76 @@
+"""Walker's alias method: one of many outcomes from one random word, with one memory access."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from numba import uint64
+
+from rdmepar.fine.intrinsics import multiply_wide
+from rdmepar.jit import kernel, step
+
+ENTRY = np.dtype([("threshold", np.uint64), ("own", np.int32), ("alias", np.int32)])
+
+
+class JumpTable(NamedTuple):
+    """Destinations, as differences of subvolume numbers."""
+
+    entries: np.ndarray
+    rows: np.ndarray  # (subvolumes, pools): where each one's entries start
+    lengths: np.ndarray
+
+
+@step
+def entry_for(row: int, length: int, word: int) -> int:
+    return uint64(row) + multiply_wide(word, uint64(length))[0]
+
+
+@step
+def draw(entries: np.ndarray, row: int, length: int, word: int) -> int:
+    column, remainder = multiply_wide(word, uint64(length))
+    entry = entries[uint64(row) + column]
+    own, alias = entry.own, entry.alias
+    return own if remainder < entry.threshold else alias
+
+
+@kernel
+def _fill(entries: np.ndarray, starts: np.ndarray, chances: np.ndarray, stack: np.ndarray) -> None:
+    for row in range(len(starts) - 1):
+        start, end = starts[row], starts[row + 1]
+        total = 0.0
+        for i in range(start, end):
+            total += chances[i]
+        small, large = start, end  # two stacks that grow towards each other
+        for i in range(start, end):
+            chances[i] *= (end - start) / total
+            if chances[i] < 1:
+                stack[small], small = i, small + 1
+            else:
+                large -= 1
+                stack[large] = i
+        while small > start and large < end:
+            poor, rich = stack[small - 1], stack[large]
+            entries[poor].threshold, entries[poor].alias = uint64(chances[poor] * 2.0**64), entries[rich].own
+            chances[rich] -= 1 - chances[poor]
+            if chances[rich] < 1:
+                chances[rich] = max(chances[rich], 0.0)
+                stack[small - 1], large = rich, large + 1
+            else:
+                small -= 1
+
+
+def alias_rows(starts: np.ndarray, weights: np.ndarray, outcomes: np.ndarray) -> np.ndarray:
+    entries = np.zeros(len(weights), ENTRY)
+    entries["own"] = entries["alias"] = outcomes
+    _fill(entries, starts.astype(np.int64), weights.astype(float), np.zeros(len(weights), np.int64))
+    return entries
+
+
+def jump_table(tables: list[sp.csr_matrix], table_of: np.ndarray) -> JumpTable:
+    count = tables[0].shape[0]
+    stacked = sp.vstack(tables, format="csr")
+    lengths = np.diff(stacked.indptr)
+    steps = stacked.indices - np.repeat(np.arange(len(lengths)) % count, lengths)
+    entries = alias_rows(stacked.indptr, stacked.data, steps) if stacked.nnz else np.zeros(0, ENTRY)
+    own_row = np.arange(count)[:, None] + count * table_of
+    return JumpTable(entries, stacked.indptr[own_row].astype(np.uint32), lengths[own_row].astype(np.uint32))

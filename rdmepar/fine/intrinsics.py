@@ -1,0 +1,70 @@
+"""Machine operations that numba does not expose. LLVM lowers each for whichever processor it runs on."""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+_I32, _I64, _I128 = ir.IntType(32), ir.IntType(64), ir.IntType(128)
+
+
+def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any) -> Any:
+    return builder.gep(context.make_array(array_type)(context, builder, array).data, [index])
+
+
+@intrinsic
+def multiply_wide(typing: Any, a: Any, b: Any) -> Any:
+    """The high and the low 64 bits of a product."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        product = builder.mul(builder.zext(args[0], _I128), builder.zext(args[1], _I128))
+        halves = builder.trunc(builder.lshr(product, _I128(64)), _I64), builder.trunc(product, _I64)
+        return context.make_tuple(builder, signature.return_type, halves)
+
+    return types.UniTuple(types.uint64, 2)(types.uint64, types.uint64), generate
+
+
+@intrinsic
+def float_from_bits(typing: Any, bits: Any) -> Any:
+    return types.float64(types.uint64), lambda context, builder, _, args: builder.bitcast(args[0], ir.DoubleType())
+
+
+@intrinsic
+def bits_of_float(typing: Any, value: Any) -> Any:
+    return types.uint64(types.float64), lambda context, builder, _, args: builder.bitcast(args[0], _I64)
+
+
+@intrinsic
+def trailing_zeros(typing: Any, bits: Any) -> Any:
+    return types.uint64(types.uint64), lambda context, builder, _, args: builder.cttz(args[0], ir.IntType(1)(0))
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Ask for an entry of a flat array ahead of its use. An index out of range does no harm."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = builder.bitcast(_address(context, builder, array, *args), cgutils.voidptr_t)
+        hint = ir.FunctionType(ir.VoidType(), [address.type, _I32, _I32, _I32])
+        function = cgutils.get_or_insert_function(builder.module, hint, "llvm.prefetch.p0")
+        builder.call(function, [address, _I32(0), _I32(3), _I32(1)])
+        return context.get_dummy_value()
+
+    return types.none(array, types.uint64), generate
+
+
+@intrinsic
+def count_below(typing: Any, keys: Any, key: Any) -> Any:
+    """How many of 64 int32 keys are below `key`, in a few vector instructions and with no branch."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = ir.VectorType(_I32, 64)
+        start = _address(context, builder, keys, args[0], _I64(0))
+        loaded = builder.load(builder.bitcast(start, vector.as_pointer()), align=4)
+        one = builder.insert_element(vector(None), args[1], _I32(0))
+        below = builder.icmp_signed("<", loaded, builder.shuffle_vector(one, one, vector(None)))
+        return builder.ctpop(builder.bitcast(below, _I64))
+
+    return types.uint64(keys, types.int32), generate

@@ -1,0 +1,29 @@
+"""Limits on input, well above real use. Past one, the refusal is quick."""
+
+import os
+
+MODEL_FILE_BYTES = 64 * 2**20
+MESH_FILE_BYTES = 16 * 2**30
+EXPRESSION_CHARACTERS = 20_000
+EXPRESSION_DEPTH = 100
+EXPRESSION_NODES = 50_000
+SPECIES = 20_000
+REACTIONS = 100_000
+STOICHIOMETRY = 10**9
+MASS_ACTION_ORDER = 20
+SUBVOLUMES = 50_000_000
+CHANNELS = 2**31 - 1
+OUTPUT_TIMES = 10_000_000
+EVENT_TIMES = 1_000_000
+RUNS = 100_000_000
+SLICES = 100_000
+WORKERS = 4096
+COUNT = 2.0**53  # counts are held in doubles, which are exact up to here
+
+
+def memory_bytes() -> int:
+    """What one result or one set of tables may take: half of this machine's memory."""
+    try:
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 2
+    except (AttributeError, ValueError, OSError):
+        return 4 * 2**30

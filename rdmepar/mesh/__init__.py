@@ -1,0 +1,1 @@
+"""Files and builders -> points, cells and regions -> subvolume sizes and jump rates."""

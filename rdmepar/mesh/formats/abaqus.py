@@ -1,0 +1,154 @@
+"""Abaqus input files. meshio keeps only the last *Node block, and misplaces sets between *Element blocks."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from rdmepar.errors import InputError, quote
+from rdmepar.mesh.formats.scanning import parse_numbers
+from rdmepar.mesh.raw import Labels, RawMesh, whole_numbers
+
+_SOLIDS = {4: "tetra", 10: "tetra", 5: "pyramid", 6: "wedge", 15: "wedge", 8: "hexahedron", 20: "hexahedron"}
+_SHEETS = {3: "triangle", 6: "triangle", 4: "quad", 8: "quad", 9: "quad"}
+_FACES = {
+    "tetra": [(0, 1, 2), (0, 3, 1), (1, 3, 2), (2, 3, 0)],
+    "wedge": [(0, 1, 2), (3, 5, 4), (0, 3, 4, 1), (1, 4, 5, 2), (2, 5, 3, 0)],
+    "hexahedron": [(0, 1, 2, 3), (4, 7, 6, 5), (0, 4, 5, 1), (1, 5, 6, 2), (2, 6, 7, 3), (3, 7, 4, 0)],
+    "triangle": [(0, 1), (1, 2), (2, 0)],
+    "quad": [(0, 1), (1, 2), (2, 3), (3, 0)],
+}
+
+
+@dataclass
+class _Part:
+    """Nodes and elements that share one numbering."""
+
+    nodes: list[np.ndarray] = field(default_factory=list)
+    elements: list[tuple[str, np.ndarray, str | None]] = field(default_factory=list)  # kind, table, own set
+    element_sets: dict[str, list[np.ndarray]] = field(default_factory=lambda: defaultdict(list))
+    node_sets: dict[str, list[np.ndarray]] = field(default_factory=lambda: defaultdict(list))
+    surfaces: list[tuple[str, np.ndarray, int]] = field(default_factory=list)
+
+
+def read(text: str) -> RawMesh:
+    parts = {"": _Part()}
+    instances: dict[str, _Part] = {}
+    part = parts[""]
+    for keyword, options, body in _keywords(text):
+        if keyword == "PART":
+            part = parts[options.get("NAME", "").upper()] = _Part()
+        elif keyword == "INSTANCE":
+            part = parts.setdefault(options.get("PART", "").upper(), _Part())
+            if _numbers(body).any() or any(part is placed for placed in instances.values()):
+                raise InputError("an *Instance is moved or repeated; export the mesh flat, without parts")
+            instances[options.get("NAME", "").upper()] = part
+        elif keyword in ("INCLUDE", "NGEN", "ELGEN", "NFILL", "NCOPY", "ELCOPY") or "INPUT" in options:
+            raise InputError(f"*{keyword} takes the mesh from elsewhere; export it whole, as one flat file")
+        else:
+            _absorb(instances.get(options.get("INSTANCE", "").upper(), part), keyword, options, body)
+    filled = [part for part in parts.values() if part.nodes]
+    if not filled:
+        raise InputError("there is no *Node block; export the mesh itself")
+    raw = RawMesh(np.concatenate([nodes[:, 1:] for part in filled for nodes in part.nodes]))
+    offset = 0
+    for part in filled:
+        _add_part(raw, part, offset)
+        offset += sum(map(len, part.nodes))
+    return raw
+
+
+def _keywords(text: str) -> Iterator[tuple[str, dict[str, str], str]]:
+    uncommented = re.sub(r"(?m)^[ \t]*\*\*.*", "", text)
+    for section in re.split(r"(?m)^[ \t]*\*", uncommented)[1:]:
+        line, _, body = section.partition("\n")
+        while line.rstrip().endswith(",") and "=" in body.partition("\n")[0]:
+            more, _, body = body.partition("\n")
+            line += more
+        keyword, *settings = line.split(",")
+        pairs = (setting.partition("=") for setting in settings)
+        yield keyword.strip().upper(), {key.strip().upper(): value.strip().strip('"') for key, _, value in pairs}, body
+
+
+def _numbers(body: str) -> np.ndarray:
+    return parse_numbers(body.replace(",", " "))
+
+
+def _table(body: str, columns: int) -> np.ndarray:
+    values = _numbers(body)
+    if len(values) % columns:
+        raise InputError("a list of nodes or elements is truncated or ragged; copy or export the file again")
+    return values.reshape(-1, columns)
+
+
+def _absorb(part: _Part, keyword: str, options: dict[str, str], body: str) -> None:
+    if keyword == "NODE" and body.strip():
+        table = _table(body, len(_numbers(body.strip().partition("\n")[0])) or 1)[:, :4]
+        part.nodes.append(np.pad(table, ((0, 0), (0, 4 - table.shape[1]))))
+        if "NSET" in options:
+            part.node_sets[options["NSET"]].append(table[:, 0])
+    elif keyword == "ELEMENT":
+        kind, nodes = _element_type(options.get("TYPE", "").upper())
+        table = _table(body, 1 + nodes)
+        corners_first = table[:, [0, 1, 3, 2]] if (kind, nodes) == ("line", 3) else table
+        part.elements.append((kind, corners_first, options.get("ELSET")))
+        if "ELSET" in options:
+            part.element_sets[options["ELSET"]].append(table[:, 0])
+    elif keyword in ("ELSET", "NSET"):
+        sets = part.element_sets if keyword == "ELSET" else part.node_sets
+        name = options.get(keyword, "")
+        name = next((known for known in sets if known.upper() == name.upper()), name)
+        sets[name].append(_generated(body) if "GENERATE" in options else _listed(body, sets))
+    elif keyword == "SURFACE" and options.get("TYPE", "ELEMENT").upper() == "ELEMENT":
+        for members, face in re.findall(r"(?im)^\s*([^,\n]+),\s*S(\d)", body):
+            part.surfaces.append((options.get("NAME", ""), _listed(members, part.element_sets), int(face) - 1))
+
+
+def _element_type(name: str) -> tuple[str, int]:
+    if (solid := re.match(r"(?:D|A|F)?C3D(\d+)", name)) and int(solid[1]) in _SOLIDS:
+        return _SOLIDS[int(solid[1])], int(solid[1])
+    if (sheet := re.match(r"(?:STRI|D?S|CP[SE]|D?CAX|[DA]C2D|(?:SF)?M3D|R3D)(\d)", name)) and int(sheet[1]) in _SHEETS:
+        return _SHEETS[int(sheet[1])], int(sheet[1])
+    if rod := re.match(r"(?:T[23]D|DC1D)([23])", name):
+        return "line", int(rod[1])
+    if beam := re.match(r"B[23]([123])", name):
+        return "line", 3 if beam[1] == "2" else 2
+    raise InputError(f"element type {quote(name)} is not supported; export solid, shell or truss elements")
+
+
+def _generated(body: str) -> np.ndarray:
+    ranges = [whole_numbers(_numbers(line)).tolist() for line in body.splitlines() if line.strip()]
+    if any(len(r) not in (2, 3) or r[1] - r[0] > 10**8 or min(r) < 1 for r in ranges):
+        raise InputError("a GENERATE line must be: first, last, step")
+    return np.concatenate([np.zeros(0), *(np.arange(r[0], r[1] + 1, [*r, 1][2]) for r in ranges)])
+
+
+def _listed(body: str, sets: dict[str, list[np.ndarray]]) -> np.ndarray:
+    """Members given by number, or by the name of an earlier set."""
+    words = [word.strip().strip('"') for word in re.split(r"[,\n]", body) if word.strip()]
+    by_name = {name.upper(): members for name, members in sets.items()}
+    named = [members for word in words if word.upper() in by_name for members in by_name[word.upper()]]
+    plain = (word.rpartition(".")[2] for word in words if word.upper() not in by_name)
+    return np.concatenate([parse_numbers(" ".join(plain)), *named])
+
+
+def _add_part(raw: RawMesh, part: _Part, offset: int) -> None:
+    known = Labels(np.concatenate([nodes[:, 0] for nodes in part.nodes]))
+    sets = {name: np.concatenate(members) for name, members in part.element_sets.items() if not name.startswith("_")}
+    numbers = np.concatenate([np.zeros(0), *(table[:, 0] for _, table, _ in part.elements)])
+    if len(np.unique(numbers)) < len(numbers):  # Cubit numbers each kind of element from 1
+        sets = {name: members for name, members in sets.items() if all(name != own for _, _, own in part.elements)}
+    for kind, table, own in part.elements:
+        nodes = known.positions(table[:, 1:]) + offset
+        groups = {name: np.flatnonzero(np.isin(table[:, 0], members)) for name, members in sets.items()}
+        raw.add(kind, nodes, groups | ({own: np.arange(len(nodes))} if own else {}))
+        for name, members, face in part.surfaces:
+            for corners in _FACES.get(kind, [])[face : face + 1]:
+                facets = nodes[np.isin(table[:, 0], members)][:, corners]
+                raw.add({2: "line", 3: "triangle", 4: "quad"}[len(corners)], facets, {name: np.arange(len(facets))})
+    for name, lists in part.node_sets.items():
+        vertices = known.positions(np.concatenate(lists))[:, None] + offset
+        if len(vertices) < len(raw.points) and not name.startswith("_"):
+            raw.add("vertex", vertices, {name: np.arange(len(vertices))})

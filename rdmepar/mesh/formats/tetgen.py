@@ -1,0 +1,42 @@
+"""TetGen and Triangle: .node, .ele and .face. meshio loops for ever on a short file, and ignores .face."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from rdmepar import limits
+from rdmepar.errors import InputError, located
+from rdmepar.files import read_text
+from rdmepar.mesh.formats.scanning import TextNumbers
+from rdmepar.mesh.raw import Labels, RawMesh, group_by
+
+
+def read(path: Path) -> RawMesh:
+    header, nodes = _table(path.with_suffix(".node"))
+    space = int(header[1])
+    known, raw = Labels(nodes[:, 0]), RawMesh(nodes[:, 1 : 1 + space])
+    header, cells = _table(path.with_suffix(".ele"))
+    width = int(header[1])
+    attributes = cells[:, 1 + width :]
+    groups = group_by(attributes[:, -1]) if attributes.size and np.all(attributes[:, -1] % 1 == 0) else {}
+    raw.add("tetra" if width in (4, 10) else "triangle", known.positions(cells[:, 1 : 1 + width]), groups)
+    if path.with_suffix(".face").is_file():
+        header, facets = _table(path.with_suffix(".face"))
+        if header[1]:
+            groups = group_by(facets[:, 7 if width == 10 else 4])
+            groups.pop("0", None)
+            raw.add("triangle", known.positions(facets[:, 1:4]), groups)
+    return raw
+
+
+def _table(path: Path) -> tuple[np.ndarray, np.ndarray]:
+    with located(path.name):
+        first, _, body = re.sub(r"#.*", "", read_text(path, limits.MESH_FILE_BYTES)).strip().partition("\n")
+        header = TextNumbers(first).integers(2)
+        count, columns = int(header[0]), len(body.strip().partition("\n")[0].split())
+        numbers = TextNumbers(body)
+        table = numbers.floats(count * max(columns, 1))
+        if len(numbers.rest) or count == 0:
+            raise InputError("the rows do not match the count in the header; export the mesh again")
+        return header, table.reshape(count, -1)

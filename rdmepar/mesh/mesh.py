@@ -1,0 +1,260 @@
+"""The mesh as users see it."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from rdmepar import limits, units
+from rdmepar.errors import InputError, quote, unknown, warn
+from rdmepar.mesh import assemble, elements, positions, shapes, topology
+from rdmepar.mesh.geometry import Geometry, Layer
+from rdmepar.mesh.raw import SHAPES, RawMesh
+from rdmepar.mesh.region import KINDS, Region, Regions
+from rdmepar.mesh.repair import repair
+
+RegionLike = Region | str | int
+
+
+class Mesh:
+    """Subvolumes and the ways between them. A subvolume is the dual cell of a vertex.
+
+    Make one with `read_mesh`, or with one of the class methods.
+
+    Attributes:
+        regions: Regions by name. ``"boundary"`` is always there.
+        repairs: What was changed in reading the mesh.
+        source: The name of the file that it came from, if any.
+    """
+
+    def __init__(self, geometry: Geometry, source: str = "") -> None:
+        geometry.points.flags.writeable = False
+        self.geometry = geometry
+        self.source = source
+        self.repairs: list[str] = []
+        self.whole = Region(geometry, geometry.cells, np.ones(len(geometry.cells.simplices), bool))
+        self.regions = Regions(boundary=self.whole.boundary())
+
+    @property
+    def points(self) -> np.ndarray:
+        """(subvolumes, 3), in um."""
+        return self.geometry.points
+
+    @property
+    def cells(self) -> np.ndarray:
+        """The vertices of each segment, triangle or tetrahedron."""
+        return self.geometry.cells.simplices
+
+    @property
+    def dimension(self) -> int:
+        """1, 2 or 3; 0 for a mesh made from volumes."""
+        return self.geometry.dimension
+
+    @property
+    def measure(self) -> float:
+        """The total length, area or volume, in um^dimension."""
+        return float(elements.measures(self.points, self.cells).sum()) if self.dimension else self.whole.measure
+
+    @property
+    def volumes(self) -> np.ndarray:
+        """The size of each subvolume, in um^3."""
+        return self.whole.sizes
+
+    @property
+    def components(self) -> int:
+        """The number of parts that no molecule can pass between."""
+        links = self.geometry.connections
+        return topology.components(len(self.points), self.cells if links is None else np.transpose(links.nonzero()))[0]
+
+    def jump_rates(self, region: RegionLike | None = None) -> sp.csr_matrix:
+        """``[i, j]`` is the rate at which one molecule jumps from i to j at D = 1 um^2/s, within `region` if given."""
+        part = self.region(region)
+        return sp.csr_matrix(sp.diags(1 / np.where(part.sizes > 0, part.sizes, 1)) @ part.conductances())
+
+    def region(self, which: RegionLike | None) -> Region:
+        """The region of that name or number; the whole mesh for None."""
+        if which is None:
+            return self.whole
+        return self.whole._checked(which) if isinstance(which, Region) else self.regions[str(which)]
+
+    def add_region(self, name: str, region: RegionLike | Callable[..., Any]) -> Region:
+        """Name a region, or the cells whose centres satisfy a predicate, for use in models and output."""
+        if not isinstance(name, str) or not name or not name.isprintable():
+            raise InputError(f"a region's name must be a line of text, not {quote(name)}")
+        if name in self.regions:
+            raise InputError(f"there is a region {name!r} already; choose another name")
+        found = self.where(region) if callable(region) else self.region(region)
+        if not found:
+            raise InputError(f"region {name!r} is empty; positions are in um, and the mesh spans {self.extent()}")
+        self.regions[name] = found
+        return found
+
+    def where(self, predicate: Callable[..., Any]) -> Region:
+        """The cells whose centres satisfy `predicate(x, y, z)`."""
+        return self.whole.where(predicate)
+
+    def interface(self, first: RegionLike, second: RegionLike) -> Region:
+        """The surface where two volumes meet."""
+        return self.region(first).interface(self.region(second))
+
+    def wall(self) -> Region:
+        """The membrane around a 1-D tube, or the sheet of a 2-D mesh taken as an area."""
+        return Region(self.geometry, self.geometry.layer("wall"), self.whole.mask)
+
+    def subvolumes(self, which: Sequence[int] | np.ndarray | Callable[..., Any]) -> Region:
+        """Whole subvolumes, by their indices or by a predicate on their vertices."""
+        chosen = np.atleast_1d(positions.select(which, self.points) if callable(which) else _array(which, "subvolumes"))
+        if chosen.dtype == bool and chosen.shape == (len(self.points),):
+            chosen = np.flatnonzero(chosen)
+        if chosen.dtype.kind not in "iu" or np.any((chosen < 0) | (chosen >= len(self.points))):
+            raise InputError(f"subvolumes are numbered from 0 to {len(self.points) - 1}; got {quote(which)}")
+        return Region(self.geometry, self.geometry.cells, np.isin(self.cells, chosen))
+
+    def extent(self) -> str:
+        """The size of the bounding box, as text."""
+        return " x ".join(f"{side:.4g}" for side in np.ptp(self.points, axis=0)) + " um"
+
+    def __repr__(self) -> str:
+        kind = f"{self.dimension}-D, {self.extent()}, " if self.dimension else ""
+        lines = [f"Mesh: {kind}{len(self.points):,} subvolumes, {self.whole.measure:.4g} um^3"]
+        lines += [
+            f"  region {name!r}: a {KINDS[part.dimension]} of {part.measure:.4g} um^{part.dimension}"
+            for name, part in self.regions.items()
+            if part
+        ]
+        return "\n".join(lines)
+
+    @classmethod
+    def from_raw(
+        cls, raw: RawMesh, unit: str, cross_section: Any, thickness: Any, merge: bool, source: str = ""
+    ) -> "Mesh":
+        scale = units.unit_size(unit, units.LENGTH)
+        mended = repair(raw, merge)
+        mesh = cls(assemble.build_geometry(raw, mended, scale, cross_section, thickness), source)
+        outside = mesh.regions["boundary"]
+        for name, region in assemble.build_regions(mesh.geometry, mended).items():
+            if name != "boundary":
+                mesh.regions[name] = region
+            elif region.layer is not outside.layer or not np.array_equal(region.mask, outside.mask):
+                mesh.regions["boundary_in_file"] = region
+                mended.cautions.append("the group 'boundary' is not the whole boundary; it is now 'boundary_in_file'")
+        if raw.radii is not None:
+            mesh.regions["membrane"] = mesh.wall()
+        for point in raw.spheres:
+            mesh.regions["soma"] = mesh.regions["1"] = mesh.subvolumes([max(mended.renumbered[point], 0)])
+        if mesh.components > 1:
+            mended.cautions.append(f"the mesh has {mesh.components:,} separate parts; no molecule passes between them")
+        mesh.repairs = mended.notes + mended.cautions
+        for caution in mended.cautions:
+            warn(f"{source}: {caution}" if source else caution)
+        return mesh
+
+    @classmethod
+    def from_arrays(
+        cls,
+        points: Any,
+        cells: Any,
+        *,
+        unit: str = "um",
+        cross_section: Any = None,
+        thickness: Any = None,
+        merge: bool = True,
+    ) -> "Mesh":
+        """A mesh from coordinates and vertex indices that count from 0.
+
+        Args:
+            points: One to three columns.
+            cells: Rows of 2 (segments), 3 (triangles), 4 (tetrahedra; quadrilaterals if `points` has two columns) or
+                8 (hexahedra), or a mapping such as ``{"quad": ..., "triangle": ...}``.
+            unit: The unit of `points`.
+            cross_section: For a 1-D mesh: one area, one for each point, or a function of position. Default 1 um^2.
+            thickness: For a 2-D mesh. Default 1 um.
+            merge: Whether vertices in the same place become one.
+        """
+        coordinates = _array(points, "points")
+        raw = RawMesh(coordinates[:, None] if coordinates.ndim == 1 else coordinates)
+        if not isinstance(cells, Mapping):
+            rows = _array(cells, "cells")
+            four = "quad" if raw.points.shape[1:] == (2,) else "tetra"
+            kinds = {(2,): "line", (3,): "triangle", (4,): four, (8,): "hexahedron"}
+            if rows.shape[1:] not in kinds:
+                raise InputError(f"cells must have one row a cell, of 2, 3, 4 or 8 vertices; the shape is {rows.shape}")
+            cells = {kinds[rows.shape[1:]]: rows}  # type: ignore[index]
+        for kind, rows in cells.items():
+            if kind not in SHAPES:
+                raise unknown("kind of cell", kind, SHAPES)
+            raw.add(kind, _array(rows, "cells"))
+        return cls.from_raw(raw, unit, cross_section, thickness, merge)
+
+    @classmethod
+    def line(cls, length: Any, n: int, *, cross_section: Any = None) -> "Mesh":
+        """`n` evenly spaced subvolumes from x = 0 to `length`. The two at the ends are half as large as the rest."""
+        return cls.box([length], [n], cross_section=cross_section)
+
+    @classmethod
+    def box(cls, size: Any, shape: Any, *, cross_section: Any = None, thickness: Any = None) -> "Mesh":
+        """A grid from the origin to `size`, with `shape` vertices along each axis. A single number serves all axes."""
+        given = [list(v) if isinstance(v, list | tuple | np.ndarray) else None for v in (size, shape)]
+        axes = len(given[0] or given[1] or "xyz")
+        lengths = [units.positive(side, units.LENGTH, "a side") for side in given[0] or [size] * axes]
+        counts = [units.whole(count, "the number of vertices along an axis", 2) for count in given[1] or [shape] * axes]
+        if len(lengths) != len(counts) or axes > 3:
+            raise InputError("size and shape must have the same number of axes, from one to three")
+        _check_size(math.prod(counts))
+        return cls.from_arrays(*shapes.grid(lengths, counts), cross_section=cross_section, thickness=thickness)
+
+    @classmethod
+    def ball(cls, radius: Any, spacing: Any) -> "Mesh":
+        """A ball around the origin, with vertices about `spacing` apart."""
+        size, gap = units.positive(radius, units.LENGTH, "radius"), units.positive(spacing, units.LENGTH, "spacing")
+        if gap > size:
+            raise InputError(f"a spacing of {gap:g} um does not fit a ball of radius {size:g} um; make it smaller")
+        _check_size(8 * min(size / gap, 1e9) ** 3)
+        return cls.from_arrays(*shapes.ball(size, gap))
+
+    @classmethod
+    def from_volumes(cls, volumes: Sequence[Any], connections: Sequence[Any] = (), *, points: Any = None) -> "Mesh":
+        """Well-mixed compartments of given sizes.
+
+        Args:
+            volumes: One for each subvolume.
+            connections: Triples ``(i, j, w)``, where w is the area between i and j over their distance, in um.
+                A molecule jumps from i to j at ``D * w / volumes[i]``, and back at ``D * w / volumes[j]``.
+            points: Where to draw the subvolumes. By default they stand in a row.
+        """
+        if not isinstance(volumes, list | tuple | np.ndarray) or len(volumes) == 0:
+            raise InputError(f"volumes must be a list with one entry for each subvolume, not {quote(volumes)}")
+        sizes = np.array([units.positive(volume, units.VOLUME, "a volume") for volume in volumes])
+        count = len(sizes)
+        links = sp.lil_matrix((count, count))
+        for link in connections if isinstance(connections, list | tuple | np.ndarray) else [connections]:
+            if not isinstance(link, list | tuple | np.ndarray) or len(link) != 3 or link[0] == link[1]:
+                raise InputError(f"a connection is (i, j, area / distance) between two subvolumes, not {quote(link)}")
+            i, j = (units.whole(end, "a connection's subvolume", 0, count - 1) for end in link[:2])
+            if links[i, j]:
+                raise InputError(f"subvolumes {i} and {j} are connected twice; one connection serves both ways")
+            links[i, j] = links[j, i] = units.positive(link[2], units.LENGTH, "a connection's area / distance")
+        widths = np.cbrt(sizes)
+        places = _array(np.cumsum(widths) - (widths + widths[0]) / 2 if points is None else points, "points")
+        if places.shape not in [(count,), (count, 1), (count, 2), (count, 3)]:
+            raise InputError(f"points must have one row for each of the {count} volumes")
+        places = places.reshape(count, -1).astype(float)
+        cells = Layer("cells", np.arange(count)[:, None], sizes[:, None], sizes, 3)
+        return cls(Geometry(np.pad(places, ((0, 0), (0, 3 - places.shape[1]))), cells, connections=links.tocsr()))
+
+
+def _array(values: Any, what: str) -> np.ndarray:
+    try:
+        array = np.array(values)
+    except ValueError:
+        array = np.array(None)
+    if array.dtype.kind not in "fiub":
+        raise InputError(f"{what} must be a rectangular array of numbers, not {quote(values)}")
+    return array
+
+
+def _check_size(vertices: float) -> None:
+    if vertices > min(limits.SUBVOLUMES, limits.memory_bytes() / 4000):
+        raise InputError(f"a mesh of about {min(vertices, 1e99):.3g} vertices is too large to build; make it coarser")

@@ -1,0 +1,154 @@
+"""Parts of a mesh: volumes, membranes, filaments and sets of subvolumes."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from rdmepar.errors import InputError, quote, unknown
+from rdmepar.mesh import elements, positions
+from rdmepar.mesh.geometry import Geometry, Layer
+
+KINDS = {3: "volume", 2: "surface", 1: "line"}
+
+
+class Region:
+    """A part of a mesh, with its own size at every vertex.
+
+    Regions combine with ``|``, ``&`` and ``-``. A surface ``&`` a volume is the part of the surface that touches it.
+    """
+
+    def __init__(self, geometry: Geometry, layer: Layer, mask: np.ndarray) -> None:
+        self.geometry = geometry
+        self.layer = layer
+        # Membership is by corner, so that whole cells and whole subvolumes are the same kind of thing.
+        self.mask = np.broadcast_to(mask[:, None] if mask.ndim == 1 else mask, layer.simplices.shape)
+
+    @property
+    def dimension(self) -> int:
+        """3 for a volume, 2 for a surface and 1 for a line, counting a mesh's thickness or cross-section."""
+        return self.layer.dimension
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """The region's volume, area or length at each vertex of the mesh; zero outside."""
+        corners, shares = self.layer.simplices[self.mask], self.layer.shares[self.mask]
+        sizes = np.bincount(corners, shares, len(self.geometry.points)).astype(float)
+        sizes.flags.writeable = False
+        return sizes
+
+    @property
+    def measure(self) -> float:
+        """The total of `sizes`."""
+        return float(self.sizes.sum())
+
+    @property
+    def vertices(self) -> np.ndarray:
+        """The subvolumes that the region has a part in."""
+        return np.flatnonzero(self.sizes)
+
+    @cached_property
+    def members(self) -> np.ndarray:
+        """For each simplex of the layer, whether the region has a part in it."""
+        return np.asarray(self.mask.any(axis=1))
+
+    @property
+    def cells(self) -> np.ndarray:
+        """The vertices of the region's cells, or facets."""
+        return self.layer.simplices[self.members]
+
+    def where(self, predicate: Callable[..., Any]) -> "Region":
+        """The cells, or facets, of this region whose centres satisfy `predicate(x, y, z)`."""
+        chosen = np.zeros(len(self.mask), bool)
+        if self:
+            chosen[self.members] = positions.select(predicate, self.geometry.points[self.cells].mean(axis=1))
+        return Region(self.geometry, self.layer, self.mask & chosen[:, None])
+
+    def boundary(self) -> "Region":
+        """The surface around this volume."""
+        return Region(self.geometry, self.geometry.facets, self.sides() == 1)
+
+    def interface(self, other: "Region") -> "Region":
+        """The surface where this volume meets another. If one lies within the other, the surface of the inner one."""
+        inner, outer = (self, other) if other - self else (other, self)
+        return inner.boundary() & (outer - inner).boundary()
+
+    def sides(self) -> np.ndarray:
+        """For each facet of the mesh, on how many of its sides this volume lies."""
+        if self.layer is not self.geometry.cells:
+            raise InputError(f"this needs a volume, not a {KINDS[self.dimension]}")
+        return self.geometry.cells_at_facets(self.members)
+
+    def __or__(self, other: "Region") -> "Region":
+        if self._checked(other).layer is not self.layer:
+            raise InputError(f"cannot join a region of {self.layer.name} to one of {other.layer.name}")
+        return Region(self.geometry, self.layer, self.mask | other.mask)
+
+    def __and__(self, other: "Region") -> "Region":
+        lower, higher = (other, self) if self._checked(other).dimension < self.dimension else (self, other)
+        return Region(self.geometry, lower.layer, lower.mask & higher._covers(lower.layer))
+
+    def __sub__(self, other: "Region") -> "Region":
+        if self._checked(other).dimension < self.dimension:
+            raise InputError(f"cannot take a {KINDS[other.dimension]} from a {KINDS[self.dimension]}")
+        return Region(self.geometry, self.layer, self.mask & ~other._covers(self.layer))
+
+    def __bool__(self) -> bool:
+        return bool(self.members.any())
+
+    def __repr__(self) -> str:
+        size = f"{self.measure:.4g} um^{self.dimension}"
+        return f"<Region: a {KINDS[self.dimension]} of {size} on {len(self.vertices):,} vertices>"
+
+    def conductances(self) -> sp.csr_matrix:
+        """Symmetric and non-negative. At D = 1, a molecule jumps from i to j at ``conductances[i, j] / sizes[i]``."""
+        known = self.geometry.fitted_weights
+        key = self.layer.name, np.packbits(self.mask).tobytes()
+        if key not in known:
+            inside = sp.diags((self.sizes > 0).astype(float))
+            upper = inside @ self._upper_weights() @ inside
+            known[key] = sp.csr_matrix(upper + upper.T)
+            known[key].eliminate_zeros()
+            known[key].sort_indices()
+        return known[key]
+
+    def fem_weights(self) -> sp.csr_matrix:
+        """The finite-element weights above the diagonal, before they are made non-negative."""
+        return elements.edge_weights(self.geometry.points, self.cells, self.layer.breadth[self.members])
+
+    def _upper_weights(self) -> sp.csr_matrix:
+        from rdmepar.mesh.weights import fit_non_negative
+
+        if self.geometry.connections is not None:
+            return sp.triu(self.geometry.connections, 1)
+        if self.layer.simplices.shape[1] == 1 or not self:
+            return sp.csr_matrix((len(self.geometry.points),) * 2)
+        return fit_non_negative(self.geometry.points, self.cells, self.layer.breadth[self.members])
+
+    def _covers(self, layer: Layer) -> np.ndarray:
+        """The corners of another layer that lie in or on this region."""
+        if layer.simplices is self.layer.simplices:
+            return self.mask
+        touched = self.sizes[layer.simplices] > 0
+        if self.layer.name == "cells" and layer.name == "facets":
+            return touched & (self.sides() > 0)[:, None]
+        return touched & touched.all(axis=1, keepdims=True)
+
+    def _checked(self, other: "Region") -> "Region":
+        if not isinstance(other, Region) or other.geometry is not self.geometry:
+            raise InputError(f"{quote(other)} is not a region of the same mesh")
+        return other
+
+
+class Regions(dict[str, Region]):
+    """Regions by name. A numbered one answers to 73 and to "73"."""
+
+    def __missing__(self, name: object) -> Region:
+        if str(name) in self.keys():
+            return self[str(name)]
+        raise unknown("region", name, self)
+
+    def __contains__(self, name: object) -> bool:
+        return super().__contains__(str(name))

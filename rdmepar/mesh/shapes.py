@@ -1,0 +1,40 @@
+"""Points and cells of simple shapes."""
+
+import itertools
+
+import numpy as np
+from scipy.spatial import Delaunay
+
+from rdmepar.mesh import elements
+
+
+def grid(size: list[float], shape: list[int]) -> tuple[np.ndarray, np.ndarray]:
+    """A regular grid, each of whose boxes is cut along its main diagonal."""
+    axes = [np.linspace(0, length, count) for length, count in zip(size, shape, strict=True)]
+    points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(shape))
+    index = np.arange(len(points)).reshape(shape)
+    origins = index[(slice(-1),) * len(shape)].ravel()
+    strides = np.array(index.strides) // index.itemsize
+    walks = np.array([np.cumsum([0, *order]) for order in itertools.permutations(strides)])
+    return points, _oriented(points, (origins[:, None, None] + walks).reshape(-1, len(shape) + 1))
+
+
+def ball(radius: float, spacing: float) -> tuple[np.ndarray, np.ndarray]:
+    """A body-centred cubic lattice, whose tetrahedra are nearly regular, inside an even spiral on the sphere."""
+    side = spacing * 2 ** (1 / 3)  # one vertex to each spacing^3
+    steps = np.arange(-int(radius / side) - 1, int(radius / side) + 2) * side
+    lattice = np.stack(np.meshgrid(steps, steps, steps), axis=-1).reshape(-1, 3)
+    lattice = np.concatenate([lattice, lattice + side / 2])
+    inside = lattice[np.linalg.norm(lattice, axis=1) < radius - 0.55 * spacing]
+    count = max(20, round(4 * np.pi * radius**2 / spacing**2))
+    height = 1 - (2 * np.arange(count) + 1) / count
+    angle = np.pi * (3 - np.sqrt(5)) * np.arange(count)
+    ring = np.sqrt(1 - height**2)
+    points = np.concatenate([inside, radius * np.column_stack([ring * np.cos(angle), ring * np.sin(angle), height])])
+    return points, _oriented(points, Delaunay(points).simplices)
+
+
+def _oriented(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    if cells.shape[1] < 4:
+        return cells
+    return np.where(elements.signed_volumes(points, cells)[:, None] < 0, cells[:, [0, 2, 1, 3]], cells)

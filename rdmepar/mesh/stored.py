@@ -1,0 +1,48 @@
+"""A mesh as plain arrays, for a result file to hold whole."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import scipy.sparse as sp
+
+from rdmepar.mesh.geometry import Geometry, Layer
+from rdmepar.mesh.mesh import Mesh
+from rdmepar.mesh.region import Region
+
+
+def to_arrays(mesh: Mesh) -> dict[str, np.ndarray]:
+    """All but the points and cells. Regions are masks over layers, whose order `topology.faces` fixes."""
+    geometry = mesh.geometry
+    arrays = {}
+    for layer in filter(None, (geometry.cells, geometry.wall)):
+        arrays |= {f"{layer.name}_shares": layer.shares, f"{layer.name}_breadth": layer.breadth}
+    if geometry.end_areas is not None:
+        arrays["end_areas"] = geometry.end_areas
+    if geometry.connections is not None:
+        arrays["connections"] = np.column_stack(sp.find(geometry.connections))
+    for index, region in enumerate(mesh.regions.values()):
+        arrays[f"region_{index}"] = np.packbits(region.mask)
+    return arrays
+
+
+def describe(mesh: Mesh) -> dict:
+    regions = [[name, region.layer.name] for name, region in mesh.regions.items()]
+    return {"source": mesh.source, "repairs": mesh.repairs, "regions": regions}
+
+
+def restore(points: np.ndarray, cells: np.ndarray, arrays: Mapping[str, np.ndarray], described: dict) -> Mesh:
+    def layer(name: str, dimension: int) -> Layer:
+        return Layer(name, cells, arrays[f"{name}_shares"], arrays[f"{name}_breadth"], dimension)
+
+    geometry = Geometry(points, layer("cells", 3), layer("wall", 2) if "wall_shares" in arrays else None)
+    geometry.end_areas = arrays.get("end_areas")
+    if "connections" in arrays:
+        first, second, weights = arrays["connections"].T
+        geometry.connections = sp.csr_matrix((weights, (first.astype(int), second.astype(int))), (len(points),) * 2)
+    mesh = Mesh(geometry, described["source"])
+    mesh.repairs = described["repairs"]
+    for index, (name, layer_name) in enumerate(described["regions"]):
+        simplices = geometry.layer(layer_name).simplices
+        mask = np.unpackbits(arrays[f"region_{index}"], count=simplices.size).reshape(simplices.shape)
+        mesh.regions[name] = Region(geometry, geometry.layer(layer_name), mask.astype(bool))
+    return mesh

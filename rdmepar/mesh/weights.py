@@ -1,0 +1,115 @@
+"""Non-negative edge weights that diffuse as the finite-element ones do.
+
+A fifth of the edges of an ordinary tetrahedral mesh have a negative weight, and dropping those makes diffusion 30% too
+fast. Instead we seek weights w >= 0 that give each vertex, by least squares, the right first two moments of a jump:
+
+    drift   sum_j w_ij (x_j - x_i)                  as the finite elements have it, so linear fields stay exact
+    spread  sum_j w_ij (x_j - x_i) (x_j - x_i)^T    twice the vertex's size, in every direction along the mesh
+
+Neither is a hard constraint: among slivers no non-negative weights meet them, and forcing it cuts vertices off.
+"""
+
+import itertools
+
+import numpy as np
+import scipy.sparse as sp
+
+from rdmepar.mesh import elements
+
+# Against 1 for staying near the finite-element weights.
+_DRIFT_PENALTY = 1400.0
+_SPREAD_PENALTY = 100.0
+_LARGEST_PRIOR = 5.0  # times an edge's typical weight: a sliver's huge weights only cancel each other
+_FLOOR = 0.05  # of a positive weight always stays, so that nothing comes apart
+_NEGLIGIBLE = 2e-3  # share of the spread below which negative weights are simply dropped
+_ITERATIONS = 200
+_ROWS, _COLUMNS = np.triu_indices(3)
+
+
+def fit_non_negative(points: np.ndarray, simplices: np.ndarray, breadth: np.ndarray) -> sp.csr_matrix:
+    """The weights above the diagonal."""
+    fem = elements.edge_weights(points, simplices, breadth).tocoo()
+    weights = np.where(fem.data > 1e-12 * np.median(np.abs(fem.data)), fem.data, 0)
+    if negative_share(points, fem) > _NEGLIGIBLE:
+        weights = _fit(points, simplices, elements.measures(points, simplices) * breadth, fem)
+    return sp.csr_matrix((weights, (fem.row, fem.col)), fem.shape)
+
+
+def negative_share(points: np.ndarray, fem: sp.coo_matrix) -> float:
+    """By how much dropping the negative weights would speed up the first spreading."""
+    spread = fem.data * np.square(points[fem.col] - points[fem.row]).sum(axis=1)
+    return float(-spread[spread < 0].sum() / spread.sum())
+
+
+def _fit(points: np.ndarray, simplices: np.ndarray, sizes: np.ndarray, fem: sp.coo_matrix) -> np.ndarray:
+    ends = np.column_stack([fem.row, fem.col])
+    edges = points[fem.col] - points[fem.row]
+    spread_share = _spread_shares(simplices, sizes, len(points))
+    typical = spread_share / np.square(edges).sum(axis=1)
+    unit = typical / np.sqrt(spread_share)  # makes the distance from the prior a plain sum of squares
+
+    def scale_at_vertices(penalty: float, by_edge: np.ndarray) -> np.ndarray:
+        summed = np.bincount(ends.ravel(), by_edge.repeat(2), len(points))
+        return np.sqrt(penalty / np.where(summed > 0, summed, np.inf))
+
+    drift_scale = scale_at_vertices(_DRIFT_PENALTY, typical)
+    spread_scale = scale_at_vertices(_SPREAD_PENALTY, spread_share)
+    moments = _moment_matrix(ends, edges, unit, drift_scale, spread_scale)
+    target = (moments @ (fem.data / unit)).reshape(-1, 9)
+    target[:, 3:] = _ideal_spread(points, simplices, sizes) * spread_scale[:, None]
+
+    prior = np.clip(fem.data, -_LARGEST_PRIOR * typical, _LARGEST_PRIOR * typical)
+    least = _FLOOR * np.clip(prior, 0, typical)
+    return unit * _bounded_least_squares(moments, target.ravel(), prior / unit, least / unit)
+
+
+def _spread_shares(simplices: np.ndarray, sizes: np.ndarray, count: int) -> np.ndarray:
+    """Each edge's even share of sum(w * length^2), which is the dimension times the size."""
+    corners = simplices.shape[1]
+    first, second = np.array(list(itertools.combinations(range(corners), 2))).T
+    ends = simplices[:, first].ravel(), simplices[:, second].ravel()
+    shares = np.repeat(sizes * 2 / corners, len(first))
+    return sp.csr_matrix((shares, (np.minimum(*ends), np.maximum(*ends))), (count, count)).data
+
+
+def _symmetric_square(vectors: np.ndarray) -> np.ndarray:
+    """The six entries of v v^T, scaled so that their norm is that of the matrix."""
+    return vectors[..., _ROWS] * vectors[..., _COLUMNS] * np.where(_ROWS == _COLUMNS, 1, np.sqrt(2))
+
+
+def _moment_matrix(
+    ends: np.ndarray, edges: np.ndarray, unit: np.ndarray, drift_scale: np.ndarray, spread_scale: np.ndarray
+) -> sp.csc_matrix:
+    """From weights to nine numbers a vertex: three of drift and six of spread."""
+    entries = np.empty((len(edges), 2, 9))
+    entries[:, :, :3] = edges[:, None] * (drift_scale[ends] * [1, -1])[:, :, None]
+    entries[:, :, 3:] = _symmetric_square(edges)[:, None] * spread_scale[ends][:, :, None]
+    entries *= unit[:, None, None]
+    rows = 9 * ends[:, :, None] + np.arange(9, dtype=ends.dtype)
+    starts = 18 * np.arange(len(edges) + 1)
+    return sp.csc_matrix((entries.ravel(), rows.ravel(), starts), (9 * len(drift_scale), len(edges)))
+
+
+def _ideal_spread(points: np.ndarray, simplices: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    along_mesh = np.broadcast_to(_symmetric_square(np.eye(3)).sum(axis=0), (len(simplices), 6))
+    if simplices.shape[1] == 3:
+        normals = np.cross(*(points[simplices[:, corner]] - points[simplices[:, 0]] for corner in (1, 2)))
+        along_mesh = along_mesh - _symmetric_square(normals / np.linalg.norm(normals, axis=1, keepdims=True))
+    corners = simplices.shape[1]
+    by_corner = [np.repeat(2 * sizes / corners * entry, corners) for entry in along_mesh.T]
+    return np.column_stack([np.bincount(simplices.ravel(), entry, len(points)) for entry in by_corner])
+
+
+def _bounded_least_squares(
+    matrix: sp.csc_matrix, target: np.ndarray, prior: np.ndarray, least: np.ndarray
+) -> np.ndarray:
+    """Minimise |x - prior|^2 + |matrix x - target|^2 over x >= least, by accelerated projected gradients."""
+    magnitudes = abs(matrix)
+    curvature = 1 + magnitudes.T @ (magnitudes @ np.ones(len(prior)))
+    del magnitudes
+    current = ahead = np.maximum(prior, least)
+    for iteration in range(_ITERATIONS):
+        gradient = ahead - prior + matrix.T @ (matrix @ ahead - target)
+        previous, current = current, np.maximum(ahead - gradient / curvature, least)
+        ahead = current + iteration / (iteration + 3) * (current - previous)
+    return current

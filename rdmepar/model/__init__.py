@@ -1,0 +1,1 @@
+"""Species, reactions, events and expressions; readers for TOML and SBML."""

@@ -1,0 +1,51 @@
+"""Chemical equations as people type them."""
+
+import re
+from typing import NamedTuple
+
+from rdmepar import limits
+from rdmepar.errors import InputError, quote
+from rdmepar.model.expression import NAME
+
+_ARROW = re.compile(r"(<[-=–—−]{1,2}>|[⇌⇄⇆⇋↔⟷⇔])|([-=–—−]{1,2}>|[→⟶⇒➔])|(<[-–—−]{1,2}|[←⟵])")
+_TERM = re.compile(rf"(?:([0-9]{{1,10}})\s*[*×·]?\s*)?({NAME})")
+_NOTHING = ("", "0", "∅", "Ø", "ø", "⌀")
+
+
+class Equation(NamedTuple):
+    reactants: dict[str, int]
+    products: dict[str, int]
+    reversible: bool = False
+
+
+def parse(text: object) -> Equation:
+    if not isinstance(text, str) or len(text) > limits.EXPRESSION_CHARACTERS:
+        raise InputError(f"an equation is a short string such as 'A + B -> C', not {quote(text)}")
+    arrows = list(_ARROW.finditer(text))
+    if len(arrows) != 1:
+        raise InputError("an equation needs exactly one arrow, -> or <->; write a chain as separate reactions")
+    arrow = arrows[0]
+    left, right = _side(text[: arrow.start()]), _side(text[arrow.end() :])
+    if not left and not right:
+        raise InputError("the equation has no species on either side")
+    return Equation(right, left) if arrow[3] else Equation(left, right, reversible=bool(arrow[1]))
+
+
+def write(reactants: dict[str, int], products: dict[str, int]) -> str:
+    sides = ([name if n == 1 else f"{n} {name}" for name, n in side.items()] for side in (reactants, products))
+    return " -> ".join(" + ".join(terms) or "0" for terms in sides)
+
+
+def _side(text: str) -> dict[str, int]:
+    counts: dict[str, int] = {}
+    if text.strip() in _NOTHING:
+        return counts
+    for term in text.split("+"):
+        found = _TERM.fullmatch(term.strip())
+        if found is None or not 1 <= int(found[1] or 1) <= limits.STOICHIOMETRY:
+            raise InputError(
+                f"cannot read the term {quote(term.strip())}; write a species with a whole number before it, "
+                "as in '2 A', and 0 for nothing"
+            )
+        counts[found[2]] = counts.get(found[2], 0) + int(found[1] or 1)
+    return counts

@@ -1,0 +1,76 @@
+"""Checking what an event does, and when."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from rdmepar import limits, units
+from rdmepar.errors import InputError, quote, unknown
+from rdmepar.mesh.mesh import Mesh
+from rdmepar.model import placement, tree
+from rdmepar.model.parts import Action, Species
+from rdmepar.model.scope import Scope
+from rdmepar.model.tree import Node
+
+
+def event_times(scope: Scope, at: Any) -> list[float]:
+    given = list(at) if isinstance(at, list | tuple | range | np.ndarray) else [at]
+    if not 0 < len(given) <= limits.EVENT_TIMES:
+        raise InputError(f"at must hold from 1 to {limits.EVENT_TIMES:,} times")
+    nodes = (placement.non_negative(scope, scope.read(time), units.TIME, "the time") for time in given)
+    return sorted(set(map(scope.constant, nodes)))
+
+
+def event_condition(scope: Scope, when: Any) -> Node:
+    if not isinstance(when, str | Node):
+        raise InputError(f"when must be a condition such as 'A > 10', not {quote(when)}")
+    condition = scope.read(when, allow=["species", "time"]).node
+    thresholds = time_thresholds(condition)
+    mentions = sum(node.op == "time" for node in condition.walk())
+    if len(thresholds) < mentions or any(n not in scope.parameters for t in thresholds for n in t.leaves("name")):
+        raise InputError(
+            f"the moment when {quote(when)} turns true cannot be found exactly; compare t itself with a number or "
+            "a parameter, as in 't >= 5', or list the times with at="
+        )
+    return condition
+
+
+def time_thresholds(condition: Node) -> list[Node]:
+    """What the bare time is compared with."""
+    return [
+        other
+        for node in condition.walk()
+        if node.op in tree.COMPARISONS
+        for side, other in (node.args, node.args[::-1])
+        if side.op == "time" and not other.leaves("time")
+    ]
+
+
+def event_actions(
+    mesh: Mesh, scope: Scope, species: Mapping[str, Species], verb: str, changes: Any, region: Any
+) -> list[Action]:
+    if not isinstance(changes, Mapping):
+        raise InputError(f"{verb} must map names to amounts, as in {{'A': 100}}, not {quote(changes)}")
+    actions = []
+    for target, given in changes.items():
+        value = scope.read(given, allow=["species", "time"])
+        if target in species:
+            actions.append(_species_action(mesh, species[target], verb, value, region))
+        elif target in scope.parameters:
+            wanted = scope.parameters[target].dimension or value.dimension or units.COUNT
+            actions.append(Action(verb, target, value.expect(wanted, f"the value for {target}"), None))
+        else:
+            raise unknown("species or parameter", target, [*species, *scope.parameters])
+    return actions
+
+
+def _species_action(mesh: Mesh, species: Species, verb: str, value: Any, region: Any) -> Action:
+    part = species.region if region is None else placement.overlap(mesh, species, mesh.region(region))
+    amount = value.node
+    if value.dimension not in (None, units.COUNT):
+        amount = value.expect(placement.concentration_of(part), f"the amount of {species.name}")
+        amount *= part.measure * species.size_factor
+    if amount.op == "number" and not 0 <= amount.value <= limits.COUNT:
+        raise InputError(f"the amount of {species.name} must be from 0 to 2^53; to take molecules away, use remove=")
+    return Action(verb, species.name, amount, part)

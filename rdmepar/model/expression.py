@@ -1,0 +1,141 @@
+"""Text to expression trees. No word is reserved: `and`, `if` or `exp` is a name wherever a value is due."""
+
+import math
+import re
+
+from rdmepar import limits
+from rdmepar.errors import InputError, quote
+from rdmepar.model import tree
+from rdmepar.model.functions import call, compare
+from rdmepar.model.tree import Node
+
+NAME = r"[^\W\d]\w*"
+_TOKEN = re.compile(rf"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{NAME}|\*\*|[<>=!]=|&&|\|\||\S")
+_TYPOGRAPHY = str.maketrans(
+    {"−": "-", "–": "-", "×": "*", "·": "*", "⋅": "*", "÷": "/", "≤": "<=", "≥": ">=", "≠": "!=", "²": "^2", "³": "^3"}
+)
+_COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+
+
+def parse(text: str) -> Node:
+    if len(text) > limits.EXPRESSION_CHARACTERS:
+        raise InputError(f"the expression is over the limit of {limits.EXPRESSION_CHARACTERS:,} characters; shorten it")
+    try:
+        return _Parser(text).whole()
+    except RecursionError:
+        raise InputError(f"{quote(text)} is nested too deeply; simplify it") from None
+
+
+class _Parser:
+    def __init__(self, text: str) -> None:
+        self._text = text
+        self._tokens = ["", *reversed(_TOKEN.findall(text.translate(_TYPOGRAPHY)))]
+
+    def whole(self) -> Node:
+        node = self._conditional()
+        self._expect("")
+        return node
+
+    def _accept(self, *choices: str) -> str:
+        return self._tokens.pop() if self._tokens[-1] in choices else ""
+
+    def _expect(self, token: str) -> None:
+        if self._tokens[-1] != token:
+            raise self._error(repr(token) if token else "an operator such as *")
+        self._tokens.pop()
+
+    def _error(self, wanted: str) -> InputError:
+        found = self._tokens[-1]
+        if found == "," and re.search(r"\d,\d", self._text):
+            return self._decimal_comma()
+        where = f"before {quote(found)}" if found else "at the end"
+        return InputError(f"cannot read the expression {quote(self._text)}: {wanted} is missing {where}")
+
+    def _decimal_comma(self) -> InputError:
+        return InputError(
+            f"{quote(self._text)} has a comma between digits; write decimals with a point, "
+            "and put a space after a comma that separates arguments"
+        )
+
+    def _conditional(self) -> Node:
+        node = self._either()
+        if self._accept("if"):
+            condition = self._either()
+            self._expect("else")
+            return call("if", condition, node, self._conditional())
+        if self._accept("?"):
+            chosen = self._conditional()
+            self._expect(":")
+            return call("if", node, chosen, self._conditional())
+        return node
+
+    def _either(self) -> Node:
+        choices = [[self._comparison()]]
+        while joint := self._accept("or", "||", "and", "&&"):
+            if joint in ("or", "||"):
+                choices.append([])
+            choices[-1].append(self._comparison())
+        terms = [group[0] if len(group) == 1 else call("and", *group) for group in choices]
+        return terms[0] if len(terms) == 1 else call("or", *terms)
+
+    def _comparison(self) -> Node:
+        follower = self._tokens[-2] if len(self._tokens) > 1 else ""
+        if self._tokens[-1] == "not" and re.match(r"[\w(.]", follower) and follower not in ("and", "or", "if", "else"):
+            self._tokens.pop()
+            return call("not", self._comparison())
+        left, links = self._sum(), []
+        while symbol := self._accept(*_COMPARISONS):
+            right = self._sum()
+            links.append(compare(symbol, left, right))
+            left = right
+        return tree.fold("min", links) if links else left
+
+    def _sum(self) -> Node:
+        terms = [("+", self._product())]
+        while sign := self._accept("+", "-"):
+            terms.append((sign, self._product()))
+        if len(terms) > 16:
+            return tree.fold("+", [term if sign == "+" else -term for sign, term in terms])
+        node = terms[0][1]
+        for sign, term in terms[1:]:
+            node = Node(sign, node, term)
+        return node
+
+    def _product(self) -> Node:
+        node = self._signed()
+        while symbol := self._accept("*", "/", "%"):
+            node = call("mod", node, self._signed()) if symbol == "%" else Node(symbol, node, self._signed())
+        return node
+
+    def _signed(self) -> Node:
+        if sign := self._accept("+", "-", "!"):
+            node = self._signed()
+            return node if sign == "+" else -node if sign == "-" else call("not", node)
+        node = self._atom()
+        return node ** self._signed() if self._accept("^", "**") else node
+
+    def _atom(self) -> Node:
+        token = self._tokens[-1]
+        if self._accept("("):
+            node = self._conditional()
+            self._expect(")")
+            return node
+        if re.match(r"\.?[0-9]", token):
+            if not math.isfinite(float(token)):
+                raise InputError(f"the number {quote(token)} is too large")
+            return tree.number(float(self._tokens.pop()))
+        if not re.fullmatch(NAME, token):
+            raise self._error("a number or a name")
+        self._tokens.pop()
+        return self._call(token) if self._accept("(") else tree.name(token)
+
+    def _call(self, function: str) -> Node:
+        args = [self._conditional()]
+        while self._accept(","):
+            args.append(self._conditional())
+        self._expect(")")
+        # With a free number of arguments, 0,5 would pass as two of them.
+        is_ambiguous = len(args) > {"min": 2, "max": 2, "hill": 3, "piecewise": 3}.get(function, math.inf)
+        if is_ambiguous and re.search(r"(?<![\w.])\d+,\d+(?![.\d])", self._text):
+            raise self._decimal_comma()
+        return call(function, *args)

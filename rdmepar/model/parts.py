@@ -1,0 +1,73 @@
+"""What a model is made of, once its input has been checked."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from rdmepar.mesh.region import Region
+from rdmepar.model.tree import Node
+
+
+class Placement(NamedTuple):
+    """Molecules at the start: so many expected in each subvolume, put there exactly or scattered at random."""
+
+    expected: np.ndarray
+    scattered: bool
+    region: Region
+
+
+class Clamp(NamedTuple):
+    vertices: np.ndarray
+    concentration: Node
+
+
+class Interface(NamedTuple):
+    sides: tuple[Region, Region]
+    permeability: Node
+
+
+@dataclass
+class Species:
+    name: str
+    region: Region
+    diffusion: list[tuple[Region, Node]]  # regions that do not overlap
+    initial: list[Placement]
+    size_factor: float = 1.0  # where a well-mixed species has a compartment of its own
+    clamps: list[Clamp] = field(default_factory=list)
+    interfaces: list[Interface] = field(default_factory=list)
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return self.region.sizes * self.size_factor
+
+
+@dataclass
+class Reaction:
+    """One direction of a reaction."""
+
+    name: str
+    reactants: dict[str, int]
+    products: dict[str, int]
+    kind: str  # "rate", "propensity" or "law"
+    formula: Node
+    region: Region
+    sides: dict[str, Region]  # for a reaction on an inner surface: where each species comes from or goes to
+
+
+class Action(NamedTuple):
+    verb: str  # "set", "add" or "remove"
+    target: str
+    amount: Node  # a parameter's value, or a number of molecules
+    region: Region | None  # None for a parameter
+
+
+@dataclass
+class Event:
+    name: str
+    times: list[float]
+    condition: Node | None
+    actions: list[Action]
+    at_start: bool
+    persistent: bool
+    values_at_trigger: bool

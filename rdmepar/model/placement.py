@@ -1,0 +1,154 @@
+"""Where things are: a species' molecules and diffusion constants, and the place of a reaction."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from rdmepar import limits, units
+from rdmepar.errors import InputError, located, quote, unknown
+from rdmepar.mesh import positions
+from rdmepar.mesh.mesh import Mesh
+from rdmepar.mesh.region import Region
+from rdmepar.model.parts import Placement, Species
+from rdmepar.model.scope import Scope, Value
+from rdmepar.model.tree import Node
+from rdmepar.units import Dimension
+
+
+def region_name(mesh: Mesh, region: Region) -> str:
+    named = (repr(name) for name, known in mesh.regions.items() if known is region)
+    return next(named, "the whole mesh" if region is mesh.whole else repr(region))
+
+
+def concentration_of(region: Region) -> Dimension:
+    return Dimension(-region.dimension)
+
+
+def non_negative(scope: Scope, value: Value, wanted: Dimension, what: str) -> Node:
+    node = value.expect(wanted, what)
+    if not node.leaves("time") and not 0 <= (found := scope.constant(node)) < np.inf:
+        raise InputError(f"{what} is {found:g}; it must be zero or more, and finite")
+    return node
+
+
+def diffusion_by_region(mesh: Mesh, scope: Scope, home: Region, given: Any) -> list[tuple[Region, Node]]:
+    def constant(value: Any) -> Node:
+        return non_negative(scope, scope.read(value), units.DIFFUSIVITY, "diffusion")
+
+    if not isinstance(given, Mapping):
+        return [(home, constant(given))]
+    pieces, left = [], home
+    for name, value in given.items():
+        piece = home & mesh.region(name)
+        if piece.layer is not home.layer or not piece or piece - left:
+            raise InputError(f"the regions of diffusion must lie in the species' own and not overlap; {name!r} fails")
+        pieces.append((piece, constant(value)))
+        left -= piece
+    if left:
+        raise InputError(f"diffusion is not given for {left.measure:.3g} um^{home.dimension}; name every region")
+    return pieces
+
+
+def initial_placements(mesh: Mesh, scope: Scope, species: Species, given: Any) -> list[Placement]:
+    if not isinstance(given, Mapping):
+        return [_placement(mesh, scope, species, species.region, given)]
+    placements = []
+    for name, amount in given.items():
+        with located(f"initial molecules in region {name!r}"):
+            part = overlap(mesh, species, mesh.region(name))
+            placements.append(_placement(mesh, scope, species, part, amount))
+    return placements
+
+
+def overlap(mesh: Mesh, species: Species, region: Region) -> Region:
+    """The part of a species' region that `region` names. A surface names the subvolumes that touch it."""
+    part = species.region & region
+    if part and part.layer is not species.region.layer:
+        touching = np.isin(species.region.layer.simplices, part.vertices)
+        part = Region(mesh.geometry, species.region.layer, species.region.mask & touching)
+    if not part:
+        home = region_name(mesh, species.region)
+        raise InputError(f"{species.name} is confined to {home}, and may not be in {region_name(mesh, region)}")
+    return part
+
+
+def _placement(mesh: Mesh, scope: Scope, species: Species, region: Region, given: Any) -> Placement:
+    sizes = region.sizes * species.size_factor
+    if callable(given):
+        values = positions.evaluate(given, mesh.points)
+        if values.dtype.kind not in "fiub":
+            wanted = concentration_of(species.region)
+            values = np.array([units.convert(value, wanted, "the concentration") for value in values.tolist()])
+        placement = Placement(np.where(sizes > 0, values, 0) * sizes, True, region)
+    elif isinstance(given, list | tuple | np.ndarray) and np.shape(np.array(given, object)) != ():
+        placement = Placement(_counts(mesh, species, sizes, given), False, region)
+    else:
+        placement = Placement(_amount(mesh, scope, species, sizes, given), True, region)
+    if not np.all(placement.expected >= 0):
+        raise InputError("initial is negative or NaN; it must be zero or more everywhere")
+    if placement.expected.sum() > limits.COUNT:
+        raise InputError(f"initial is {placement.expected.sum():.3g} molecules, over the limit of 2^53; check its unit")
+    return placement
+
+
+def _counts(mesh: Mesh, species: Species, sizes: np.ndarray, given: Any) -> np.ndarray:
+    try:
+        counts = np.array(given, float)
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"an initial array must hold plain numbers, not {quote(given)}") from None
+    if counts.shape != sizes.shape:
+        raise InputError(f"initial has shape {counts.shape}; it needs one count for each of {len(sizes)} subvolumes")
+    if len(outside := np.flatnonzero((counts != 0) & (sizes == 0))):
+        home = region_name(mesh, species.region)
+        raise InputError(f"initial puts {species.name} in subvolume {outside[0]}, outside its region {home}")
+    return counts
+
+
+def _amount(mesh: Mesh, scope: Scope, species: Species, sizes: np.ndarray, given: Any) -> np.ndarray:
+    value = scope.read(given.item() if isinstance(given, np.ndarray) else given, allow=["position"])
+    if value.dimension in (None, units.COUNT) and not value.node.leaves("position"):
+        return scope.constant(value.node) * (sizes / sizes.sum())
+    density = value.expect(concentration_of(species.region), "initial, unless it is a number of molecules,").evaluate(
+        lambda leaf: mesh.points[:, leaf.value] if leaf.op == "position" else scope.values[leaf.value]
+    )
+    return np.where(sizes > 0, density, 0) * sizes
+
+
+def reaction_place(
+    mesh: Mesh, involved: list[Species], region: Any, side: Any
+) -> tuple[Region, dict[str, Region]]:
+    """Where a reaction happens, and on which side of an inner surface each species takes part."""
+    place = mesh.region(region) if region is not None or not involved else involved[0].region
+    for species in involved:
+        if species.region is not place:
+            place &= species.region
+    sides = _sides(mesh, involved, side)
+    for name, volume in sides.items():
+        if place.layer.name != "facets":
+            raise InputError(f"side is for reactions on a surface; leave it out for {name}")
+        place &= volume
+    if not place:
+        homes = ", ".join(f"{species.name} in {region_name(mesh, species.region)}" for species in involved)
+        raise InputError(f"there is no place where all take part ({homes}); name the surface between them as region=")
+    if place.layer.name == "facets":
+        for species in involved:
+            volume = sides.get(species.name, species.region)
+            if volume.dimension == 3 and np.any(volume.sides()[place.members] > 1):
+                raise InputError(f"{species.name} lies on both sides of the surface; name the one meant as side=")
+    return place, sides
+
+
+def _sides(mesh: Mesh, involved: list[Species], side: Any) -> dict[str, Region]:
+    if side is None:
+        return {}
+    solutes = {species.name: species for species in involved if species.region.dimension == 3}
+    if isinstance(side, Mapping):
+        for name in side:
+            if name not in solutes:
+                raise unknown("volume species of this reaction", name, solutes)
+        return {name: solutes[name].region & mesh.region(volume) for name, volume in side.items()}
+    sides = {name: part for name, species in solutes.items() if (part := species.region & mesh.region(side))}
+    if not sides:
+        raise InputError(f"no species of the reaction lives in the volume {quote(side)}; name another side")
+    return sides

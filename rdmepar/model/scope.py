@@ -1,0 +1,141 @@
+"""The names of a model, and what users write with them: values, with or without units, and expressions."""
+
+import math
+import re
+from collections.abc import Collection
+from typing import Any, NamedTuple
+
+from rdmepar import units
+from rdmepar.errors import InputError, quote, unknown
+from rdmepar.model import expression, tree
+from rdmepar.model.tree import Node
+from rdmepar.units import Dimension
+
+_BUILT_IN = {"t": tree.TIME, "time": tree.TIME, "pi": tree.number(math.pi)}
+AXES = ("x", "y", "z")
+
+
+class Value(NamedTuple):
+    """An expression, and its units where they can be told."""
+
+    node: Node
+    dimension: Dimension | None
+
+    def expect(self, wanted: Dimension, what: str) -> Node:
+        if self.dimension not in (None, wanted):
+            raise InputError(f"{what} has the units of {self.dimension}, but needs those of {wanted}{_example(wanted)}")
+        return self.node
+
+
+def _example(wanted: Dimension) -> str:
+    usual = {(-3, -1): "M/s", (0, -1): "/s", (3, -1): "/M/s", (6, -1): "/M^2/s", (1, -1): "um/s", (-3, 0): "uM"}
+    return f", such as {usual[wanted]!r}" if wanted in usual else ""  # type: ignore[comparison-overlap,index]
+
+
+class Scope:
+    def __init__(self) -> None:
+        self.kinds: dict[str, str] = {}  # name: "parameter", "species" or "rule"
+        self.parameters: dict[str, Value] = {}
+        self.values: dict[str, float] = {}
+        self.rules: dict[str, Node] = {}
+        self._built_ins_used: set[str] = set()
+
+    def check_new(self, name: Any) -> None:
+        if not isinstance(name, str) or not re.fullmatch(expression.NAME, name) or len(name) > 1000:
+            raise InputError(f"the name {quote(name)} must be letters, digits and _, and not start with a digit")
+        if name in self.kinds:
+            raise InputError(f"there is a {self.kinds[name]} called {name!r} already; choose another name")
+        if name in self._built_ins_used:
+            raise InputError(f"an earlier expression took {name!r} as the built-in one; declare it before its use")
+
+    def named(self, kind: str) -> list[str]:
+        return [name for name, its_kind in self.kinds.items() if its_kind == kind]
+
+    def check_is(self, kind: str, name: Any) -> None:
+        if not isinstance(name, str) or self.kinds.get(name) != kind:
+            raise unknown(kind, name, self.named(kind))
+
+    def constant(self, node: Node) -> float:
+        return float(node.evaluate(lambda leaf: self.values[leaf.value]))
+
+    def read(self, given: Any, allow: Collection[str] = (), species_dimension: Any = None) -> Value:
+        """A quantity, or an expression in parameters and whatever of "species", "time" and "position" is allowed."""
+        if not isinstance(given, Node) and not self._is_expression(given):
+            value, dimension = units.parse(given)
+            return Value(tree.number(value), dimension)
+        written = given if isinstance(given, Node) else expression.parse(given)
+        node = written.replace(lambda leaf: self._resolve(leaf, allow))
+        for leaf in node.walk():
+            is_species = leaf.op == "name" and self.kinds[leaf.value] == "species"
+            if (is_species and "species" not in allow) or (leaf.op == "time" and "time" not in allow):
+                mend = "for a rate that depends on species, use propensity= or law=" if "time" in allow else "remove it"
+                raise InputError(f"{quote(given)} cannot depend on {leaf!r} here; {mend}")
+        has_units = any(self.parameters[n].dimension for n in node.leaves("name") if n in self.parameters)
+        return Value(node, self._dimension(node, species_dimension) if has_units else None)
+
+    def _is_expression(self, given: Any) -> bool:
+        if not isinstance(given, str):
+            return False
+        if not units.starts_with_number(given):
+            return True
+        try:
+            names = expression.parse(given).leaves("name")
+        except InputError:
+            words = re.findall(rf"(?<![\w.]){expression.NAME}", given[:1000])
+            return bool(words) and all(word in self.kinds for word in words) and not self._is_quantity(given)
+        if not self._is_quantity(given):
+            return True
+        if names and all(name in self.kinds or name in _BUILT_IN for name in names):
+            if any(self.kinds.get(name) != "parameter" for name in names) or not units.parse(given).dimension.time:  # type: ignore[union-attr]
+                return True
+            raise InputError(
+                f"in {quote(given)}, {names[0]!r} may be a unit or the parameter; spell the unit out, "
+                f"or put the expression in brackets: '({given})'"
+            )
+        return False
+
+    @staticmethod
+    def _is_quantity(given: str) -> bool:
+        try:
+            units.parse(given)
+        except InputError:
+            return False
+        return True
+
+    def _resolve(self, leaf: Node, allow: Collection[str]) -> Node:
+        if leaf.op != "name":
+            return leaf
+        if leaf.value in self.kinds:
+            return self.rules.get(leaf.value, leaf)
+        if leaf.value in _BUILT_IN:
+            self._built_ins_used.add(leaf.value)
+            return _BUILT_IN[leaf.value]
+        if leaf.value in AXES and "position" in allow:
+            return Node("position", value=AXES.index(leaf.value))
+        raise unknown("name", leaf.value, self.kinds)
+
+    def _dimension(self, node: Node, of_species: Any) -> Dimension | None:
+        """None where a bare number leaves the units open."""
+        if node.op == "name":
+            if node.value in self.parameters:
+                return self.parameters[node.value].dimension
+            return of_species(node.value) if of_species else units.COUNT
+        if not node.args:
+            return {"time": units.TIME, "position": units.LENGTH}.get(node.op)
+        found = [self._dimension(arg, of_species) for arg in node.args]
+        first, last = found[0], found[-1]
+        if node.op in ("*", "/"):
+            sign = 1 if node.op == "*" else -1
+            return first and last and Dimension(first.length + sign * last.length, first.time + sign * last.time)
+        if node.op in ("^", "sqrt"):
+            power = 0.5 if node.op == "sqrt" else node.args[1].value if node.args[1].op == "number" else None
+            return None if first is None or power is None else Dimension(first.length * power, first.time * power)
+        if node.op in ("+", "-", "min", "max", "abs", "if", *tree.COMPARISONS):
+            known = list(dict.fromkeys(filter(None, found[node.op == "if" :])))
+            if len(known) > 1:
+                raise InputError(
+                    f"{quote(node)} mixes {known[0]} with {known[1]}; species are counts in a propensity, "
+                    "and concentrations in a law"
+                )
+            return known[0] if known and node.op not in tree.COMPARISONS else None
+        return None

@@ -1,0 +1,132 @@
+"""Expressions as trees of a few primitive operations, and their values in numpy."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from rdmepar import limits
+from rdmepar.errors import InputError
+
+
+def _gamma(x: Any) -> Any:
+    from scipy.special import gamma
+
+    return gamma(x)
+
+
+OPERATIONS: dict[str, Callable[..., Any]] = {
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "^": np.power,
+    "<": lambda a, b: np.less(a, b) * 1.0,
+    "<=": lambda a, b: np.less_equal(a, b) * 1.0,
+    "==": lambda a, b: np.equal(a, b) * 1.0,
+    "if": lambda condition, a, b: np.where(condition != 0, a, b),
+    "min": np.minimum,
+    "max": np.maximum,
+    "abs": np.abs,
+    "floor": np.floor,
+    "exp": np.exp,
+    "log": np.log,
+    "sqrt": np.sqrt,
+    "sin": np.sin,
+    "cos": np.cos,
+    "tanh": np.tanh,
+    "asin": np.arcsin,
+    "atan": np.arctan,
+    "gamma": _gamma,
+}
+COMPARISONS = ("<", "<=", "==")
+
+
+class Node:
+    """An operation on `args`, or a leaf: a "number", a "name", the "time", or what a later stage binds a name to."""
+
+    __slots__ = ("args", "depth", "op", "size", "value")
+
+    def __init__(self, op: str, *args: "Node", value: Any = None) -> None:
+        self.op, self.args, self.value = op, args, value
+        self.depth: int = 1 + max((arg.depth for arg in args), default=0)
+        self.size: int = 1 + sum(arg.size for arg in args)
+        if self.depth > limits.EXPRESSION_DEPTH or self.size > limits.EXPRESSION_NODES:
+            raise InputError(
+                f"the expression is over the limit of {limits.EXPRESSION_DEPTH} levels or "
+                f"{limits.EXPRESSION_NODES:,} operations; simplify it"
+            )
+
+    def __add__(self, other: "Node | float") -> "Node":
+        return Node("+", self, as_node(other))
+
+    def __sub__(self, other: "Node | float") -> "Node":
+        return Node("-", self, as_node(other))
+
+    def __mul__(self, other: "Node | float") -> "Node":
+        return Node("*", self, as_node(other))
+
+    def __truediv__(self, other: "Node | float") -> "Node":
+        return Node("/", self, as_node(other))
+
+    def __pow__(self, other: "Node | float") -> "Node":
+        return Node("^", self, as_node(other))
+
+    def __neg__(self) -> "Node":
+        return number(-self.value) if self.op == "number" else number(0) - self
+
+    def walk(self) -> Iterator["Node"]:
+        waiting = [self]
+        while waiting:
+            node = waiting.pop()
+            yield node
+            waiting += node.args
+
+    def leaves(self, op: str) -> list[Any]:
+        """The distinct values of the leaves of one kind."""
+        return list(dict.fromkeys(node.value for node in self.walk() if node.op == op))
+
+    def replace(self, leaf_to: Callable[["Node"], "Node"]) -> "Node":
+        return Node(self.op, *(arg.replace(leaf_to) for arg in self.args)) if self.args else leaf_to(self)
+
+    def substitute(self, names: Mapping[str, "Node"]) -> "Node":
+        return self.replace(lambda leaf: names.get(leaf.value, leaf) if leaf.op == "name" else leaf)
+
+    def evaluate(self, leaf_value: Callable[["Node"], Any]) -> Any:
+        with np.errstate(all="ignore"):
+            return self._evaluate(leaf_value)
+
+    def _evaluate(self, leaf_value: Callable[["Node"], Any]) -> Any:
+        if self.args:
+            return OPERATIONS[self.op](*(arg._evaluate(leaf_value) for arg in self.args))
+        return self.value if self.op == "number" else leaf_value(self)
+
+    def __repr__(self) -> str:
+        if not self.args:
+            return "t" if self.op == "time" else str(self.value).removesuffix(".0" if self.op == "number" else "")
+        if self.op.isalpha():
+            return f"{self.op}({', '.join(map(repr, self.args))})"
+        return f"({self.args[0]!r} {self.op} {self.args[1]!r})"
+
+
+def number(value: float) -> Node:
+    return Node("number", value=float(value))
+
+
+def name(text: str) -> Node:
+    return Node("name", value=text)
+
+
+def as_node(value: Node | float) -> Node:
+    return value if isinstance(value, Node) else number(value)
+
+
+def fold(op: str, terms: Sequence[Node]) -> Node:
+    """An associative operation over many terms, as a shallow tree."""
+    if len(terms) == 1:
+        return terms[0]
+    middle = len(terms) - 1 if len(terms) <= 8 else len(terms) // 2
+    return Node(op, fold(op, terms[:middle]), fold(op, terms[middle:]))
+
+
+TIME = Node("time")

@@ -1,0 +1,69 @@
+"""The reactions of one subvolume, as the tables that kernels read."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rdmepar.model.tree import Node
+from rdmepar.system.channels import Channel
+from rdmepar.system.program import Assembler
+
+# Ranges are [x, x_end), into `terms` or `code`.
+REACTION = np.dtype(
+    [
+        (name, np.uint32)
+        for name in ("factors", "factors_end", "changes", "changes_end", "code", "code_end", "timed", "unused")
+    ]
+)
+# As a factor: the count of `pool` less `amount`. As a change: `amount` is added to that count.
+TERM = np.dtype([("pool", np.uint64), ("amount", np.float64)])
+
+
+class Network(NamedTuple):
+    reactions: np.ndarray
+    conditions: np.ndarray  # of events, as programs on the totals of pools
+    terms: np.ndarray
+    dependents: np.ndarray  # the reactions that read each pool, those with a program first
+    dependents_at: np.ndarray  # (pools, 3): where they start, where those with a program end, and where all end
+    code: np.ndarray
+    values: np.ndarray  # the parameters that events change, then all other numbers
+    fields: np.ndarray  # (subvolumes, fields)
+    registers: np.ndarray  # working space: each solver has its own
+
+
+def needs_program(formula: Node) -> bool:
+    """Whether the formula can change between events, or from one subvolume to the next."""
+    return any(node.op in ("count", "field", "time") for node in formula.walk())
+
+
+def build_network(
+    channels: list[Channel], conditions: list[Node], pools: int, parameters: list[float], fields: np.ndarray
+) -> Network:
+    assembler = Assembler(parameters)
+    terms: list[tuple[int, float]] = []
+    rows = []
+    readers: list[tuple[list[int], list[int]]] = [([], []) for _ in range(pools)]
+    for index, channel in enumerate(channels):
+        start = len(terms)
+        terms += [(pool, taken) for pool, order in channel.orders.items() for taken in range(order)]
+        middle = len(terms)
+        terms += channel.changes.items()
+        has_program = needs_program(channel.formula)
+        code = assembler.add(channel.formula) if has_program else (0, 0)
+        rows.append((start, middle, middle, len(terms), *code, bool(channel.formula.leaves("time")), 0))
+        consumed = [pool for pool, amount in channel.changes.items() if amount < 0]
+        for pool in {*channel.orders, *channel.formula.leaves("count"), *consumed}:
+            readers[pool][not has_program].append(index)
+    triggers = [(0, 0, 0, 0, *assembler.add(condition), 0, 0) for condition in conditions]
+    ends = np.cumsum([0, *(len(group) for groups in readers for group in groups)])
+    return Network(
+        np.array(rows, REACTION),
+        np.array(triggers, REACTION),
+        np.array(terms, TERM),
+        np.array([index for groups in readers for group in groups for index in group], np.uint32),
+        np.column_stack([ends[:-1:2], ends[1::2], ends[2::2]]).astype(np.uint32),
+        assembler.code(),
+        np.array(assembler.values, float),
+        fields,
+        np.zeros((2, assembler.longest)),
+    )

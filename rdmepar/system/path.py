@@ -1,0 +1,176 @@
+"""One path through time: a solver between events, and the events themselves."""
+
+import bisect
+import math
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+
+from rdmepar import limits
+from rdmepar.errors import InputError
+from rdmepar.jit import kernel
+from rdmepar.model.tree import Node
+from rdmepar.system import amounts
+from rdmepar.system.network import Network
+from rdmepar.system.program import execute
+from rdmepar.system.system import Change, System, Trigger
+
+_LONGEST_CASCADE = 1000
+Restart = tuple[float, np.ndarray, np.ndarray]  # a time, the counts then, and what else a solver needs to go on
+
+
+class Solver(Protocol):
+    held: np.ndarray  # which conditions hold; a solver clears those that cease to
+    on_progress: Callable[[], None]  # called often while it works
+
+    @property
+    def time(self) -> float: ...
+
+    @property
+    def events(self) -> int: ...
+
+    def start(self, time: float, counts: np.ndarray, parameters: np.ndarray, memory: np.ndarray | None) -> None: ...
+
+    def advance(self, until: float) -> bool:
+        """Go on to `until`; or stop where a condition turns true, and give False."""
+
+    def counts(self) -> np.ndarray: ...
+
+    def restart_point(self) -> Restart:
+        """The latest point from which `start` gives the very same path."""
+
+
+@kernel
+def _evaluate_conditions(network: Network, totals: np.ndarray, time: float, holds: np.ndarray) -> None:
+    for index, condition in enumerate(network.conditions):
+        code = network.code[condition.code : condition.code_end]
+        holds[index] = execute(code, network.values, totals, totals, 1, time, network.registers[0]) != 0
+
+
+def conditions_at(network: Network, time: float, counts: np.ndarray) -> np.ndarray:
+    holds = np.zeros(len(network.conditions), bool)
+    if len(holds):
+        _evaluate_conditions(network, counts.sum(axis=0), time, holds)
+    return holds
+
+
+class Path:
+    """Between events, a path is set by its time and state alone: a condition fires when it turns true, and whether it
+    held a moment ago can be read from the state. That is what lets a slice, or a resumed run, start anywhere.
+
+    Args:
+        seed: For the molecules that events place. None moves them by their expected numbers.
+    """
+
+    def __init__(self, system: System, solver: Solver, seed: int | None) -> None:
+        self.system, self.solver, self._seed = system, solver, seed
+        self._due: dict[float, list[Trigger]] = {}
+        for event in system.events:
+            for time in event.times:
+                self._due.setdefault(time, []).append(event)
+        self._times = [*sorted(self._due), math.inf]
+        self._conditional = [event for event in system.events if event.condition is not None]
+        self._network = system.kinetics(system.parameters)[0] if system.events else system.network
+
+    def opening(self, state: np.ndarray) -> np.ndarray:
+        """The state after the events of time zero."""
+        if not self.system.events:
+            return state
+        state = state.copy()
+        self._settle(0.0, state, np.array([not event.at_start for event in self._conditional], bool), is_stop=True)
+        return state
+
+    def start(self, time: float, state: np.ndarray, memory: np.ndarray | None = None) -> None:
+        self._parameters = self.system.parameters_in(state).copy()
+        if self._conditional:
+            self.solver.held[:] = self._holds(time, state)
+        self.solver.start(time, self.system.counts(state), self._parameters, memory)
+        self._stop = self._next_stop(time)
+
+    def advance(self, until: float) -> None:
+        solver = self.solver
+        reached = False
+        while not reached or solver.time < until:
+            reached = solver.advance(min(until, self._stop))
+            is_stop = solver.time == self._stop
+            if is_stop or not reached:
+                state = self.state()
+                self._settle(solver.time, state, solver.held.copy(), is_stop)
+                self.start(solver.time, state)
+
+    def state(self) -> np.ndarray:
+        return np.concatenate([self.solver.counts().ravel(), self._parameters])
+
+    def restart_point(self) -> Restart:
+        time, counts, memory = self.solver.restart_point()
+        return time, np.concatenate([counts.ravel(), self._parameters]), memory
+
+    def _next_stop(self, time: float) -> float:
+        if not self.system.events:
+            return math.inf
+        moments = [float(t.evaluate(lambda leaf: self._parameters[leaf.value])) for t in self.system.thresholds]
+        moments += [math.nextafter(moment, math.inf) for moment in moments]  # where `t > moment` turns true
+        return min([self._times[bisect.bisect_right(self._times, time)], *(m for m in moments if m > time)])
+
+    def _holds(self, time: float, state: np.ndarray) -> np.ndarray:
+        self._network.values[: len(self.system.parameters)] = self.system.parameters_in(state)
+        return conditions_at(self._network, time, self.system.counts(state))
+
+    def _settle(self, time: float, state: np.ndarray, held: np.ndarray, is_stop: bool) -> None:
+        """Fire all that is due, and all that those events set off."""
+        waiting: list[tuple[Trigger, list[float] | None]] = []
+        fresh = list(self._due.get(time, [])) if is_stop else []
+        for turn in range(_LONGEST_CASCADE + len(self.system.events)):
+            holds = self._holds(time, state)
+            fresh += [event for event in self._conditional if holds[event.condition] and not held[event.condition]]
+            waiting = [(e, a) for e, a in waiting if e.condition is None or e.persistent or holds[e.condition]]
+            waiting += [(e, self._amounts(e, time, state) if e.values_at_trigger else None) for e in fresh]
+            if not waiting:
+                return
+            held, fresh = holds, []
+            event, values = waiting.pop(0)
+            for index, value in enumerate(values or self._amounts(event, time, state)):
+                self._apply(event, event.changes[index], value, state, (time.hex(), turn, index))
+        raise InputError(f"at t = {time:g} s, event {event.name!r} and others set each other off without end")
+
+    def _amounts(self, event: Trigger, time: float, state: np.ndarray) -> list[float]:
+        tables = {"count": self.system.counts(state).sum(axis=0), "parameter": self.system.parameters_in(state)}
+
+        def leaf(node: Node) -> float:
+            return time if node.op == "time" else tables[node.op][node.value]
+
+        values = [float(change.amount.evaluate(leaf)) for change in event.changes]
+        for change, value in zip(event.changes, values, strict=True):
+            if not math.isfinite(value) or (change.sizes is not None and not 0 <= value <= limits.COUNT):
+                raise InputError(f"event {event.name!r} at t = {time:g} s: an amount is {value:g}; check its formula")
+        return values
+
+    def _apply(self, event: Trigger, change: Change, value: float, state: np.ndarray, moment: tuple) -> None:
+        if change.sizes is None:
+            parameters = self.system.parameters_in(state)
+            kept = 0 if change.verb == "set" else parameters[change.target]
+            parameters[change.target] = kept - value if change.verb == "remove" else kept + value
+            return
+        counts, seed = self.system.counts(state)[:, change.target], self._seed
+        if change.verb != "add":
+            inside = self._inside(counts, change, moment)
+            if change.verb == "remove" and seed is not None:
+                inside = amounts.take(value, inside, seed, "remove", *moment)
+            elif change.verb == "remove":
+                inside *= min(1.0, value / max(inside.sum(), 1e-300))
+            counts -= inside
+        if change.verb != "remove" and seed is not None:
+            counts += amounts.scatter(value, change.sizes, seed, "add", *moment)
+        elif change.verb != "remove":
+            counts += value * change.sizes / change.sizes.sum()
+        if counts.max() > limits.COUNT:
+            raise InputError(f"event {event.name!r} at t = {float.fromhex(moment[0]):g} s: a count would pass 2^53")
+
+    def _inside(self, counts: np.ndarray, change: Change, moment: tuple) -> np.ndarray:
+        """The molecules in the event's region. A subvolume on its edge lies there in part."""
+        share = change.sizes / np.maximum(self.system.sizes[:, change.target], 1e-300)
+        share[share > 1 - 1e-9] = 1
+        if self._seed is None or np.all(share % 1 == 0):
+            return counts * share
+        return amounts.generator(self._seed, "inside", *moment).binomial(counts.astype(np.int64), share).astype(float)

@@ -1,0 +1,80 @@
+"""Species as pools of molecules. A barrier splits a species, since a vertex on it has a count on either side."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from rdmepar.errors import InputError
+from rdmepar.mesh.region import Region
+from rdmepar.model.parts import Reaction, Species
+
+
+@dataclass(eq=False)
+class Pool:
+    index: int
+    species: Species
+    region: Region
+    sizes: np.ndarray
+    clamp: np.ndarray  # at each vertex, which of the species' clamps holds it, or -1
+
+    @property
+    def free(self) -> np.ndarray:
+        """Where the pool has a count of its own. A clamped count stays zero, and its level stands in for it."""
+        return (self.sizes > 0) & (self.clamp < 0)
+
+
+def make_pools(all_species: list[Species]) -> dict[str, list[Pool]]:
+    pools: dict[str, list[Pool]] = {}
+    numbers = itertools.count()
+    for species in all_species:
+        clamp = np.full(len(species.sizes), -1)
+        for index, held in enumerate(species.clamps):
+            clamp[held.vertices] = index
+        pools[species.name] = [
+            Pool(next(numbers), species, side, side.sizes * species.size_factor, np.where(side.sizes > 0, clamp, -1))
+            for side in _sides(species)
+        ]
+    return pools
+
+
+def _same(first: Region, second: Region) -> bool:
+    return np.array_equal(first.mask, second.mask)
+
+
+def _sides(species: Species) -> list[Region]:
+    if not species.interfaces:
+        return [species.region]
+    sides: list[Region] = []
+    rest = species.region
+    for side in (side for interface in species.interfaces for side in interface.sides):
+        if not any(_same(side, known) for known in sides):
+            if side - rest:
+                raise InputError(f"the interfaces of {species.name} name volumes that overlap; make them distinct")
+            sides.append(side)
+            rest -= side
+    sides += [rest] if rest else []
+    for first, second in itertools.combinations(sides, 2):
+        stated = [
+            interface
+            for interface in species.interfaces
+            if any(_same(first, a) and _same(second, b) for a, b in (interface.sides, interface.sides[::-1]))
+        ]
+        if len(stated) != 1 and first.interface(second):
+            raise InputError(
+                f"{species.name} has {len(stated)} interfaces between {first} and {second}, which touch; give exactly "
+                "one, or join the volumes that it passes between freely into one side"
+            )
+    return sides
+
+
+def crossings(pools: list[Pool]) -> list[tuple[Reaction, Pool, Pool]]:
+    """The passage of a species through its interfaces, as reactions from one pool to another."""
+    name = pools[0].species.name
+    found = []
+    for interface in pools[0].species.interfaces:
+        ends = [next(pool for pool in pools if _same(pool.region, side)) for side in interface.sides]
+        surface = interface.sides[0].interface(interface.sides[1])
+        reaction = Reaction(f"passage of {name}", {name: 1}, {name: 1}, "rate", interface.permeability, surface, {})
+        found += [(reaction, ends[0], ends[1]), (reaction, ends[1], ends[0])]
+    return found

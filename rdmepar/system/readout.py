@@ -1,0 +1,82 @@
+"""From a solver's states to what is recorded: species, with their pools summed and their clamps added, and rules."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from rdmepar.errors import InputError, quote, unknown
+from rdmepar.model.tree import Node
+
+
+class Frames(NamedTuple):
+    """The outputs at some times."""
+
+    fields: np.ndarray  # (time, recorded name, subvolume)
+    totals: np.ndarray  # (time, name)
+
+
+class Reservoir(NamedTuple):
+    species: int
+    sizes: np.ndarray
+    concentration: Node
+
+
+@dataclass
+class Readout:
+    names: list[str]  # the species, then the rules
+    first_pools: np.ndarray  # of each species
+    shape: tuple[int, int]  # subvolumes, pools
+    reservoirs: list[Reservoir]
+    rules: list[Node]  # whose "count" leaves are species
+    recorded: list[str]
+
+    def recording(self, names: Sequence[str] | str | None) -> "Readout":
+        """The same, keeping only these names by subvolume. Totals are always kept."""
+        if names is None:
+            return self
+        if not isinstance(names, list | tuple | str):
+            raise InputError(f"record must list species, or be empty for totals only; got {quote(names)}")
+        chosen = [names] if isinstance(names, str) else names
+        for name in chosen:
+            if name not in self.names:
+                raise unknown("species to record", name, self.names)
+        return replace(self, recorded=[name for name in self.names if name in chosen])
+
+    @property
+    def fractional(self) -> list[str]:
+        """The names whose values need not be whole, even in a stochastic run."""
+        clamped = {reservoir.species for reservoir in self.reservoirs}
+        return [name for i, name in enumerate(self.names) if i in clamped or i >= len(self.first_pools)]
+
+    @property
+    def frame_bytes(self) -> int:
+        return 8 * (len(self.recorded) * self.shape[0] + len(self.names))
+
+    @cached_property
+    def _recorded_rows(self) -> np.ndarray:
+        return np.flatnonzero(np.isin(self.names, self.recorded))
+
+    def frames(self, times: np.ndarray, states: np.ndarray) -> Frames:
+        size = self.shape[0] * self.shape[1]
+        counts = states[:, :size].reshape(len(times), *self.shape)
+        if len(self.first_pools) < self.shape[1] or self.reservoirs:
+            counts = np.add.reduceat(counts, self.first_pools, axis=2)
+
+        def evaluate(formula: Node, amounts: np.ndarray) -> np.ndarray:
+            def leaf(node: Node) -> np.ndarray:
+                if node.op == "count":
+                    return amounts[:, :, node.value]
+                return times[:, None] if node.op == "time" else states[:, size + node.value, None]
+
+            return np.broadcast_to(formula.evaluate(leaf), amounts.shape[:2])
+
+        def with_rules(amounts: np.ndarray) -> np.ndarray:
+            return np.dstack([amounts, *(evaluate(rule, amounts) for rule in self.rules)]) if self.rules else amounts
+
+        for species, sizes, concentration in self.reservoirs:
+            counts[:, :, species] += evaluate(concentration, counts) * sizes
+        totals = with_rules(counts.sum(axis=1, keepdims=True))[:, 0]
+        return Frames(np.ascontiguousarray(with_rules(counts)[:, :, self._recorded_rows].transpose(0, 2, 1)), totals)

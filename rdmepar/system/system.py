@@ -1,0 +1,114 @@
+"""The system that solvers run."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from rdmepar.errors import InputError
+from rdmepar.model.tree import Node
+from rdmepar.system.jumps import Diffusion
+from rdmepar.system.network import Network
+from rdmepar.system.readout import Readout
+
+
+class Deposit(NamedTuple):
+    """Molecules at the start."""
+
+    pools: slice
+    expected: np.ndarray  # (subvolumes, pools of the species)
+    scattered: bool
+
+
+class Change(NamedTuple):
+    """One action of an event: on a parameter, by its index, or on the pools of a species."""
+
+    verb: str
+    target: int | slice
+    amount: Node  # whose "count" leaves are totals
+    sizes: np.ndarray | None  # (subvolumes, pools of the species): the part in the event's region
+
+
+class Trigger(NamedTuple):
+    name: str
+    times: list[float]
+    condition: int | None  # its row in the network's conditions
+    changes: list[Change]
+    at_start: bool
+    persistent: bool
+    values_at_trigger: bool
+
+
+@dataclass(eq=False)
+class System:
+    """Never changed once built.
+
+    A state is one vector of doubles: the counts, by subvolume and then by pool, and after them the parameters that
+    events change.
+    """
+
+    network: Network
+    reaction_names: list[str]
+    pool_names: list[str]
+    geometry: np.ndarray  # (subvolumes, reactions)
+    rates: np.ndarray  # the constant factor of each reaction
+    varying_rates: dict[int, Node]  # those of them that events change
+    diffusion: Diffusion
+    sizes: np.ndarray  # (subvolumes, pools); zero where the pool has no count
+    points: np.ndarray
+    dimension: int
+    deposits: list[Deposit]
+    parameters: np.ndarray
+    events: list[Trigger]
+    thresholds: list[Node]  # the times at which a condition may turn true by itself
+    readout: Readout
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.sizes.shape
+
+    @cached_property
+    def is_timed(self) -> bool:
+        """Whether any rate depends on time."""
+        return bool(self.network.reactions["timed"].any())
+
+    def counts(self, state: np.ndarray) -> np.ndarray:
+        return state[: self.sizes.size].reshape(self.shape)
+
+    def parameters_in(self, state: np.ndarray) -> np.ndarray:
+        return state[self.sizes.size :]
+
+    @cached_property
+    def expected_start(self) -> np.ndarray:
+        state = np.concatenate([np.zeros(self.sizes.size), self.parameters])
+        for deposit in self.deposits:
+            self.counts(state)[:, deposit.pools] += deposit.expected
+        return state
+
+    def kinetics(self, parameters: np.ndarray) -> tuple[Network, np.ndarray]:
+        """A solver's own network, and the coefficient of each reaction in each subvolume."""
+        rates, values = self.rates.copy(), self.network.values.copy()
+        values[: len(parameters)] = parameters
+        for index, formula in self.varying_rates.items():
+            rates[index] = formula.evaluate(lambda leaf: parameters[leaf.value])
+            if not 0 <= rates[index] < math.inf:
+                name = self.reaction_names[index]
+                raise InputError(f"an event made the rate of {name} {rates[index]:g}; it must stay zero or more")
+        return self.network._replace(values=values, registers=self.network.registers.copy()), self.geometry * rates
+
+    @cached_property
+    def stoichiometry(self) -> sp.csc_matrix:
+        """(pools, reactions)"""
+        reactions, terms = self.network.reactions, self.network.terms
+        rows = [np.arange(start, end) for start, end in zip(reactions["changes"], reactions["changes_end"], strict=True)]
+        changes = terms[np.concatenate([np.zeros(0, int), *rows])]
+        starts = np.cumsum([0, *map(len, rows)])
+        return sp.csc_matrix((changes["amount"], changes["pool"].astype(int), starts), (self.shape[1], len(reactions)))
+
+    def fault(self, reaction: int, subvolume: int, time: float, what: str) -> InputError:
+        """A negative `reaction` counts back through the pools, and means a jump."""
+        name = f"reaction {self.reaction_names[reaction]}" if reaction >= 0 else f"diffusion of {self.pool_names[reaction]}"
+        return InputError(f"{name} in subvolume {subvolume} at t = {time:.6g} s: {what}")

@@ -1,0 +1,163 @@
+"""Quantities as people type them, converted to micrometres, seconds and molecules."""
+
+import functools
+import math
+import numbers
+import re
+import unicodedata
+from typing import Any, NamedTuple
+
+from rdmepar.errors import InputError, quote
+
+AVOGADRO = 6.02214076e23
+
+# A registry of our own loads in a fraction of the time of pint's, and lets a mole be a plain number.
+_DEFINITIONS = f"""
+atto- = 1e-18 = a-
+femto- = 1e-15 = f-
+pico- = 1e-12 = p-
+nano- = 1e-9 = n-
+micro- = 1e-6 = u-
+milli- = 1e-3 = m-
+centi- = 1e-2 = c-
+deci- = 1e-1 = d-
+kilo- = 1e3 = k-
+micron = [length]
+second = [time] = s = sec
+molecule = [] = _ = item = count = particle = copy = copies
+meter = 1e6 * micron = m = metre
+angstrom = 1e-4 * micron = Å
+liter = 1e15 * micron ** 3 = L = l = litre
+minute = 60 * second = min
+hour = 3600 * second = h = hr
+day = 86400 * second = d
+hertz = 1 / second = Hz
+mole = {AVOGADRO!r} * molecule = mol
+molar = mole / liter = M
+"""
+_NUMBER = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)(?:\s*[x×*]\s*10\^([-+]?\d{1,3}))?", re.ASCII)
+_POWER = re.compile(r"(?:\^|\*\*)\s*(?:\(\s*([-+]?\d)\s*\)|([-+]?\d))|(?<=[A-Za-z])(-?\d)")
+_SUPERSCRIPT = re.compile("[⁺⁻⁰¹²³⁴⁵⁶⁷⁸⁹]+")
+_LOOKALIKES = str.maketrans({"μ": "u", "−": "-", "–": "-", "·": "*", "⋅": "*", "∙": "*", "⁄": "/", "∕": "/"})
+
+
+class Dimension(NamedTuple):
+    """Powers of length and of time. Molecules are plain numbers."""
+
+    length: float = 0
+    time: float = 0
+
+    def __str__(self) -> str:
+        powers = [("um", self.length), ("s", self.time)]
+        return " ".join(unit if n == 1 else f"{unit}^{n:g}" for unit, n in powers if n) or "a plain number"
+
+
+COUNT = Dimension()
+LENGTH, AREA, VOLUME = Dimension(1), Dimension(2), Dimension(3)
+TIME = Dimension(time=1)
+DIFFUSIVITY = Dimension(2, -1)
+
+
+class Quantity(NamedTuple):
+    """A value in um, s and molecules. `dimension` is None for a bare number, which fits anywhere."""
+
+    value: float
+    dimension: Dimension | None
+
+
+def parse(given: Any) -> Quantity:
+    """A number, a string such as ``"2 uM"``, or a pint quantity."""
+    if hasattr(given, "magnitude") and hasattr(given, "units"):
+        given = f"{given.magnitude} {given.units:C}"
+    if isinstance(given, str):
+        quantity = _parse_text(given)
+    elif isinstance(given, numbers.Real) and not isinstance(given, bool):
+        quantity = Quantity(float(given) if abs(given) < 1e308 else math.inf, None)
+    else:
+        raise InputError(f"expected a number, or a string such as '2 uM', not {quote(given)}")
+    if not math.isfinite(quantity.value):
+        raise InputError(f"{quote(given)} is not a finite number")
+    return quantity
+
+
+def convert(given: Any, expected: Dimension, what: str) -> float:
+    value, dimension = parse(given)
+    if dimension not in (None, expected):
+        raise InputError(f"{what} {quote(given)} has the units of {dimension}; it needs those of {expected}")
+    return value
+
+
+def positive(given: Any, expected: Dimension, what: str) -> float:
+    value = convert(given, expected, what)
+    if value <= 0:
+        raise InputError(f"{what} must be above zero, not {quote(given)}")
+    return value
+
+
+def whole(given: Any, what: str, least: int = 0, most: float = math.inf) -> int:
+    """A whole number within bounds; 1e4 counts as one."""
+    is_number = isinstance(given, numbers.Real) and not isinstance(given, bool)
+    if not is_number or not least <= given <= most or given == math.inf or given != int(given):
+        bounds = f"of at least {least}" if most == math.inf else f"from {least} to {most:,}"
+        raise InputError(f"{what} must be a whole number {bounds}, not {quote(given)}")
+    return int(given)
+
+
+def unit_size(unit: Any, expected: Dimension) -> float:
+    """How many of our own units make one `unit`."""
+    if not isinstance(unit, str):
+        raise InputError(f"a unit is a string such as 'um', not {quote(unit)}")
+    value, dimension = parse(unit if starts_with_number(unit) else f"1 {unit}")
+    if dimension != expected or value <= 0:
+        raise InputError(f"{quote(unit)} is not a unit of the kind of {expected}")
+    return value
+
+
+def starts_with_number(text: str) -> bool:
+    return _NUMBER.match(plain(text)) is not None
+
+
+def plain(text: str) -> str:
+    """`text` with superscripts and typographic signs written as on a keyboard."""
+    return unicodedata.normalize("NFKC", _SUPERSCRIPT.sub(r"^\g<0>", text)).translate(_LOOKALIKES)
+
+
+def _parse_text(given: str) -> Quantity:
+    text = plain(given[:1000])
+    if re.search(r"\d,\d", text):
+        raise InputError(f"{quote(given)} has a comma in a number; write decimals with a point, and 1000 for 1,000")
+    number = _NUMBER.match(text)
+    if number is None or len(given) > 200:
+        raise InputError(f"{quote(given)} is not a number with a unit, such as '2 uM' or '1e8 /M/s'")
+    value = float(number[1]) * float(f"1e{number[2] or 0}")
+    unit = text[number.end() :].strip()
+    if not unit:
+        return Quantity(value, None)
+    size, dimension = _parse_unit(unit)
+    return Quantity(float(f"{value * size:.15g}"), dimension)  # so that "1 fL" is 1, not 1.0000000000000002
+
+
+@functools.lru_cache(maxsize=1024)
+def _parse_unit(unit: str) -> tuple[float, Dimension]:
+    refusal = InputError(f"cannot read the unit {quote(unit)}; write it like 'uM', 'um^2/s' or '1/(M*s)'")
+    spelled = re.sub(r"\bper\b", "/", unit).removeprefix("*").strip()
+    spelled = re.sub(r"^1\s*/", "/", re.sub(r"(?<=[\w)])\.(?=[A-Za-z])", "*", spelled))
+    skeleton = _POWER.sub("^", spelled)
+    if not re.fullmatch(r"[A-Za-zÅ*/()^\s]+", skeleton) or re.search(r"\^\s*\^|[*/]\s*[*/]", skeleton):
+        raise refusal
+    if re.search(r"/\s*[A-Za-zÅ]+\s*\^?(\s*\*\s*|\s+)[A-Za-zÅ(]", skeleton):
+        raise InputError(f"the unit {quote(unit)} can be read in two ways; use brackets, as in '1/(M*s)'")
+    spelled = _POWER.sub(lambda power: f"**({power[1] or power[2] or power[3]})", spelled)
+    spelled = re.sub(r"(?<=[\w)])\s+(?=[\w(])|(?<=\))(?=[\w(])", "*", spelled)
+    try:
+        base = _registry().parse_expression(("1" if spelled[0] == "/" else "") + spelled).to_root_units()
+        return float(base.magnitude), Dimension(base.dimensionality["[length]"], base.dimensionality["[time]"])
+    except Exception:  # pint's parser lets many kinds through
+        raise refusal from None
+
+
+@functools.cache
+def _registry() -> Any:
+    import pint
+
+    return pint.UnitRegistry(_DEFINITIONS.strip().splitlines())
