@@ -36,10 +36,10 @@ def subroutine(function: Callable[..., Any]) -> Any:
     return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
-def kernel(function: Callable[..., Any]) -> Any:
-    """An entry point from Python, compiled once per machine."""
+def kernel(function: Callable[..., Any], home: str | None = None) -> Any:
+    """An entry point from Python, compiled once per machine. `home` is the module that binds a closure."""
     dispatcher: Any = numba.njit(nogil=True, **_OPTIONS)(function)
-    dispatcher._cache = _DiskCache(function)
+    dispatcher._cache = _DiskCache(home or function.__module__, function.__name__)
     return dispatcher
 
 
@@ -67,14 +67,14 @@ def _sources_behind(module: str) -> list[str]:
 
 
 class _DiskCache(caching.NullCache):
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._function = function
-        self._sources = _sources_behind(function.__module__)  # read now: the files may change while we run
+    def __init__(self, module: str, name: str) -> None:
+        self._name = f"{module}.{name}"
+        self._sources = _sources_behind(module)  # read now: the files may change while we run
 
     def _path(self, signature: Any, codegen: Any) -> Path:
         identity = (self._sources, str(signature), codegen.magic_tuple(), numba.__version__, sys.version)
         digest = hashlib.sha256(repr((identity, numba.config.BOUNDSCHECK)).encode()).hexdigest()[:32]  # type: ignore[attr-defined]
-        return cache_folder() / f"{self._function.__module__}.{self._function.__name__}-{digest}"
+        return cache_folder() / f"{self._name}-{digest}"
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:

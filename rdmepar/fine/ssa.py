@@ -1,0 +1,76 @@
+"""`ssa`: the fastest exact solver. It keeps no consistent streams, so parareal cannot use it."""
+
+import functools
+
+import numpy as np
+
+from rdmepar.fine import counts as counts_kernel
+from rdmepar.fine import mixed, molecules, molecules_kernel
+from rdmepar.fine.random import seed_lanes
+from rdmepar.fine.sampler import Sampler, aligned, jumps_of
+from rdmepar.system.path import Restart
+from rdmepar.system.system import System
+
+_list_suits = functools.lru_cache(maxsize=2)(molecules.suits)
+
+
+def make_ssa(system: System, seed: int) -> "mixed.Mixed | Ssa":
+    return mixed.Mixed(system, seed) if mixed.suits(system) else Ssa(system, seed)
+
+
+class Ssa(Sampler):
+    """Runs in epochs. Each takes the kernel that suits the counts at its start, and random numbers of its own.
+
+    An epoch ends after so many steps, or when its bounds fail, but never at an output. So the path does not depend on
+    the output times, and the start of an epoch is a whole checkpoint.
+    """
+
+    def __init__(self, system: System, seed: int, allow_list: bool = True) -> None:
+        super().__init__(system, seed)
+        self._may_list = allow_list and _list_suits(system)
+        self._epoch = 0
+
+    @property
+    def kernel_name(self) -> str:
+        return "molecule list" if isinstance(self._state, molecules_kernel.Molecules) else "counts"
+
+    def counts(self) -> np.ndarray:
+        state = self._state
+        flat = state.slots["count"][:-1] if isinstance(state, molecules_kernel.Molecules) else state.counts
+        return flat.astype(float).reshape(self.system.shape)
+
+    def restart_point(self) -> Restart:
+        return self._epoch_start
+
+    def _recall(self, memory: np.ndarray) -> None:
+        if len(memory):
+            self._epoch, self._span = int(memory[0]), float(memory[1:].view(float)[0])
+
+    def _plan(self, counts: np.ndarray) -> None:
+        memory = np.array([self._epoch, np.float64(self._span).view(np.uint64)], np.uint64)
+        self._epoch_start = self.time, counts.copy(), memory
+        random = np.zeros((4, molecules_kernel.BATCH + 1 if self._may_list else 1), np.uint64)
+        seed_lanes(random, *self.key, self._epoch)
+        self._epoch += 1
+        channels = counts.size + self.coefficients.size
+        candidates = max(2**22, 100 * channels + 20 * int(self.totals.sum()))
+        listed = molecules.plan(self, counts, random, candidates) if self._may_list else None
+        steps = max(2**16 if self._may_list else 2**22, 4 * channels)
+        self._state = listed or self._count_tree(counts, random[:, :1].copy(), steps)
+        self._is_new = True
+
+    def _count_tree(self, counts: np.ndarray, random: np.ndarray, steps: int) -> counts_kernel.Counts:
+        scales = np.hstack([self.system.diffusion.leaving, self.coefficients])
+        first_leaf, size = counts_kernel.tree_shape(scales.size)
+        return counts_kernel.Counts(
+            *(self.progress, self.network, jumps_of(self.system), random, scales.ravel()),
+            *(aligned(size, np.dtype(float)), np.zeros(1), np.array([steps]), counts.flatten(), self.totals, self.held),
+            *np.array([counts.shape[1], scales.shape[1], first_leaf], np.uint64),
+        )
+
+    def _run(self, until: float) -> None:
+        is_new, self._is_new = self._is_new, False
+        if isinstance(self._state, molecules_kernel.Molecules):
+            molecules_kernel.advance(self._state, until)
+        else:
+            counts_kernel.advance(self._state, until, is_new)
