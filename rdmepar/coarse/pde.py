@@ -49,9 +49,11 @@ class MeanField:
     def events(self) -> int:
         return 0
 
-    @property
-    def steps(self) -> int:
-        return int(self._control["steps"])
+    def facts(self) -> dict[str, Any]:
+        facts = {"steps": int(self._control["steps"])}
+        if isinstance(self.problem, sparse.Krylov):
+            facts |= {"linear_solves": self.problem.solves, "krylov_iterations": self.problem.iterations}
+        return facts
 
     def start(self, time: float, counts: np.ndarray, parameters: np.ndarray, memory: np.ndarray | None) -> None:
         if parameters.tobytes() != self._parameters:
@@ -69,18 +71,19 @@ class MeanField:
         return self._x.reshape(self.system.shape).copy()
 
     def restart_point(self) -> Restart:
-        return self.time, self.counts(), np.array([self._control["step"]]).view(np.uint64)
+        return Restart(self.time, self.counts(), np.array([self._control["step"]]).view(np.uint64), 0)
 
     def advance(self, until: float) -> bool:
         attempts = 1000 if self._is_small and not len(self.held) else 1
         reached = True
-        while reached and self.time < until:
+        while self.time < until:
             before = (self.time, self._x.copy()) if len(self.held) else None
             self._step(until, attempts)
             if before and self._has_risen():
                 self._find_crossing(*before)
                 reached = False
-            elif before:
+                break
+            if before:
                 self.held &= self._holds()
             self.on_progress()
         if self._control["was_clipped"] or not self._is_small:

@@ -9,14 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rdmepar.errors import InputError
 from rdmepar.fine import chemistry
 from rdmepar.fine.alias import JumpTable, draw
 from rdmepar.fine.random import exponential, philox
 from rdmepar.fine.sampler import Sampler, jumps_of
 from rdmepar.jit import kernel, step, subroutine
 from rdmepar.system.network import Network
-from rdmepar.system.system import System
 
 _CHANNEL = np.dtype(
     [
@@ -128,10 +126,7 @@ def _advance(s: _State, until: float, is_new: bool) -> None:
 
 
 class Clock(Sampler):
-    def __init__(self, system: System, seed: int) -> None:
-        if system.is_timed:
-            raise InputError("streams='clock' cannot sample rates that depend on t; use streams='measure'")
-        super().__init__(system, seed)
+    """Not for rates that depend on time."""
 
     def counts(self) -> np.ndarray:
         return self._state.counts.reshape(self.system.shape).copy()

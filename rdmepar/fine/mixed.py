@@ -4,7 +4,7 @@
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import uint64
@@ -81,8 +81,6 @@ def _advance(s: _Single, until: float) -> None:
 
 
 class Mixed(Sampler):
-    kernel_name = "one subvolume"
-
     def __init__(self, system: System, seed: int) -> None:
         super().__init__(system, seed)
         self._random, self._next_time = np.zeros((4, 1), np.uint64), np.zeros(1)
@@ -91,8 +89,12 @@ class Mixed(Sampler):
     def counts(self) -> np.ndarray:
         return self._state.counts[None].copy()
 
+    def facts(self) -> dict[str, Any]:
+        return {"kernel": "one subvolume"}
+
     def restart_point(self) -> Restart:
-        return self.time, self.counts(), np.append(self._random, self._next_time.view(np.uint64))
+        memory = np.append(self._random, self._next_time.view(np.uint64))
+        return Restart(self.time, self.counts(), memory, self.events)
 
     def _recall(self, memory: np.ndarray) -> None:
         self._next_time[0] = math.nan

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Any
 
 import numpy as np
 
@@ -48,6 +49,9 @@ class Nrm(Sampler):
 
     def counts(self) -> np.ndarray:
         return self._channels["count"][:, : self._pools].copy()
+
+    def facts(self) -> dict[str, Any]:
+        return {"window": self.window}
 
     def _recall(self, memory: np.ndarray) -> None:
         self._measure.clock["time"], self._measure.clock["mark"] = self.time, _LAST_MARK

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -76,8 +77,11 @@ class Sampler:
     def counts(self) -> np.ndarray:
         raise NotImplementedError
 
+    def facts(self) -> dict[str, Any]:
+        return {}
+
     def restart_point(self) -> Restart:
-        return self.time, self.counts(), NO_MEMORY
+        return Restart(self.time, self.counts(), NO_MEMORY, self.events)
 
     def _recall(self, memory: np.ndarray) -> None:
         """Take back what `restart_point` gave, or start afresh if it is empty."""

@@ -1,6 +1,7 @@
 """`ssa`: the fastest exact solver. It keeps no consistent streams, so parareal cannot use it."""
 
 import functools
+from typing import Any
 
 import numpy as np
 
@@ -30,9 +31,8 @@ class Ssa(Sampler):
         self._may_list = allow_list and _list_suits(system)
         self._epoch = 0
 
-    @property
-    def kernel_name(self) -> str:
-        return "molecule list" if isinstance(self._state, molecules_kernel.Molecules) else "counts"
+    def facts(self) -> dict[str, Any]:
+        return {"kernel": "molecule list" if isinstance(self._state, molecules_kernel.Molecules) else "counts"}
 
     def counts(self) -> np.ndarray:
         state = self._state
@@ -48,7 +48,7 @@ class Ssa(Sampler):
 
     def _plan(self, counts: np.ndarray) -> None:
         memory = np.array([self._epoch, np.float64(self._span).view(np.uint64)], np.uint64)
-        self._epoch_start = self.time, counts.copy(), memory
+        self._epoch_start = Restart(self.time, counts.copy(), memory, self.events)
         random = np.zeros((4, molecules_kernel.BATCH + 1 if self._may_list else 1), np.uint64)
         seed_lanes(random, *self.key, self._epoch)
         self._epoch += 1

@@ -85,6 +85,7 @@ class _Builder:
             dimension=model.mesh.dimension,
             deposits=[deposit for its_pools in self.pools.values() for deposit in _deposits(its_pools)],
             parameters=np.array(parameters, float),
+            parameter_names=list(self.changing),
             events=self._events(),
             thresholds=[threshold for condition in conditions for threshold in time_thresholds(condition)],
             readout=self._readout(len(pools)),

@@ -3,7 +3,7 @@
 import bisect
 import math
 from collections.abc import Callable
-from typing import Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -14,10 +14,17 @@ from rdmepar.model.tree import Node
 from rdmepar.system import amounts
 from rdmepar.system.network import Network
 from rdmepar.system.program import execute
+from rdmepar.system.readout import Frames
 from rdmepar.system.system import Change, System, Trigger
 
 _LONGEST_CASCADE = 1000
-Restart = tuple[float, np.ndarray, np.ndarray]  # a time, the counts then, and what else a solver needs to go on
+
+
+class Restart(NamedTuple):
+    time: float
+    state: np.ndarray  # a solver gives just its counts
+    memory: np.ndarray  # whatever else the solver needs to go on, as 64-bit words
+    events: int  # up to that time
 
 
 class Solver(Protocol):
@@ -36,6 +43,9 @@ class Solver(Protocol):
         """Go on to `until`; or stop where a condition turns true, and give False."""
 
     def counts(self) -> np.ndarray: ...
+
+    def facts(self) -> dict[str, Any]:
+        """For the result's `stats`."""
 
     def restart_point(self) -> Restart:
         """The latest point from which `start` gives the very same path."""
@@ -99,12 +109,27 @@ class Path:
                 self._settle(solver.time, state, solver.held.copy(), is_stop)
                 self.start(solver.time, state)
 
+    def record(self, times: np.ndarray) -> Frames:
+        """Advance through `times`, and give the outputs at each."""
+        readout = self.system.readout
+        frames = readout.empty(len(times))
+        for part in readout.blocks(len(times)):
+            states = np.empty((len(times[part]), self.system.sizes.size + len(self._parameters)))
+            for row, time in enumerate(times[part].tolist()):
+                self.advance(time)
+                states[row] = self.state()
+            frames.fields[part], frames.totals[part] = readout.frames(times[part], states)
+        return frames
+
     def state(self) -> np.ndarray:
         return np.concatenate([self.solver.counts().ravel(), self._parameters])
 
-    def restart_point(self) -> Restart:
-        time, counts, memory = self.solver.restart_point()
-        return time, np.concatenate([counts.ravel(), self._parameters]), memory
+    def restart_point(self) -> Restart | None:
+        """None for the moment in which an event is due."""
+        if self.solver.time == self._stop:
+            return None
+        point = self.solver.restart_point()
+        return point._replace(state=np.concatenate([point.state.ravel(), self._parameters]))
 
     def _next_stop(self, time: float) -> float:
         if not self.system.events:

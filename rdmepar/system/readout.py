@@ -55,6 +55,14 @@ class Readout:
     def frame_bytes(self) -> int:
         return 8 * (len(self.recorded) * self.shape[0] + len(self.names))
 
+    def empty(self, count: int) -> Frames:
+        return Frames(np.empty((count, len(self.recorded), self.shape[0])), np.empty((count, len(self.names))))
+
+    def blocks(self, count: int) -> list[slice]:
+        """Runs of frames whose states are small enough to hold at once."""
+        length = max(1, 2**19 // (self.shape[0] * self.shape[1]))
+        return [slice(start, start + length) for start in range(0, count, length)]
+
     @cached_property
     def _recorded_rows(self) -> np.ndarray:
         return np.flatnonzero(np.isin(self.names, self.recorded))

@@ -62,6 +62,7 @@ class System:
     dimension: int
     deposits: list[Deposit]
     parameters: np.ndarray
+    parameter_names: list[str]
     events: list[Trigger]
     thresholds: list[Node]  # the times at which a condition may turn true by itself
     readout: Readout

@@ -1,0 +1,74 @@
+"""Exact stochastic reaction-diffusion on real meshes, serial or parallel in time."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from rdmepar.errors import ConvergenceWarning, InputError, RdmeparWarning, SimulationError
+from rdmepar.version import __version__
+
+if TYPE_CHECKING:
+    from rdmepar.batch.ensemble import ensemble
+    from rdmepar.batch.runs import Ensemble, load_ensemble
+    from rdmepar.mesh.mesh import Mesh
+    from rdmepar.mesh.reading import read_mesh
+    from rdmepar.mesh.region import Region
+    from rdmepar.model.model import Model
+    from rdmepar.model.sbml import read_sbml
+    from rdmepar.model.toml_file import read_model
+    from rdmepar.parareal.convergence import Convergence
+    from rdmepar.results.loading import load_result
+    from rdmepar.results.result import Result
+    from rdmepar.run.methods import Parareal, Pde
+    from rdmepar.run.simulate import simulate
+
+__all__ = [
+    "Convergence",
+    "ConvergenceWarning",
+    "Ensemble",
+    "InputError",
+    "Mesh",
+    "Model",
+    "Parareal",
+    "Pde",
+    "RdmeparWarning",
+    "Region",
+    "Result",
+    "SimulationError",
+    "__version__",
+    "ensemble",
+    "load_ensemble",
+    "load_result",
+    "read_mesh",
+    "read_model",
+    "read_sbml",
+    "simulate",
+]
+
+# Imported on first use, so that `rdmepar --help` need not wait for numba.
+_HOMES = {
+    "Convergence": "parareal.convergence",
+    "Ensemble": "batch.runs",
+    "Mesh": "mesh.mesh",
+    "Model": "model.model",
+    "Parareal": "run.methods",
+    "Pde": "run.methods",
+    "Region": "mesh.region",
+    "Result": "results.result",
+    "ensemble": "batch.ensemble",
+    "load_ensemble": "batch.runs",
+    "load_result": "results.loading",
+    "read_mesh": "mesh.reading",
+    "read_model": "model.toml_file",
+    "read_sbml": "model.sbml",
+    "simulate": "run.simulate",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'rdmepar' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"rdmepar.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""The parareal iteration. It knows two propagators and some workers, and no chemistry."""

@@ -1,0 +1,1 @@
+"""Results, their file, exports and plots."""

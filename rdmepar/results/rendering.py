@@ -1,0 +1,62 @@
+"""3-D pictures. VTK crashes where it finds no OpenGL, so the drawing is left to a child process."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from rdmepar.errors import InputError, require
+from rdmepar.files import replacing
+from rdmepar.results import charts, vtk_arrays
+
+if TYPE_CHECKING:
+    from rdmepar.results.result import Result
+
+_WINDOWS = [{}, {"VTK_DEFAULT_OPENGL_WINDOW": "vtkOSOpenGLRenderWindow"}]
+
+
+def render(result: "Result", species: str, frames: list[int], path: Path, cut: str | None, unit: str | None) -> None:
+    require("pyvista", "viz")
+    mesh = result.mesh
+    if path.suffix.lower() not in ((".png", ".gif") if len(frames) == 1 else (".gif",)):
+        raise InputError(f"{path}: a view is saved as .png, and an animation as .gif")
+    if mesh.dimension == 0:
+        raise InputError("a well-mixed result has no shape to draw; plot its totals")
+    unit, label = charts.concentration_unit(result, species, unit)
+    counts = np.concatenate([result.frames(species, slice(frame, frame + 1)) for frame in frames])
+    values, (sizes, dimension) = result.per_size(species, counts, unit), result.sizes[species]
+    is_on_facets = dimension == 2 and mesh.dimension == 3
+    cells = _surface_under(result, sizes) if is_on_facets else mesh.cells[(sizes[mesh.cells] > 0).all(axis=1)]
+    cells = cells if len(cells) else mesh.cells
+    with tempfile.TemporaryDirectory() as folder, replacing(path) as temporary:
+        scene = Path(folder, "scene.npz")
+        np.savez(
+            scene,
+            points=mesh.points,
+            cells=cells,
+            cell_type=vtk_arrays.CELL_TYPES[cells.shape[1] - 1],
+            values=values,
+            times=result.times[frames],
+            title=f"{species} ({label})",
+            cut=-1 if cut is None else charts.axis_index(cut),
+        )
+        for window in _WINDOWS:
+            command = [sys.executable, "-P", str(Path(__file__).with_name("scene.py")), str(scene), str(temporary)]
+            child = subprocess.run(command, env=os.environ | window, capture_output=True, text=True, errors="replace")
+            if child.returncode == 0:
+                return
+        said = child.stderr.strip().splitlines()[-1:] if child.returncode > 0 else []
+        raise InputError(
+            f"3-D pictures need OpenGL, and drawing failed here{''.join(f' ({line})' for line in said)}; without a "
+            "screen, install OSMesa (Debian: libosmesa6), or use a kymograph, or open the file in ParaView"
+        )
+
+
+def _surface_under(result: "Result", sizes: np.ndarray) -> np.ndarray:
+    facets = result.mesh.geometry.facets
+    named = (r for r in result.mesh.regions.values() if r.layer is facets and np.array_equal(r.sizes, sizes))
+    return next((region.cells for region in named), facets.simplices[(sizes[facets.simplices] > 0).all(axis=1)])

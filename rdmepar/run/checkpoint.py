@@ -1,0 +1,195 @@
+"""A folder beside the output that holds a run's frames as they come, and the point to resume from.
+
+    state.npz        what the run depends on, the restart point, and how much of `frames` is sound
+    frames           compressed blocks, only ever appended to
+    slice-K-N.npz    for parareal, each fine slice that is done
+
+HDF5 cannot be appended to safely when the process may be killed, so the result file is written once, at the end.
+"""
+
+import json
+import os
+import shutil
+import struct
+import time
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rdmepar.errors import InputError, SimulationError
+from rdmepar.files import replacing, write_errors
+from rdmepar.parareal.driver import Fine, SliceName
+from rdmepar.results.fields import Fields
+from rdmepar.run.interruption import Interruption
+from rdmepar.run.monitor import Monitor, Progress, SliceOutput
+from rdmepar.system.path import Restart
+from rdmepar.system.readout import Frames, Readout
+
+FORMAT_VERSION = 1
+_HEADER = struct.Struct("<QQ")  # the frames in a block, and its bytes
+
+
+def folder_for(output: Path) -> Path:
+    return output.with_name(output.name + ".checkpoint")
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, EOFError, NotImplementedError, zipfile.BadZipFile, zlib.error, struct.error):
+        raise InputError(f"the checkpoint {path} is damaged; start again with overwrite (--overwrite)") from None
+
+
+def _load(path: Path) -> dict[str, np.ndarray]:
+    with _reading(path), path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
+        return dict(arrays)
+
+
+def _store(path: Path, **arrays: Any) -> None:
+    with replacing(path) as temporary, temporary.open("wb") as file:
+        np.savez(file, **arrays)
+
+
+def read_header(folder: Path) -> dict[str, Any] | None:
+    """None if there is nothing to resume from."""
+    path = folder / "state.npz"
+    if not path.exists():
+        return None
+    with _reading(path):
+        header = json.loads(str(_load(path)["header"]))
+        if header["format"] > FORMAT_VERSION:
+            raise InputError(f"the checkpoint {folder} is from a newer rdmepar; upgrade to resume it")
+    return header
+
+
+def check_same(stored: dict[str, str], wanted: dict[str, str], what: object) -> None:
+    if changed := [part for part in wanted if stored.get(part) != wanted[part]]:
+        raise InputError(
+            f"cannot resume {what}: the {changed[0]} has changed since; put it back, choose another output, "
+            "or start again with overwrite (--overwrite)"
+        )
+
+
+class Checkpoint(Monitor, Fields):
+    def __init__(
+        self, folder: Path, readout: Readout, fingerprint: dict[str, str], interval: float, progress: Progress | None
+    ) -> None:
+        super().__init__(readout, 0, progress)
+        self.interruption = Interruption()
+        self._folder, self._readout, self._fingerprint, self._interval = folder, readout, fingerprint, interval
+        self._bytes, self._point = 0, None
+        if header := read_header(folder):
+            check_same(header["fingerprint"], fingerprint, folder)
+            self._take_up(header)
+        else:
+            self.discard()
+            self._save(None)
+        self._saved_at = time.monotonic()
+
+    def _take_up(self, header: dict[str, Any]) -> None:
+        arrays = _load(self._folder / "state.npz")
+        if "state" in arrays:
+            self._point = Restart(float(arrays["time"]), arrays["state"], arrays["memory"], int(arrays["events"]))
+            self._bytes = header["frame_bytes"]
+            self.recorded = sum(len(frames.totals) for frames in self._stored_frames())
+
+    def _save(self, point: Restart | None) -> None:
+        path = self._folder / "frames"
+        if self._bytes:
+            with write_errors(path), path.open("rb+") as file:
+                os.fsync(file.fileno())
+        header = {"format": FORMAT_VERSION, "fingerprint": self._fingerprint, "frame_bytes": self._bytes}
+        _store(self._folder / "state.npz", header=json.dumps(header), **(point._asdict() if point else {}))
+        self._saved_at = time.monotonic()
+
+    def discard(self) -> None:
+        (self._folder / "state.npz").unlink(missing_ok=True)  # first, so that a kill leaves nothing half there
+        shutil.rmtree(self._folder, ignore_errors=True)
+
+    def resume_point(self) -> Restart | None:
+        return self._point
+
+    def tick(self, activity: str, share: float, restart: Callable[[], Restart | None] | None = None) -> None:
+        super().tick(activity, share)
+        is_due = self.interruption.is_pending() or time.monotonic() - self._saved_at >= self._interval
+        if is_due and restart and (point := restart()):
+            self._save(point)
+        self.interruption.deliver()
+
+    def add(self, frames: Frames) -> None:
+        path, packed = self._folder / "frames", zlib.compress(b"".join(a.astype("<f8").tobytes() for a in frames), 1)
+        with write_errors(path), path.open("rb+" if self._bytes else "wb") as file:
+            file.seek(self._bytes)
+            file.write(_HEADER.pack(len(frames.totals), len(packed)) + packed)
+        self._bytes, self.recorded = self._bytes + _HEADER.size + len(packed), self.recorded + len(frames.totals)
+
+    def _stored_frames(self) -> Iterator[Frames]:
+        path = self._folder / "frames"
+        if self._bytes == 0:
+            return
+        with _reading(path), path.open("rb") as file:
+            while file.tell() < self._bytes:
+                count, size = _HEADER.unpack(file.read(_HEADER.size))
+                values = np.frombuffer(zlib.decompress(file.read(min(size, self._bytes))), "<f8")
+                names, (subvolumes, _) = len(self._readout.names), self._readout.shape
+                fields, totals = np.split(values, [len(values) - count * names])
+                yield Frames(fields.reshape(count, len(self._readout.recorded), subvolumes), totals.reshape(count, names))
+
+    def blocks(self) -> Iterator[np.ndarray]:
+        return (frames.fields for frames in self._stored_frames())
+
+    def outputs(self) -> tuple[Fields, np.ndarray]:
+        return self, np.concatenate([self._frames.totals, *(frames.totals.copy() for frames in self._stored_frames())])
+
+    def _slice_path(self, name: SliceName) -> Path:
+        return self._folder / f"slice-{name.sweep}-{name.slice}.npz"
+
+    def keep_slice(self, name: SliceName, result: Fine) -> Fine:
+        if result.failure:
+            return result
+        frames, last, events = result.output
+        _store(self._slice_path(name), end=result.end, seconds=result.seconds, last=last, events=events, **frames._asdict())
+        return result._replace(output=name)
+
+    def recall_slice(self, name: SliceName) -> Fine | None:
+        if not self._slice_path(name).exists():
+            return None
+        arrays = _load(self._slice_path(name))
+        return Fine(arrays["end"], float(arrays["seconds"]), name)
+
+    def slice_outputs(self, results: list[Fine]) -> Iterator[SliceOutput]:
+        for result in results:
+            arrays = _load(self._slice_path(result.output))
+            yield SliceOutput(Frames(arrays["fields"], arrays["totals"]), arrays["last"], int(arrays["events"]))
+
+
+@contextmanager
+def claimed(output: Path) -> Iterator[None]:
+    """Keep a second job from writing the same output. The system frees the claim if this one is killed."""
+    try:
+        import fcntl
+    except ImportError:
+        yield
+        return
+    path = output.with_name(f".{output.name}.lock")
+    with write_errors(path):
+        file = path.open("w")
+    with file:
+        try:
+            fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except (BlockingIOError, PermissionError):
+            raise SimulationError(f"another job is writing {output}; wait for it, or choose another output") from None
+        except OSError:
+            pass  # a file system without locks
+        try:
+            yield
+        finally:
+            path.unlink(missing_ok=True)

@@ -1,0 +1,119 @@
+"""Parareal's correction, kept to the states that the system can reach.
+
+Jumps move molecules freely within a group: a connected part of a pool, which for an immobile species is one subvolume.
+The groups' totals change only by whole reactions. So the correction is first rounded to whole reactions, which keeps
+every conservation law, and each group's total is then shared out among its subvolumes.
+"""
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import lsqr
+
+from rdmepar.system.system import System
+
+_MOST_DENSE_ENTRIES = 4_000_000
+
+
+def _groups(system: System) -> np.ndarray:
+    parts = [connected_components(table, directed=False)[1] for table in system.diffusion.tables]
+    by_pool = np.column_stack([parts[table] for table in system.diffusion.table_of])
+    return np.unique(by_pool + system.shape[0] * np.arange(system.shape[1]), return_inverse=True)[1].reshape(system.shape)
+
+
+def _moves(system: System, groups: np.ndarray) -> tuple[sp.csc_matrix, np.ndarray]:
+    """What each reaction, or event, can do to the groups' totals; and which of those columns are of one kind."""
+    changes = system.stoichiometry
+    kinds: dict[tuple, np.ndarray] = {}
+
+    def allow(pools: np.ndarray, amounts: np.ndarray, where: np.ndarray) -> None:
+        order = np.argsort(pools)
+        key = tuple(pools[order]), tuple(amounts[order] * np.sign(amounts[order][0]))  # a reaction and its reverse
+        kinds[key] = kinds.get(key, False) | where
+
+    for r in range(changes.shape[1]):
+        span = slice(changes.indptr[r], changes.indptr[r + 1])
+        if system.rates[r] or r in system.varying_rates:
+            allow(changes.indices[span], changes.data[span], system.geometry[:, r] > 0)
+    for change in (change for event in system.events for change in event.changes):
+        if isinstance(change.target, slice) and change.sizes is not None:
+            for pool, sizes in enumerate(change.sizes.T, change.target.start):
+                allow(np.array([pool]), np.ones(1), sizes > 0)
+
+    rows, values, lengths, kind_of = [np.zeros(0, int)], [np.zeros(0)], [0], []
+    for kind, ((pools, amounts), where) in enumerate(kinds.items()):
+        places = np.unique(groups[where][:, pools], axis=0)
+        rows.append(places.ravel())
+        values.append(np.tile(amounts, len(places)))
+        lengths += [len(pools)] * len(places)
+        kind_of += [kind] * len(places)
+    entries = np.concatenate(values), np.concatenate(rows), np.cumsum(lengths)
+    return sp.csc_matrix(entries, (groups.max() + 1, len(kind_of))), np.array(kind_of, int)
+
+
+def _round_along(values: np.ndarray, runs: np.ndarray) -> np.ndarray:
+    """Whole numbers whose running sum follows that of `values` within each run of equal, sorted labels."""
+    whole = np.floor(values)
+    running = np.cumsum(values - whole)
+    is_first = np.diff(runs, prepend=-1) != 0
+    before = (running - (values - whole))[is_first][np.cumsum(is_first) - 1]
+    rounded = np.rint(running - before)
+    return whole + np.where(is_first, rounded, np.diff(rounded, prepend=0))
+
+
+class Corrector:
+    def __init__(self, system: System, whole: bool) -> None:
+        self._system, self._whole = system, whole
+        groups = _groups(system)
+        self._groups = groups.ravel()
+        self._by_group = np.argsort(self._groups, kind="stable")
+        self._moves, self._kinds = _moves(system, groups)
+        self._inverse = None
+        if 0 < np.prod(self._moves.shape) <= _MOST_DENSE_ENTRIES:
+            self._keep_independent_moves()
+
+    def _keep_independent_moves(self) -> None:
+        """Rounding then has fewer extents to get wrong. The shortest moves are preferred."""
+        moves = self._moves.toarray()
+        triangle, order = scipy.linalg.qr(moves / np.square(moves).sum(axis=0), mode="r", pivoting=True)
+        kept = np.sort(order[: np.count_nonzero(np.abs(triangle.diagonal()) > 1e-11)])
+        self._moves, self._kinds, self._inverse = self._moves[:, kept], self._kinds[kept], np.linalg.pinv(moves[:, kept])
+
+    def __call__(self, fine: np.ndarray, new: np.ndarray, old: np.ndarray) -> np.ndarray:
+        size = len(self._groups)
+        state = np.where(new == old, fine, new)  # what events do to parameters cannot be added up
+        change = (new - old)[:size]
+        totals = self._reachable(self._sum(fine[:size]), self._sum(change))
+        state[:size] = self._share_out(totals, np.maximum(fine[:size] + change, 0))
+        return state
+
+    def _sum(self, counts: np.ndarray) -> np.ndarray:
+        return np.bincount(self._groups, counts)
+
+    def _reachable(self, totals: np.ndarray, change: np.ndarray) -> np.ndarray:
+        moves = self._moves
+        if moves.shape[1] == 0:
+            return totals
+        extents = lsqr(moves, change, iter_lim=200)[0] if self._inverse is None else self._inverse @ change
+        extents = _round_along(extents, self._kinds) if self._whole else extents
+        for _ in range(30):
+            reached = totals + moves @ extents
+            if reached.min() >= -1e-12:
+                return np.maximum(reached, 0)
+            # Hold back the reactions that use up what is short.
+            columns = np.repeat(np.arange(len(extents)), np.diff(moves.indptr))
+            used = np.maximum(-moves.data * extents[columns], 0)
+            affordable = 1 + np.minimum(reached, 0) / np.maximum(np.bincount(moves.indices, used, len(totals)), 1e-300)
+            extents = extents * np.minimum.reduceat(np.where(used > 0, affordable[moves.indices], 1), moves.indptr[:-1])
+            extents = np.trunc(extents) if self._whole else extents
+        return totals
+
+    def _share_out(self, totals: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+        wanted = np.where(self._sum(wanted)[self._groups] > 0, wanted, self._system.sizes.ravel())
+        counts = wanted * (totals / np.maximum(self._sum(wanted), 1e-300))[self._groups]
+        if self._whole:
+            counts[self._by_group] = _round_along(counts[self._by_group], self._groups[self._by_group])
+            for group in np.flatnonzero(short := totals - self._sum(counts)):  # rounding error, among huge counts
+                counts[np.argmax(np.where(self._groups == group, counts, -1))] += short[group]
+        return counts

@@ -1,0 +1,150 @@
+"""Parareal on a system: `nrm` or clock streams as the fine propagator, the PDE as the coarse one."""
+
+import time
+from dataclasses import dataclass, replace
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from rdmepar.coarse.pde import Accuracy, EulerStep, MeanField
+from rdmepar.errors import InputError
+from rdmepar.fine.clock import Clock
+from rdmepar.fine.nrm import Nrm
+from rdmepar.parareal.convergence import StoppingRule, distance
+from rdmepar.parareal.driver import Fine, Iteration, Problem, States
+from rdmepar.run.correction import Corrector
+from rdmepar.run.job import Job, check_memory
+from rdmepar.run.methods import Parareal
+from rdmepar.run.mismatch import Mismatch
+from rdmepar.run.monitor import Ending, Monitor, SliceOutput
+from rdmepar.system.path import Path
+from rdmepar.system.readout import Frames
+from rdmepar.system.system import System
+from rdmepar.workers import open_workers
+
+# An error well inside the noise is lost in it. Averaged fractional states have far less noise to hide in.
+_COARSE = {"measure": Accuracy(1e-3, 1e-3, 0.1, 1e-2), "clock": Accuracy(1e-4, 1e-4, 1e-3, 1e-4)}
+_JUMPS_PER_SLICE = 1000  # for each molecule: enough for two coupled paths to meet, and to outweigh a coarse step
+_STATES_HELD = 10  # for each slice, at the worst moment
+
+
+def default_slices(system: System, span: float) -> int:
+    leaving, counts = system.diffusion.leaving, system.counts(system.expected_start)
+    if not leaving.any() or system.dimension == 0:
+        return 50
+    jumps = span * np.average(leaving, weights=(counts + 1e-9 * system.sizes) * (leaving > 0))
+    return int(np.clip(jumps / _JUMPS_PER_SLICE, 4, 512))
+
+
+@dataclass
+class Slices:
+    """All that a worker needs."""
+
+    job: Job
+    boundaries: np.ndarray
+    streams: str
+    average: float
+
+    def path(self) -> Path:
+        system, seed = self.job.system, self.job.stream_seed
+        return Path(system, (Nrm if self.streams == "measure" else Clock)(system, seed), seed)
+
+
+def run_slice(slices: Slices, n: int, state: np.ndarray) -> Fine:
+    began, path, times = time.thread_time(), slices.path(), slices.job.times
+    start, stop = slices.boundaries[n : n + 2].tolist()
+    times = times[np.searchsorted(times, start, "right") if n else 0 : np.searchsorted(times, stop, "right")]
+    averaged_from = stop - slices.average * (stop - start)
+    try:
+        path.start(start, state)
+        frames = path.record(times[times <= averaged_from])
+        path.advance(averaged_from)
+        last = end = path.state()
+        if averaged_from < stop and isinstance(clock := path.solver, Clock):
+            clock.start_average()
+            frames = Frames(*map(np.concatenate, zip(frames, path.record(times[times > averaged_from]), strict=True)))
+            path.advance(stop)
+            last, end = path.state(), clock.average().ravel()
+    except InputError as error:
+        return Fine(state, time.thread_time() - began, failure=error)
+    return Fine(end, time.thread_time() - began, SliceOutput(frames, last, path.solver.events))
+
+
+class _OnSystem(Problem):
+    fine = staticmethod(run_slice)
+
+    def __init__(self, slices: Slices, options: Parareal, monitor: Monitor) -> None:
+        self._system, self._boundaries, self._monitor = slices.job.system, slices.boundaries.tolist(), monitor
+        solver = (EulerStep if options.coarse == "euler" else MeanField)(self._system, _COARSE[options.streams])
+        self._path = Path(self._system, solver, None)
+        self.correct = Corrector(self._system, whole=options.streams == "measure")  # type: ignore[method-assign]
+        self.mismatch = Mismatch(self._system)  # type: ignore[method-assign,assignment]
+        self.recall, self.keep = monitor.recall_slice, monitor.keep_slice  # type: ignore[method-assign]
+        self.reference: States | None = None
+        self.errors: list[float] = []
+        self.totals: list[np.ndarray] = []
+
+    def coarse(self, n: int, state: np.ndarray) -> np.ndarray:
+        try:
+            self._path.start(self._boundaries[n], state)
+            self._path.advance(self._boundaries[n + 1])
+        except InputError:  # only a guess is lost: whether the model fails is for the fine solver to say
+            return state
+        return self._path.state()
+
+    def observe(self, iterate: States) -> None:
+        if self.reference:
+            self.errors.append(distance(iterate, self.reference))
+            totals = np.array([self._system.counts(state).sum(axis=0) for state in iterate])
+            self.totals.append(np.add.reduceat(totals, self._system.readout.first_pools, axis=1))
+
+    def tick(self, sweep: int, slices_done: int) -> None:
+        self._monitor.tick(f"sweep {sweep}", slices_done / (len(self._boundaries) - 1))
+
+
+def _serial_states(slices: Slices, start: np.ndarray, monitor: Monitor) -> States:
+    states, count = [start], len(slices.boundaries) - 1
+    silent = replace(slices, job=replace(slices.job, times=np.zeros(0)))
+    for n in range(count):
+        monitor.tick("serial reference", n / count)
+        result = run_slice(silent, n, states[-1])
+        if result.failure:
+            raise result.failure
+        states.append(result.end)
+    return states
+
+
+def run_parareal(job: Job, options: Parareal, monitor: Monitor) -> Ending:
+    span = job.times[-1]
+    count = (options.slices or default_slices(job.system, span)) if span else 1
+    check_memory(8.0 * _STATES_HELD * count * job.system.sizes.size, "use fewer slices")
+    slices = Slices(job, np.linspace(0, span, count + 1), options.streams, options.average)
+    path = slices.path()
+    start = path.opening(job.first_state())
+    path.start(0.0, start)
+    path.advance(0.0)  # compiles the kernels once, before there are workers
+
+    problem = _OnSystem(slices, options, monitor)
+    problem.reference = _serial_states(slices, start, monitor) if options.reference else None
+    rule = StoppingRule(options.tolerance, options.mismatch)
+    iteration = Iteration(problem, start, count, rule, options.max_iterations or count)
+    try:
+        with threadpool_limits(1), open_workers(slices, options.workers, options.executor, count) as workers:
+            problem.coarse(0, start)  # likewise, so that compiling does not count as coarse time
+            began = time.perf_counter()
+            results, convergence = iteration.run(workers)
+            seconds = time.perf_counter() - began
+    except KeyboardInterrupt:
+        for output in monitor.slice_outputs(iteration.exact):
+            monitor.add(output.frames)
+        raise
+    del iteration
+    events = 0
+    for output in monitor.slice_outputs(results):
+        monitor.add(output.frames)
+        events += output.events
+    convergence.boundaries = slices.boundaries
+    if options.reference:
+        convergence.errors, convergence.iterates = problem.errors, np.array(problem.totals)
+    stats = {"events": events, "slices": count, "workers": workers.size, "iteration_seconds": seconds}
+    return Ending(output.last, stats | path.solver.facts(), convergence)

@@ -1,0 +1,42 @@
+"""The jumps at the joins of a parareal path, set against the model's own noise.
+
+The noise is what the fine solver adds to the coarse one over a slice, so the first sweep scores about 1, and a path
+without jumps 0. It is capped at Poisson's, lest a poor coarse solver pass for a noisy model. Each pool is judged in total,
+in a few blocks of space and by subvolume, and the worst counts.
+"""
+
+import math
+
+import numpy as np
+import scipy.sparse as sp
+
+from rdmepar.system.system import System
+
+_HALVINGS = 4
+
+
+def _blocks(points: np.ndarray) -> sp.csr_matrix:
+    parts = [np.arange(len(points))]
+    for _ in range(min(_HALVINGS, int(math.log2(len(points))))):
+        ordered = [part[np.argsort(points[part, np.ptp(points[part], axis=0).argmax()], kind="stable")] for part in parts]
+        parts = [half for part in ordered for half in np.array_split(part, 2)]
+    return sp.csr_matrix((np.ones(len(points)), np.concatenate(parts), np.cumsum([0, *map(len, parts)])))
+
+
+class Mismatch:
+    def __init__(self, system: System) -> None:
+        self._system, self._blocks = system, _blocks(system.points)
+
+    def __call__(self, ends: list[np.ndarray], starts: list[np.ndarray], coarse_ends: list[np.ndarray]) -> float:
+        system = self._system
+        jumps = noise = poisson = np.zeros((3, system.shape[1]))
+        for end, start, coarse in zip(ends, starts, coarse_ends, strict=True):
+            if not np.array_equal(system.parameters_in(end), system.parameters_in(start)):
+                return math.inf
+            jumps, noise = jumps + self._squares(end - start), noise + self._squares(end - coarse)
+            poisson = poisson + system.counts(end).sum(axis=0) + 0.25
+        return float(np.sqrt(jumps / (np.minimum(noise, poisson) + 1e-6)).max())
+
+    def _squares(self, difference: np.ndarray) -> np.ndarray:
+        counts = self._system.counts(difference)
+        return np.array([counts.sum(axis=0) ** 2, np.square(self._blocks @ counts).sum(axis=0), np.square(counts).sum(axis=0)])

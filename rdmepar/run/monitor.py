@@ -1,0 +1,63 @@
+"""What a running job talks to: where its frames and checkpoints go, and who watches its progress."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rdmepar.parareal.convergence import Convergence
+from rdmepar.parareal.driver import Fine, SliceName
+from rdmepar.results.fields import ArrayFields, Fields
+from rdmepar.system.path import Restart
+from rdmepar.system.readout import Frames, Readout
+
+Progress = Callable[[str, float], None]  # what is being done, and the share of it that is
+
+
+class SliceOutput(NamedTuple):
+    frames: Frames
+    last: np.ndarray  # the state at the slice's end, never averaged
+    events: int
+
+
+class Ending(NamedTuple):
+    state: np.ndarray
+    stats: dict[str, Any]
+    convergence: Convergence | None = None
+
+
+class Monitor:
+    """Holds the frames in memory, and saves nothing."""
+
+    def __init__(self, readout: Readout, frames: int, progress: Progress | None = None) -> None:
+        self.recorded = 0
+        self._progress = progress
+        self._frames = readout.empty(frames)
+
+    def add(self, frames: Frames) -> None:
+        rows = slice(self.recorded, self.recorded + len(frames.totals))
+        self._frames.fields[rows], self._frames.totals[rows] = frames
+        self.recorded = rows.stop
+
+    def outputs(self) -> tuple[Fields, np.ndarray]:
+        """The fields and the totals so far."""
+        return ArrayFields(self._frames.fields[: self.recorded]), self._frames.totals[: self.recorded]
+
+    def tick(self, activity: str, share: float, restart: Callable[[], Restart | None] | None = None) -> None:
+        """Called many times a second. `restart` gives a point to resume from, if one is wanted."""
+        if self._progress:
+            self._progress(activity, share)
+
+    def resume_point(self) -> Restart | None:
+        return None
+
+    def keep_slice(self, name: SliceName, result: Fine) -> Fine:
+        return result
+
+    def recall_slice(self, name: SliceName) -> Fine | None:
+        return None
+
+    def slice_outputs(self, results: list[Fine]) -> Iterator[SliceOutput]:
+        """Empties the list as it goes, so that no frame is held twice."""
+        while results:
+            yield results.pop(0).output

@@ -1,0 +1,181 @@
+"""`simulate`: one trajectory."""
+
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rdmepar import units
+from rdmepar.errors import ConvergenceWarning, InputError, warn
+from rdmepar.files import PathLike, as_path, check_writable
+from rdmepar.model.model import Model
+from rdmepar.results import loading, saving
+from rdmepar.results.fields import Fields
+from rdmepar.results.result import FinalState, Result
+from rdmepar.run import checkpoint, methods
+from rdmepar.run.cautions import cautions
+from rdmepar.run.job import Job, check_memory, check_seed, check_times, prepare
+from rdmepar.run.methods import Method, Parareal, Pde
+from rdmepar.run.monitor import Ending, Monitor, Progress
+from rdmepar.run.serial import run_serial
+
+
+def simulate(
+    model: Model,
+    times: Any,
+    seed: int | None = None,
+    method: Method | None = None,
+    *,
+    record: Sequence[str] | None = None,
+    start: Result | None = None,
+    output: PathLike | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    checkpoint_every: Any = 60,
+    progress: Progress | None = None,
+) -> Result:
+    """Run a model from time 0, and give its state at each of `times`.
+
+    Args:
+        model: What to run.
+        times: Any increasing sequence, in seconds or with units.
+        seed: Fixes the run. Without one, a new one is drawn and kept in the result.
+        method: "ssa" (the default and the fastest exact one), "nrm", "pde", "parareal", a `Parareal` or a `Pde`.
+        record: The species to keep by subvolume; ``[]`` for totals only. Totals are always kept.
+        start: An earlier result, whose last state replaces the initial molecules. Time starts at 0 again.
+        output: A file to stream the result to. The run then needs no memory for its frames, and saves checkpoints.
+        resume: Carry on from the checkpoint of `output`, if there is one.
+        overwrite: Replace `output` if it exists.
+        checkpoint_every: Wall time between checkpoints.
+        progress: Called often, with what is being done and the share of it that is.
+    """
+    chosen, moments = methods.resolve(method), check_times(times)
+    interval = units.convert(checkpoint_every, units.TIME, "checkpoint_every")
+    file = None if output is None else _checked_output(as_path(output), resume, overwrite)
+    if resume and file is None:
+        raise InputError("resume needs the output of the run to carry on; give output=")
+    if seed is None and resume and file:
+        seed = _earlier_seed(file)
+    job = prepare(model, moments, chosen, check_seed(seed), record, start)
+    readout = job.system.readout
+    if file is None:
+        check_memory(readout.frame_bytes * len(moments), "stream them to a file (output=)")
+    for caution in cautions(model, not isinstance(chosen, Pde)):
+        warn(caution)
+    labels = Labels(model, job)
+    if file is None:
+        monitor = Monitor(readout, len(moments), progress)
+        ending = run(job, monitor)
+        result = labels.result(*monitor.outputs(), ending)
+    else:
+        result = run_to_file(job, labels, file, resume, interval, progress)
+    if result.convergence and (complaint := result.convergence.complaint()):
+        warn(complaint, ConvergenceWarning)
+    return result
+
+
+def run(job: Job, monitor: Monitor) -> Ending:
+    began = time.perf_counter()
+    if isinstance(job.method, Parareal):
+        from rdmepar.run.in_slices import run_parareal
+
+        ending = run_parareal(job, job.method, monitor)
+    else:
+        ending = run_serial(job, monitor)
+    ending.stats["seconds"] = time.perf_counter() - began
+    return ending
+
+
+class Labels:
+    """All that a result says beside its numbers."""
+
+    def __init__(self, model: Model, job: Job) -> None:
+        self._model, self._job, self._described = model, job, model.describe()
+        self.fingerprint = job.fingerprint(model)
+
+    def result(self, fields: Fields, totals: np.ndarray, ending: Ending | None, seed: int | None = None) -> Result:
+        """Without an ending, the result is partial."""
+        model, job, system = self._model, self._job, self._job.system
+        seed = job.seed if seed is None else seed
+        state = system.expected_start * 0 if ending is None else ending.state
+        parameters = dict(zip(system.parameter_names, system.parameters_in(state).tolist(), strict=True))
+        is_whole = not isinstance(job.method, Pde) and getattr(job.method, "streams", "") != "clock"
+        return Result(
+            times=job.times[: len(totals)],
+            mesh=model.mesh,
+            names=system.readout.names,
+            recorded=system.readout.recorded,
+            fractional=system.readout.fractional if is_whole else system.readout.names,
+            sizes={name: (species.sizes, species.region.dimension) for name, species in model.species.items()},
+            fields=fields,
+            totals=totals,
+            final=FinalState(system.pool_names, system.counts(state), parameters),
+            seed=seed,
+            method=methods.name_of(job.method),
+            options=methods.options_of(job.method),
+            model=self._described,
+            fingerprint=self.fingerprint | {"seed": str(seed)},
+            stats={} if ending is None else ending.stats,
+            convergence=ending and ending.convergence,
+            partial=ending is None,
+        )
+
+
+def _checked_output(file: Path, resume: bool, overwrite: bool) -> Path:
+    saving.check_suffix(file)
+    check_writable(file)
+    if resume and overwrite:
+        raise InputError("resume and overwrite contradict each other; choose one")
+    if not (resume or overwrite) and (file.exists() or checkpoint.read_header(checkpoint.folder_for(file))):
+        raise InputError(
+            f"{file} exists already, or a checkpoint of it; choose another name, replace it with overwrite "
+            "(--overwrite), or carry on with resume (--resume)"
+        )
+    return file
+
+
+def _earlier_seed(file: Path) -> int | None:
+    if header := checkpoint.read_header(checkpoint.folder_for(file)):
+        return int(header["fingerprint"]["seed"])
+    return loading.load_result(file).seed if file.exists() and file.suffix == saving.NATIVE else None
+
+
+def finished_result(file: Path, fingerprint: dict[str, str]) -> Result | None:
+    """The result in `file`, if it is this very run's and is whole."""
+    if not file.exists() or checkpoint.read_header(checkpoint.folder_for(file)):
+        return None
+    if file.suffix != saving.NATIVE:
+        raise InputError(f"{file} is finished, and has no checkpoint to resume; use overwrite (--overwrite)")
+    earlier = loading.load_result(file)
+    checkpoint.check_same(earlier.fingerprint, fingerprint, file)
+    return None if earlier.partial else earlier
+
+
+def run_to_file(job: Job, labels: Labels, file: Path, resume: bool, interval: float, progress: Progress | None) -> Result:
+    fingerprint, folder = labels.fingerprint | {"seed": str(job.seed)}, checkpoint.folder_for(file)
+    with checkpoint.claimed(file):
+        if resume and (earlier := finished_result(file, fingerprint)):
+            return earlier
+        if not resume:
+            (folder / "state.npz").unlink(missing_ok=True)
+        journal = checkpoint.Checkpoint(folder, job.system.readout, fingerprint, interval, progress)
+        try:
+            with journal.interruption.catching():
+                ending = run(job, journal)
+        except KeyboardInterrupt:
+            if file.suffix == saving.NATIVE and (not file.exists() or loading.is_partial(file)):
+                labels.result(*journal.outputs(), None, job.seed).save(file)
+            raise
+        except InputError:
+            journal.discard()  # the model would fail again in the same place
+            raise
+        result = labels.result(*journal.outputs(), ending, job.seed)
+        result.save(file)
+        if file.suffix == saving.NATIVE:
+            result = loading.load_result(file)
+        else:
+            result.hold_in_memory()
+        journal.discard()
+        return result

@@ -1,0 +1,96 @@
+"""What all kinds of workers have in common."""
+
+import os
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple, Self
+
+from rdmepar.errors import SimulationError
+
+MOST_ATTEMPTS = 3
+
+
+class Task(NamedTuple):
+    """Stands for ``function(shared, *args)``."""
+
+    tag: Hashable
+    function: Callable[..., Any]
+    args: tuple
+
+
+Outcome = tuple[Any, Any]  # a tag, and the task's value or its exception
+
+
+def available_cores() -> int:
+    """The cores that this job was given, which on a cluster is fewer than the machine has."""
+    counts = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
+    counts += [int(v) for name in ("SLURM_CPUS_PER_TASK", "NSLOTS") if (v := os.environ.get(name, "")).isdecimal()]
+    try:
+        with open("/sys/fs/cgroup/cpu.max") as file:
+            quota, period = file.read().split()
+        counts.append(-(-int(quota) // int(period)))
+    except (OSError, ValueError):
+        pass  # no quota
+    return max(1, min(counts))
+
+
+def attempt(function: Callable[..., Any], shared: Any, args: tuple) -> Any:
+    try:
+        return function(shared, *args)
+    except Exception as error:
+        return error
+
+
+def died_every_time(task: Task) -> SimulationError:
+    return SimulationError(
+        f"the worker died each time it ran {task.tag}; it was probably killed for want of memory, "
+        "so use fewer workers or record less"
+    )
+
+
+class Workers:
+    """Use in a `with` block, whose end stops all work."""
+
+    size = 1
+    is_local = True
+
+    @property
+    def has_room(self) -> bool:
+        raise NotImplementedError
+
+    def submit(self, task: Task) -> None:
+        raise NotImplementedError
+
+    def collect(self, wait: bool) -> list[Outcome]:
+        """The tasks that have ended. `wait` is for a fraction of a second at most, so the list may be empty."""
+        raise NotImplementedError
+
+    def close(self) -> None:
+        pass
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+class Inline(Workers):
+    """No processes: a task runs when its caller has nothing else to do."""
+
+    def __init__(self, shared: Any) -> None:
+        self._shared = shared
+        self._waiting: Task | None = None
+
+    @property
+    def has_room(self) -> bool:
+        return self._waiting is None
+
+    def submit(self, task: Task) -> None:
+        self._waiting = task
+
+    def collect(self, wait: bool) -> list[Outcome]:
+        task = self._waiting
+        if task is None or not wait:
+            return []
+        self._waiting = None
+        return [(task.tag, attempt(task.function, self._shared, task.args))]
