@@ -65,7 +65,14 @@ def heap_push(
         heap[place] = heap[(place - 1) >> 1]
         place = (place - 1) >> 1
     point = heap[place]
-    point.time, point.height, point.mark, point.channel, point.band, point.drawn = time, height, mark, channel, band, drawn
+    point.time, point.height, point.mark, point.channel, point.band, point.drawn = (
+        time,
+        height,
+        mark,
+        channel,
+        band,
+        drawn,
+    )
 
 
 @subroutine

@@ -48,9 +48,7 @@ def mass_action(network: Network, reaction: Any, counts: np.ndarray, base: int, 
 
 
 @subroutine
-def _formula(
-    network: Network, r: int, v: int, counts: np.ndarray, stride: int, until: float, progress: Any
-) -> float:
+def _formula(network: Network, r: int, v: int, counts: np.ndarray, stride: int, until: float, progress: Any) -> float:
     """The formula's value now, or its largest up to `until`."""
     reaction = network.reactions[r]
     code, registers = network.code[reaction.code : reaction.code_end], network.registers
@@ -68,7 +66,15 @@ def _formula(
 
 @step
 def propensity(
-    network: Network, r: int, v: int, counts: np.ndarray, base: int, stride: int, scale: float, until: float, progress: Any
+    network: Network,
+    r: int,
+    v: int,
+    counts: np.ndarray,
+    base: int,
+    stride: int,
+    scale: float,
+    until: float,
+    progress: Any,
 ) -> float:
     """Zero where firing would make a count negative. If it changes with time, an upper bound from now to `until`."""
     reaction = network.reactions[uint64(r)]

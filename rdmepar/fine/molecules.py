@@ -51,7 +51,9 @@ def _bounds(sampler: Sampler, counts: np.ndarray) -> _Bounds:
         factors = range(reaction["factors"], reaction["factors_end"])
         rate = bound = sampler.coefficients[:, r]
         if factors:
-            leads[r] = min((i for i in factors if terms["amount"][i] == 0), key=lambda i: sampler.totals[terms["pool"][i]])
+            leads[r] = min(
+                (i for i in factors if terms["amount"][i] == 0), key=lambda i: sampler.totals[terms["pool"][i]]
+            )
         for i in factors:
             pool, taken = terms[i].item()
             rate = rate * np.maximum(counts[:, pool] - taken, 0)

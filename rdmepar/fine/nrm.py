@@ -82,7 +82,9 @@ class Nrm(Sampler):
         points = max(int(cursor["pushed"]), int(jumps))
         buckets, heap = points // nrm_kernel.POINTS_PER_BUCKET + 1, int(cursor["heap_size"])
         if buckets > len(calendar.fill) or heap > len(calendar.heap):
-            self._calendar = calendar = _calendar(max(2 * buckets, len(calendar.fill)), max(2 * heap, len(calendar.heap)))
+            self._calendar = calendar = _calendar(
+                max(2 * buckets, len(calendar.fill)), max(2 * heap, len(calendar.heap))
+            )
         calendar.cursor["heap_size"], calendar.cursor["pushed"] = 0, points
 
     def _run(self, until: float) -> None:

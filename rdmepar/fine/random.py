@@ -42,7 +42,12 @@ def next_word(states: np.ndarray, lane: int) -> int:
     word = _rotate(a + d, 23) + a
     c ^= a
     d ^= b
-    states[0, lane], states[1, lane], states[2, lane], states[3, lane] = a ^ d, b ^ c, c ^ (b << uint64(17)), _rotate(d, 45)
+    states[0, lane], states[1, lane], states[2, lane], states[3, lane] = (
+        a ^ d,
+        b ^ c,
+        c ^ (b << uint64(17)),
+        _rotate(d, 45),
+    )
     return word
 
 

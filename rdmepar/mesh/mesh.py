@@ -112,6 +112,11 @@ class Mesh:
             raise InputError(f"subvolumes are numbered from 0 to {len(self.points) - 1}; got {quote(which)}")
         return Region(self.geometry, self.geometry.cells, np.isin(self.cells, chosen))
 
+    def nearest(self, position: Sequence[float]) -> int:
+        """The index of the subvolume whose vertex is nearest to a position, in um."""
+        place = _array(position, "a position").ravel()[:3]
+        return int(np.linalg.norm(self.points - np.pad(place, (0, 3 - len(place))), axis=1).argmin())
+
     def extent(self) -> str:
         """The size of the bounding box, as text."""
         return " x ".join(f"{side:.4g}" for side in np.ptp(self.points, axis=0)) + " um"

@@ -1,5 +1,6 @@
 """The model as users build it. Every call is checked at once, and remembered so that it can be made again."""
 
+import copy
 import functools
 import hashlib
 import inspect
@@ -284,6 +285,12 @@ class Model:
             if method == "add_parameter" and arguments["name"] in changed:
                 arguments = {**arguments, "value": changed[arguments["name"]]}
             getattr(twin, method)(**arguments)
+        return twin
+
+    def portable(self) -> "Model":
+        """The same model for a worker to run. It holds none of the user's functions, so it can always be pickled."""
+        twin = copy.copy(self)
+        twin._calls = [(method, _plain(arguments)) for method, arguments in self._calls]
         return twin
 
     def describe(self) -> dict[str, list[dict[str, Any]]]:

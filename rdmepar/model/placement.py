@@ -115,9 +115,7 @@ def _amount(mesh: Mesh, scope: Scope, species: Species, sizes: np.ndarray, given
     return np.where(sizes > 0, density, 0) * sizes
 
 
-def reaction_place(
-    mesh: Mesh, involved: list[Species], region: Any, side: Any
-) -> tuple[Region, dict[str, Region]]:
+def reaction_place(mesh: Mesh, involved: list[Species], region: Any, side: Any) -> tuple[Region, dict[str, Region]]:
     """Where a reaction happens, and on which side of an inner surface each species takes part."""
     place = mesh.region(region) if region is not None or not involved else involved[0].region
     for species in involved:

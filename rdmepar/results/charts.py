@@ -49,14 +49,18 @@ def totals(times: np.ndarray, curves: dict[str, np.ndarray], path: PathLike | No
     for values in curves.values():
         lines += ax.plot(times, values if values.ndim == 1 else values.mean(axis=0))
         if values.ndim == 2:
-            ax.fill_between(times, *np.quantile(values, [0.05, 0.95], axis=0), color=lines[-1].get_color(), alpha=0.25, lw=0)
+            ax.fill_between(
+                times, *np.quantile(values, [0.05, 0.95], axis=0), color=lines[-1].get_color(), alpha=0.25, lw=0
+            )
             ax.set_title(f"mean of {len(values):,} runs, and the band from 5% to 95%", fontsize="medium")
     ax.set(xlabel="time (s)", ylabel="molecules")
     ax.legend(lines, list(curves))
     return _finish(ax, path)
 
 
-def kymograph(result: "Result", species: str, axis: str | None, unit: str | None, path: PathLike | None, ax: Any) -> Any:
+def kymograph(
+    result: "Result", species: str, axis: str | None, unit: str | None, path: PathLike | None, ax: Any
+) -> Any:
     extent = np.ptp(result.mesh.points, axis=0)
     along = int(extent.argmax()) if axis is None else axis_index(axis)
     if extent[along] == 0:

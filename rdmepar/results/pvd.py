@@ -45,7 +45,7 @@ def _common_part(mesh: Mesh) -> str:
         "types": np.full(count, vtk_arrays.CELL_TYPES[mesh.dimension], np.uint8),
     }
     return (
-        f'{_OPENING.format("UnstructuredGrid")}<UnstructuredGrid>\n'
+        f"{_OPENING.format('UnstructuredGrid')}<UnstructuredGrid>\n"
         f'<Piece NumberOfPoints="{len(mesh.points)}" NumberOfCells="{count}">\n'
         f"<Points>{_array('Points', mesh.points)}</Points>\n<Cells>{_arrays(cells)}</Cells>\n"
         f"<CellData>{_arrays(vtk_arrays.cell_arrays(mesh))}</CellData>\n"

@@ -135,7 +135,13 @@ class Result:
         return charts.totals(self.times, {name: self.total(name) for name in self.chosen(species)}, path, ax)
 
     def plot_kymograph(
-        self, species: str, axis: str | None = None, *, unit: str | None = None, path: PathLike | None = None, ax: Any = None
+        self,
+        species: str,
+        axis: str | None = None,
+        *,
+        unit: str | None = None,
+        path: PathLike | None = None,
+        ax: Any = None,
     ) -> Any:
         """Concentration along "x", "y" or "z" (by default the longest) over time."""
         from rdmepar.results import charts
@@ -150,7 +156,9 @@ class Result:
             raise InputError(f"this result is from {self.method}; only a finished parareal run has a convergence")
         return charts.convergence(self.convergence, path, ax)
 
-    def render(self, species: str, path: PathLike, time: Any = None, *, cut: str | None = None, unit: str | None = None) -> None:
+    def render(
+        self, species: str, path: PathLike, time: Any = None, *, cut: str | None = None, unit: str | None = None
+    ) -> None:
         """Save a 3-D view of a concentration as PNG; with `cut`, opened across "x", "y" or "z". Needs no screen."""
         from rdmepar.results.rendering import render
 

@@ -13,7 +13,9 @@ NATIVE = ".vtkhdf"
 
 def check_suffix(path: Path) -> None:
     if path.suffix not in (NATIVE, ".pvd", ".csv"):
-        raise InputError(f"{path}: the name must end in .vtkhdf (the whole result), .pvd (older ParaView) or .csv (totals)")
+        raise InputError(
+            f"{path}: the name must end in .vtkhdf (the whole result), .pvd (older ParaView) or .csv (totals)"
+        )
 
 
 def save(result: "Result", path: Path) -> None:

@@ -30,7 +30,14 @@ def draw(scene: np.lib.npyio.NpzFile, path: str) -> None:
         grid.point_data["value"] = values[index]
         shown = grid if cut < 0 else grid.clip(np.eye(3)[cut], grid.center)
         plotter.add_mesh(
-            shown, name="cell", scalars="value", cmap="viridis", clim=(0, highest), line_width=4, ambient=0.25, scalar_bar_args=bar
+            shown,
+            name="cell",
+            scalars="value",
+            cmap="viridis",
+            clim=(0, highest),
+            line_width=4,
+            ambient=0.25,
+            scalar_bar_args=bar,
         )
         plotter.add_text(f"t = {time:.4g} s     {extent} µm", name="time", font_size=11)
         if index == 0:

@@ -16,7 +16,9 @@ CELL_TYPES = {0: 1, 1: 3, 2: 5, 3: 10}  # by dimension: vertex, line, triangle, 
 
 def _label(region: str) -> str:
     """Signs that mean something in an HDF5 path, or to VTK's reader, are written as in a URL."""
-    return "region " + "".join(c if c.isalnum() or c in " _-:" else quote(c, safe="").replace(".", "%2E") for c in region)
+    return "region " + "".join(
+        c if c.isalnum() or c in " _-:" else quote(c, safe="").replace(".", "%2E") for c in region
+    )
 
 
 def fixed_point_arrays(mesh: Mesh) -> dict[str, np.ndarray]:

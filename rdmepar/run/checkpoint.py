@@ -38,6 +38,11 @@ def folder_for(output: Path) -> Path:
     return output.with_name(output.name + ".checkpoint")
 
 
+def discard(folder: Path) -> None:
+    (folder / "state.npz").unlink(missing_ok=True)  # first, so that a kill leaves nothing half there
+    shutil.rmtree(folder, ignore_errors=True)
+
+
 @contextmanager
 def _reading(path: Path) -> Iterator[None]:
     try:
@@ -90,7 +95,7 @@ class Checkpoint(Monitor, Fields):
             check_same(header["fingerprint"], fingerprint, folder)
             self._take_up(header)
         else:
-            self.discard()
+            discard(folder)
             self._save(None)
         self._saved_at = time.monotonic()
 
@@ -109,10 +114,6 @@ class Checkpoint(Monitor, Fields):
         header = {"format": FORMAT_VERSION, "fingerprint": self._fingerprint, "frame_bytes": self._bytes}
         _store(self._folder / "state.npz", header=json.dumps(header), **(point._asdict() if point else {}))
         self._saved_at = time.monotonic()
-
-    def discard(self) -> None:
-        (self._folder / "state.npz").unlink(missing_ok=True)  # first, so that a kill leaves nothing half there
-        shutil.rmtree(self._folder, ignore_errors=True)
 
     def resume_point(self) -> Restart | None:
         return self._point
@@ -141,13 +142,15 @@ class Checkpoint(Monitor, Fields):
                 values = np.frombuffer(zlib.decompress(file.read(min(size, self._bytes))), "<f8")
                 names, (subvolumes, _) = len(self._readout.names), self._readout.shape
                 fields, totals = np.split(values, [len(values) - count * names])
-                yield Frames(fields.reshape(count, len(self._readout.recorded), subvolumes), totals.reshape(count, names))
+                yield Frames(
+                    fields.reshape(count, len(self._readout.recorded), subvolumes), totals.reshape(count, names)
+                )
 
     def blocks(self) -> Iterator[np.ndarray]:
         return (frames.fields for frames in self._stored_frames())
 
     def outputs(self) -> tuple[Fields, np.ndarray]:
-        return self, np.concatenate([self._frames.totals, *(frames.totals.copy() for frames in self._stored_frames())])
+        return self, np.concatenate([self.frames.totals, *(frames.totals.copy() for frames in self._stored_frames())])
 
     def _slice_path(self, name: SliceName) -> Path:
         return self._folder / f"slice-{name.sweep}-{name.slice}.npz"
@@ -156,7 +159,9 @@ class Checkpoint(Monitor, Fields):
         if result.failure:
             return result
         frames, last, events = result.output
-        _store(self._slice_path(name), end=result.end, seconds=result.seconds, last=last, events=events, **frames._asdict())
+        _store(
+            self._slice_path(name), end=result.end, seconds=result.seconds, last=last, events=events, **frames._asdict()
+        )
         return result._replace(output=name)
 
     def recall_slice(self, name: SliceName) -> Fine | None:

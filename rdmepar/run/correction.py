@@ -19,7 +19,9 @@ _MOST_DENSE_ENTRIES = 4_000_000
 def _groups(system: System) -> np.ndarray:
     parts = [connected_components(table, directed=False)[1] for table in system.diffusion.tables]
     by_pool = np.column_stack([parts[table] for table in system.diffusion.table_of])
-    return np.unique(by_pool + system.shape[0] * np.arange(system.shape[1]), return_inverse=True)[1].reshape(system.shape)
+    return np.unique(by_pool + system.shape[0] * np.arange(system.shape[1]), return_inverse=True)[1].reshape(
+        system.shape
+    )
 
 
 def _moves(system: System, groups: np.ndarray) -> tuple[sp.csc_matrix, np.ndarray]:
@@ -78,7 +80,11 @@ class Corrector:
         moves = self._moves.toarray()
         triangle, order = scipy.linalg.qr(moves / np.square(moves).sum(axis=0), mode="r", pivoting=True)
         kept = np.sort(order[: np.count_nonzero(np.abs(triangle.diagonal()) > 1e-11)])
-        self._moves, self._kinds, self._inverse = self._moves[:, kept], self._kinds[kept], np.linalg.pinv(moves[:, kept])
+        self._moves, self._kinds, self._inverse = (
+            self._moves[:, kept],
+            self._kinds[kept],
+            np.linalg.pinv(moves[:, kept]),
+        )
 
     def __call__(self, fine: np.ndarray, new: np.ndarray, old: np.ndarray) -> np.ndarray:
         size = len(self._groups)

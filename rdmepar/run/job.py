@@ -83,7 +83,9 @@ def check_memory(needed: float, mend: str) -> None:
         )
 
 
-def prepare(model: Model, times: np.ndarray, method: Method, seed: int, record: Any, start: Result | None = None) -> Job:
+def prepare(
+    model: Model, times: np.ndarray, method: Method, seed: int, record: Any, start: Result | None = None
+) -> Job:
     system = build_system(model)
     job = Job(replace(system, readout=system.readout.recording(record)), times, method, seed)
     if start is not None:
@@ -116,5 +118,7 @@ def _deposits_from(earlier: Result, model: Model, system: System) -> list[Deposi
         deposits.append(Deposit(pools, counts * (sizes > 0), scattered=False))
     for name, value in earlier.final.parameters.items():
         if model.parameters.get(name, value) != value:
-            warn(f"an event had changed {name} to {value:g}, but this run starts with the model's value; see set_parameter")
+            warn(
+                f"an event had changed {name} to {value:g}, but this run starts with the model's value; see set_parameter"
+            )
     return deposits

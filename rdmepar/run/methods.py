@@ -97,6 +97,10 @@ def name_of(method: Method) -> str:
     return method if isinstance(method, str) else type(method).__name__.lower()
 
 
+def gives_whole_counts(method: Method) -> bool:
+    return isinstance(method, str) or (isinstance(method, Parareal) and method.streams == "measure")
+
+
 def options_of(method: Method) -> dict[str, Any]:
     """The options that the result depends on."""
     options = {} if isinstance(method, str) else vars(method)

@@ -18,7 +18,9 @@ _HALVINGS = 4
 def _blocks(points: np.ndarray) -> sp.csr_matrix:
     parts = [np.arange(len(points))]
     for _ in range(min(_HALVINGS, int(math.log2(len(points))))):
-        ordered = [part[np.argsort(points[part, np.ptp(points[part], axis=0).argmax()], kind="stable")] for part in parts]
+        ordered = [
+            part[np.argsort(points[part, np.ptp(points[part], axis=0).argmax()], kind="stable")] for part in parts
+        ]
         parts = [half for part in ordered for half in np.array_split(part, 2)]
     return sp.csr_matrix((np.ones(len(points)), np.concatenate(parts), np.cumsum([0, *map(len, parts)])))
 
@@ -39,4 +41,6 @@ class Mismatch:
 
     def _squares(self, difference: np.ndarray) -> np.ndarray:
         counts = self._system.counts(difference)
-        return np.array([counts.sum(axis=0) ** 2, np.square(self._blocks @ counts).sum(axis=0), np.square(counts).sum(axis=0)])
+        return np.array(
+            [counts.sum(axis=0) ** 2, np.square(self._blocks @ counts).sum(axis=0), np.square(counts).sum(axis=0)]
+        )

@@ -32,16 +32,16 @@ class Monitor:
     def __init__(self, readout: Readout, frames: int, progress: Progress | None = None) -> None:
         self.recorded = 0
         self._progress = progress
-        self._frames = readout.empty(frames)
+        self.frames = readout.empty(frames)
 
     def add(self, frames: Frames) -> None:
         rows = slice(self.recorded, self.recorded + len(frames.totals))
-        self._frames.fields[rows], self._frames.totals[rows] = frames
+        self.frames.fields[rows], self.frames.totals[rows] = frames
         self.recorded = rows.stop
 
     def outputs(self) -> tuple[Fields, np.ndarray]:
         """The fields and the totals so far."""
-        return ArrayFields(self._frames.fields[: self.recorded]), self._frames.totals[: self.recorded]
+        return ArrayFields(self.frames.fields[: self.recorded]), self.frames.totals[: self.recorded]
 
     def tick(self, activity: str, share: float, restart: Callable[[], Restart | None] | None = None) -> None:
         """Called many times a second. `restart` gives a point to resume from, if one is wanted."""

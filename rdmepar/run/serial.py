@@ -1,9 +1,13 @@
 """One trajectory on one core."""
 
+from contextlib import suppress
+from dataclasses import replace
+
 import numpy as np
 
+from rdmepar.errors import InputError
 from rdmepar.run.job import Job
-from rdmepar.run.methods import Pde
+from rdmepar.run.methods import Parareal, Pde
 from rdmepar.run.monitor import Ending, Monitor
 from rdmepar.system.path import Path, Restart, Solver
 
@@ -25,6 +29,14 @@ def make_path(job: Job) -> Path:
 
         solver = make_ssa(job.system, job.stream_seed)
     return Path(job.system, solver, job.stream_seed)
+
+
+def warm_up(job: Job) -> None:
+    """Compile or load the kernels now, so that each forked worker need not."""
+    with suppress(InputError):  # the run itself will report it
+        path = make_path(replace(job, method="nrm") if isinstance(job.method, Parareal) else job)
+        path.start(0.0, job.first_state())
+        path.advance(0.0)
 
 
 def run_serial(job: Job, monitor: Monitor) -> Ending:

@@ -95,28 +95,26 @@ class Labels:
         self._model, self._job, self._described = model, job, model.describe()
         self.fingerprint = job.fingerprint(model)
 
-    def result(self, fields: Fields, totals: np.ndarray, ending: Ending | None, seed: int | None = None) -> Result:
+    def result(self, fields: Fields, totals: np.ndarray, ending: Ending | None) -> Result:
         """Without an ending, the result is partial."""
         model, job, system = self._model, self._job, self._job.system
-        seed = job.seed if seed is None else seed
         state = system.expected_start * 0 if ending is None else ending.state
         parameters = dict(zip(system.parameter_names, system.parameters_in(state).tolist(), strict=True))
-        is_whole = not isinstance(job.method, Pde) and getattr(job.method, "streams", "") != "clock"
         return Result(
             times=job.times[: len(totals)],
             mesh=model.mesh,
             names=system.readout.names,
             recorded=system.readout.recorded,
-            fractional=system.readout.fractional if is_whole else system.readout.names,
+            fractional=system.readout.fractional if methods.gives_whole_counts(job.method) else system.readout.names,
             sizes={name: (species.sizes, species.region.dimension) for name, species in model.species.items()},
             fields=fields,
             totals=totals,
             final=FinalState(system.pool_names, system.counts(state), parameters),
-            seed=seed,
+            seed=job.seed,
             method=methods.name_of(job.method),
             options=methods.options_of(job.method),
             model=self._described,
-            fingerprint=self.fingerprint | {"seed": str(seed)},
+            fingerprint=self.fingerprint,
             stats={} if ending is None else ending.stats,
             convergence=ending and ending.convergence,
             partial=ending is None,
@@ -153,29 +151,31 @@ def finished_result(file: Path, fingerprint: dict[str, str]) -> Result | None:
     return None if earlier.partial else earlier
 
 
-def run_to_file(job: Job, labels: Labels, file: Path, resume: bool, interval: float, progress: Progress | None) -> Result:
-    fingerprint, folder = labels.fingerprint | {"seed": str(job.seed)}, checkpoint.folder_for(file)
+def run_to_file(
+    job: Job, labels: Labels, file: Path, resume: bool, interval: float, progress: Progress | None
+) -> Result:
+    fingerprint, folder = labels.fingerprint, checkpoint.folder_for(file)
     with checkpoint.claimed(file):
         if resume and (earlier := finished_result(file, fingerprint)):
             return earlier
         if not resume:
-            (folder / "state.npz").unlink(missing_ok=True)
+            checkpoint.discard(folder)
         journal = checkpoint.Checkpoint(folder, job.system.readout, fingerprint, interval, progress)
         try:
             with journal.interruption.catching():
                 ending = run(job, journal)
         except KeyboardInterrupt:
             if file.suffix == saving.NATIVE and (not file.exists() or loading.is_partial(file)):
-                labels.result(*journal.outputs(), None, job.seed).save(file)
+                labels.result(*journal.outputs(), None).save(file)
             raise
         except InputError:
-            journal.discard()  # the model would fail again in the same place
+            checkpoint.discard(folder)  # the model would fail again in the same place
             raise
-        result = labels.result(*journal.outputs(), ending, job.seed)
+        result = labels.result(*journal.outputs(), ending)
         result.save(file)
         if file.suffix == saving.NATIVE:
             result = loading.load_result(file)
         else:
             result.hold_in_memory()
-        journal.discard()
+        checkpoint.discard(folder)
         return result

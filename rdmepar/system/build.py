@@ -73,7 +73,9 @@ class _Builder:
             raise InputError("an event's condition reads a clamp that changes with t; list the times with at= instead")
         count = len(model.mesh.points)
         return System(
-            network=build_network(channels, conditions, len(pools), parameters, _columns(builder.fields.values(), count)),
+            network=build_network(
+                channels, conditions, len(pools), parameters, _columns(builder.fields.values(), count)
+            ),
             reaction_names=[channel.name for channel in channels],
             pool_names=[pool.species.name for pool in pools],
             geometry=_columns((channel.geometry for channel in channels), count),
@@ -131,7 +133,9 @@ class _Builder:
     def _readout(self, pool_count: int) -> Readout:
         species = list(self.model.species.values())
         reservoirs = [
-            Reservoir(index, sum(p.sizes * (p.clamp == i) for p in self.pools[one.name]), self.bind(clamp.concentration))  # type: ignore[arg-type]
+            Reservoir(
+                index, sum(p.sizes * (p.clamp == i) for p in self.pools[one.name]), self.bind(clamp.concentration)
+            )  # type: ignore[arg-type]
             for index, one in enumerate(species)
             for i, clamp in enumerate(one.clamps)
         ]

@@ -104,12 +104,18 @@ class System:
     def stoichiometry(self) -> sp.csc_matrix:
         """(pools, reactions)"""
         reactions, terms = self.network.reactions, self.network.terms
-        rows = [np.arange(start, end) for start, end in zip(reactions["changes"], reactions["changes_end"], strict=True)]
+        rows = [
+            np.arange(start, end) for start, end in zip(reactions["changes"], reactions["changes_end"], strict=True)
+        ]
         changes = terms[np.concatenate([np.zeros(0, int), *rows])]
         starts = np.cumsum([0, *map(len, rows)])
         return sp.csc_matrix((changes["amount"], changes["pool"].astype(int), starts), (self.shape[1], len(reactions)))
 
     def fault(self, reaction: int, subvolume: int, time: float, what: str) -> InputError:
         """A negative `reaction` counts back through the pools, and means a jump."""
-        name = f"reaction {self.reaction_names[reaction]}" if reaction >= 0 else f"diffusion of {self.pool_names[reaction]}"
+        name = (
+            f"reaction {self.reaction_names[reaction]}"
+            if reaction >= 0
+            else f"diffusion of {self.pool_names[reaction]}"
+        )
         return InputError(f"{name} in subvolume {subvolume} at t = {time:.6g} s: {what}")

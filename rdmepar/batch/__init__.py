@@ -1,0 +1,1 @@
+"""Ensembles and sweeps: many runs, on many workers, resumable."""

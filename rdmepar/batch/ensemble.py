@@ -1,0 +1,255 @@
+"""`ensemble`: many runs."""
+
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import Executor
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rdmepar import limits, units
+from rdmepar.batch import tasks
+from rdmepar.batch.cases import Case, make_cases
+from rdmepar.batch.folder import Folder
+from rdmepar.batch.runs import DONE, FAILED, INDEX, NOT_CONVERGED, Ensemble, Moments, Run
+from rdmepar.errors import ConvergenceWarning, InputError, SimulationError, located, warn
+from rdmepar.files import PathLike, as_path
+from rdmepar.fine.lanes import LANES
+from rdmepar.mesh.mesh import Mesh
+from rdmepar.model.model import Model
+from rdmepar.parareal.convergence import Convergence
+from rdmepar.results.fields import ArrayFields
+from rdmepar.results.loading import load_result
+from rdmepar.results.result import Result
+from rdmepar.run import checkpoint, methods
+from rdmepar.run.cautions import cautions
+from rdmepar.run.interruption import Interruption
+from rdmepar.run.job import check_memory, check_seed, check_times
+from rdmepar.run.methods import Method, Parareal, Pde
+from rdmepar.run.monitor import Progress
+from rdmepar.run.serial import warm_up
+from rdmepar.run.simulate import Labels, finished_result
+from rdmepar.workers import open_workers
+from rdmepar.workers.base import Task, Workers
+
+
+def ensemble(
+    model: Model | Sequence[Model],
+    times: Any,
+    runs: int = 1,
+    seed: int | None = None,
+    workers: int | None = None,
+    method: Method | None = None,
+    *,
+    executor: Executor | None = None,
+    meshes: Sequence[Mesh] | None = None,
+    sweep: Mapping[str, Any] | None = None,
+    record: Sequence[str] | None = None,
+    output: PathLike | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    checkpoint_every: Any = 60,
+    progress: Progress | None = None,
+) -> Ensemble:
+    """Run a model many times. A run that fails does not stop the others.
+
+    Args:
+        model: The model, or a list of the same model on different meshes.
+        times: As for `simulate`.
+        runs: How many, for each mesh and parameter set.
+        seed: The master seed. A run's own follows from it, the mesh, the swept values and the run's number.
+        workers: How many processes. By default the cores that this job may use.
+        method: As for `simulate`. Parareal runs its slices in turn here, since the runs fill the workers.
+        executor: Any `concurrent.futures` executor, in place of the local pool.
+        meshes: Run on each of these. Regions are found by name.
+        sweep: Lists of values for parameters. Every combination is run.
+        record: The species to keep by subvolume; ``[]`` for totals only.
+        output: A folder, for one ``.vtkhdf`` file to a run and ``index.csv``.
+        resume: Skip the runs that `output` holds, and carry on those that were interrupted.
+        overwrite: Delete the runs that `output` holds.
+        checkpoint_every: Wall time between the checkpoints of a long run.
+        progress: Called often, with what is being done and the share of it that is.
+    """
+    chosen, count = methods.resolve(method), units.whole(runs, "runs", 1, limits.RUNS)
+    if isinstance(chosen, Parareal):
+        workers, executor = workers or chosen.workers, executor or chosen.executor
+        chosen = replace(chosen, workers=1, executor=None)
+    if (resume and overwrite) or (resume and output is None):
+        raise InputError("resume needs output=, the folder of the batch, and cannot go with overwrite")
+    cases = make_cases(model, meshes, sweep)
+    interval = units.convert(checkpoint_every, units.TIME, "checkpoint_every")
+    plan = tasks.Plan([case.model.portable() for case in cases], check_times(times), chosen, record, interval)
+    folder = None if output is None else Folder(as_path(output), resume, overwrite)
+    batch = _Batch(plan, cases, count, check_seed(folder.earlier_seed if seed is None and folder else seed), folder)
+    with ExitStack() as stack:
+        if folder:
+            stack.enter_context(checkpoint.claimed(folder.path / INDEX))
+            batch.take_up_folder(folder)
+            stack.callback(folder.write_index, batch.runs)
+            stack.enter_context(batch.interruption.catching())
+        batch.run(workers, executor, progress)
+    return batch.result()
+
+
+class _Chunk(NamedTuple):
+    """Runs of one case that go to a worker together."""
+
+    rows: tuple[int, ...]
+    title: str
+
+    def __str__(self) -> str:
+        return self.title
+
+
+class _Batch:
+    def __init__(self, plan: tasks.Plan, cases: list[Case], count: int, seed: int, folder: Folder | None) -> None:
+        self._plan, self._cases, self._seed, self._folder = plan, cases, seed, folder
+        self.interruption = Interruption()
+        self._fingerprints, said, field_bytes = {}, set(), 0
+        for index, case in enumerate(cases):
+            with located(case) if len(cases) > 1 else ExitStack():
+                job = tasks.job_for(plan, index)
+            self._readout = readout = job.system.readout
+            if readout.names != tasks.job_for(plan, 0).system.readout.names:
+                raise InputError("the models of one ensemble must have the same species")
+            check_memory(readout.frame_bytes * len(plan.times), "run it alone, with output=")
+            field_bytes += 2 * readout.frame_bytes * len(plan.times)
+            self._fingerprints[case.identity] = job.fingerprint(case.model)
+            for caution in cautions(case.model, not isinstance(plan.method, Pde)):
+                if (case.mesh_name, caution) not in said:
+                    said.add((case.mesh_name, caution))
+                    warn(f"{case.mesh_name}: {caution}" if len(cases) > 1 else caution)
+        check_memory(count * len(cases) * (8.0 * len(plan.times) * len(readout.names) + 500), "make fewer runs")
+        self.runs = [
+            Run(index, case.mesh_name, case.swept, number, case.seed(seed, number), case.file_name(number))
+            for index, case in enumerate(cases)
+            for number in range(count)
+        ]
+        # Runs that are in files are read again when their statistics are asked for.
+        keeps_moments = folder is None and field_bytes < limits.memory_bytes() / 4
+        self._moments = {index: Moments() for index in range(len(cases) if keeps_moments else 0)}
+        self._errors: list[Exception] = []
+
+    def take_up_folder(self, folder: Folder) -> None:
+        folder.begin(self._seed, self._fingerprints)
+        for run in self.runs:
+            wanted = self._fingerprints[self._cases[run.case].identity] | {"seed": str(run.seed)}
+            if earlier := finished_result(folder.path / run.file, wanted):
+                self._note(run, earlier.totals, earlier.stats, earlier.convergence)
+        folder.write_index(self.runs)
+
+    def run(self, workers: int | None, executor: Executor | None, progress: Progress | None) -> None:
+        waiting = [row for row, run in enumerate(self.runs) if run.totals is None]
+        if not waiting:
+            return
+        if executor is None:
+            warm_up(tasks.job_for(self._plan, self.runs[waiting[0]].case))
+        with open_workers(self._plan, workers, executor, len(waiting)) as pool:
+            chunks = self._chunks(waiting, pool.size)
+            order: list[_Chunk] = []  # results are taken in this order, so that sums do not depend on the workers
+            arrived: dict[_Chunk, Any] = {}
+            finished = len(self.runs) - len(waiting)
+            while finished < len(self.runs):
+                while pool.has_room and len(arrived) < 8 * pool.size and (chunk := next(chunks, None)):
+                    order.append(chunk)
+                    pool.submit(self._task(chunk, pool))
+                arrived |= dict(pool.collect(wait=True))
+                for chunk in list(itertools.takewhile(arrived.__contains__, order) if self._moments else arrived):
+                    order.remove(chunk)
+                    self._take(chunk, arrived.pop(chunk))
+                    finished += len(chunk.rows)
+                if self._folder:
+                    self._folder.write_index(self.runs, at_once=False)
+                if progress:
+                    progress(f"{finished:,} of {len(self.runs):,} runs", finished / len(self.runs))
+                self.interruption.deliver()
+
+    def _chunks(self, waiting: list[int], workers: int) -> Iterator[_Chunk]:
+        """Quick runs go many to a task; how quick they are is seen from those that are done."""
+        position = 0
+        while position < len(waiting):
+            first = self.runs[waiting[position]]
+            job, fair_share = tasks.job_for(self._plan, first.case), -(-len(waiting) // workers)
+            timed = [
+                run.seconds
+                for run in self.runs[waiting[position] - first.number :][: min(first.number, 8)]
+                if run.seconds
+            ]
+            size = 2 * LANES if tasks.runs_side_by_side(job) else 0.1 / np.mean(timed) if timed else 1
+            size = min(size, fair_share, 2**26 / (job.system.readout.frame_bytes * len(job.times)))
+            rows = [
+                row for row in waiting[position : position + max(1, int(size))] if self.runs[row].case == first.case
+            ]
+            position += len(rows)
+            yield _Chunk(tuple(rows), str(first))
+
+    def _task(self, chunk: _Chunk, pool: Workers) -> Task:
+        runs = [self.runs[row] for row in chunk.rows]
+        files = [self._folder.path / run.file for run in runs] if self._folder and pool.is_local else None
+        return Task(chunk, tasks.run_seeds, (runs[0].case, [run.seed for run in runs], files))
+
+    def _take(self, chunk: _Chunk, outcomes: list[tasks.Done | Exception] | Exception) -> None:
+        listed = [outcomes] * len(chunk.rows) if isinstance(outcomes, Exception) else outcomes
+        for row, outcome in zip(chunk.rows, listed, strict=True):
+            run = self.runs[row]
+            try:
+                if isinstance(outcome, Exception):
+                    raise outcome
+                self._store(run, outcome)
+            except (InputError, SimulationError, MemoryError) as error:
+                run.status, run.message = FAILED, str(error) or "out of memory"
+                self._errors.append(error)
+
+    def _store(self, run: Run, done: tasks.Done) -> None:
+        if done.frames is None or done.ending is None:
+            result = self._fetch(run)
+            self._note(run, result.totals, result.stats, result.convergence)
+            return
+        if self._folder:
+            self._whole(run, done).save(self._folder.path / run.file)
+            checkpoint.discard(checkpoint.folder_for(self._folder.path / run.file))
+        if self._moments:
+            self._moments[run.case].add(done.frames.fields)
+        self._note(run, done.frames.totals, done.ending.stats, done.ending.convergence)
+
+    @staticmethod
+    def _note(run: Run, totals: np.ndarray, stats: dict[str, Any], history: Convergence | None) -> None:
+        run.message = (history and history.complaint()) or ""
+        run.totals, run.seconds, run.status = totals, stats["seconds"], NOT_CONVERGED if run.message else DONE
+
+    def _whole(self, run: Run, done: tasks.Done) -> Result:
+        assert done.frames is not None
+        labels = Labels(self._cases[run.case].model, replace(tasks.job_for(self._plan, run.case), seed=run.seed))
+        return labels.result(ArrayFields(done.frames.fields), done.frames.totals, done.ending)
+
+    def _fetch(self, run: Run) -> Result:
+        if self._folder:
+            return load_result(self._folder.path / run.file)
+        (outcome,) = tasks.run_seeds(self._plan, run.case, [run.seed], None)
+        if isinstance(outcome, Exception):
+            raise outcome
+        return self._whole(run, outcome)
+
+    def result(self) -> Ensemble:
+        readout = self._readout
+        fractional = readout.fractional if methods.gives_whole_counts(self._plan.method) else readout.names
+        found = Ensemble(
+            self._plan.times,
+            readout.names,
+            fractional,
+            readout.recorded,
+            self._seed,
+            self.runs,
+            self._fetch,
+            self._moments,
+        )
+        if len(self._errors) == len(self.runs) and self._folder is None:
+            raise self._errors[0]
+        if self._errors:
+            first = found.failures[0]
+            warn(f"{len(self._errors):,} of {len(self.runs):,} runs failed; the first is {first}: {first.message}")
+        if unconverged := [run for run in self.runs if run.status == NOT_CONVERGED]:
+            warn(f"in {len(unconverged):,} runs, {unconverged[0].message}", ConvergenceWarning)
+        return found

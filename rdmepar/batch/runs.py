@@ -1,0 +1,239 @@
+"""The result of a batch."""
+
+import csv
+import tempfile
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from rdmepar import units
+from rdmepar.errors import InputError, located, quote, unknown, warn
+from rdmepar.files import PathLike, as_path, read_text
+from rdmepar.results.loading import load_result
+from rdmepar.results.result import Result
+
+INDEX = "index.csv"
+DONE, NOT_CONVERGED, FAILED, WAITING = "done", "not converged", "failed", "waiting"
+
+
+@dataclass
+class Run:
+    """One row of the index."""
+
+    case: int
+    mesh: str
+    parameters: dict[str, float]
+    number: int
+    seed: int
+    file: str
+    status: str = WAITING
+    seconds: float = 0.0
+    message: str = ""
+    totals: np.ndarray | None = None  # (time, name)
+
+    def __str__(self) -> str:
+        swept = "".join(f", {name} = {value:g}" for name, value in self.parameters.items())
+        return f"run {self.number} ({self.mesh}{swept}, seed {self.seed})"
+
+
+class Moments:
+    """Welford's running mean and sum of squared deviations."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self.mean: Any = 0.0
+        self.squares: Any = 0.0
+
+    def add(self, values: np.ndarray) -> None:
+        self.count += 1
+        step = values - self.mean
+        self.mean = self.mean + step / self.count
+        self.squares = self.squares + step * (values - self.mean)
+
+
+@dataclass(eq=False, repr=False)
+class Ensemble:
+    """Many runs. It holds the totals of each, and ``ensemble[i]`` gives one whole, from its file or from its seed.
+
+    Attributes:
+        times: The output times.
+        seed: The master seed.
+        runs: For each run: its mesh, parameters, seed, status, seconds and message.
+    """
+
+    times: np.ndarray
+    names: list[str]
+    fractional: list[str]
+    recorded: list[str]
+    seed: int | None
+    runs: list[Run]
+    fetch: Callable[[Run], Result]
+    moments: dict[int, Moments]  # by case, of the fields; may be missing
+
+    def __len__(self) -> int:
+        return len(self.runs)
+
+    def __getitem__(self, index: int) -> Result:
+        if not isinstance(index, int | np.integer):
+            raise InputError(
+                f"an ensemble is indexed by run; for {quote(index)} use total, mean or ensemble[run][name]"
+            )
+        return self.fetch(self.runs[index])
+
+    def __iter__(self) -> Iterator[Result]:
+        return map(self.fetch, self.runs)
+
+    @property
+    def seeds(self) -> list[int]:
+        """Each run's seed. `simulate` with it repeats the run."""
+        return [run.seed for run in self.runs]
+
+    @property
+    def failures(self) -> list[Run]:
+        """The runs that have no result."""
+        return [run for run in self.runs if run.totals is None]
+
+    def select(self, mesh: str | None = None, /, **parameters: Any) -> "Ensemble":
+        """The runs on one mesh, given by its name, and with these values of swept parameters."""
+        wanted = {name: units.parse(value).value for name, value in parameters.items()}
+        for name in wanted.keys() - self.runs[0].parameters.keys():
+            raise unknown("swept parameter", name, self.runs[0].parameters)
+        chosen = [
+            run
+            for run in self.runs
+            if mesh in (None, run.mesh) and all(np.isclose(run.parameters[n], v, 1e-9, 0) for n, v in wanted.items())
+        ]
+        if not chosen:
+            raise InputError(f"no run has that mesh and those values; the first is {self.runs[0]}")
+        return replace(self, runs=chosen)
+
+    def total(self, name: str) -> np.ndarray:
+        """(run, time). The rows of failed runs are NaN."""
+        if not isinstance(name, str) or name not in self.names:
+            raise unknown("species", name, self.names)
+        column, missing = self.names.index(name), np.full(len(self.times), np.nan)
+        values = np.array([missing if run.totals is None else run.totals[:, column] for run in self.runs])
+        return values if name in self.fractional or self.failures else values.astype(np.int64)
+
+    def mean(self, name: str, *, by_subvolume: bool = False) -> np.ndarray:
+        """Over the runs: (time,) for the total, or (time, subvolume)."""
+        return self._field_moments(name)[0] if by_subvolume else self._finished_totals(name).mean(axis=0)
+
+    def std(self, name: str, *, by_subvolume: bool = False) -> np.ndarray:
+        """The sample standard deviation, shaped as `mean`."""
+        return self._field_moments(name)[1] if by_subvolume else self._finished_totals(name).std(axis=0, ddof=1)
+
+    def quantile(self, name: str, q: Any, *, by_subvolume: bool = False) -> np.ndarray:
+        """Exact quantiles. By subvolume, every run is read from its file, or run again, into a scratch file."""
+        if not np.all((np.asarray(q) >= 0) & (np.asarray(q) <= 1)):
+            raise InputError(f"q must be from 0 to 1, not {quote(q)}")
+        if not by_subvolume:
+            return np.quantile(self._finished_totals(name), q, axis=0)
+        runs = self._finished()
+        with tempfile.TemporaryFile() as scratch:
+            for run in runs:
+                self.fetch(run)[name].astype(float).tofile(scratch)
+            scratch.flush()
+            stacked = np.memmap(scratch, float, "r").reshape(len(runs), len(self.times), -1)
+            return np.stack([np.quantile(stacked[:, frame], q, axis=0) for frame in range(len(self.times))], axis=-2)
+
+    def plot(self, species: Any = None, *, path: PathLike | None = None, ax: Any = None) -> Any:
+        """Mean totals over time, each in the band that holds 90% of the runs; a curve for each mesh and parameter set."""
+        from rdmepar.results import charts
+
+        names = self.names[:10] if species is None else [species] if isinstance(species, str) else species
+        cases = {run.case: run for run in self.runs if run.totals is not None}
+        curves = {}
+        for case, run in cases.items():
+            label = "".join(f", {n} = {v:g}" for n, v in run.parameters.items())
+            label = f", {run.mesh}{label}" if len({other.mesh for other in cases.values()}) > 1 else label
+            part = replace(self, runs=[other for other in self.runs if other.case == case])
+            curves |= {name + label: part._finished_totals(name) for name in names}
+        return charts.totals(self.times, curves, path, ax)
+
+    def __repr__(self) -> str:
+        cases, seconds = len({run.case for run in self.runs}), sum(run.seconds for run in self.runs)
+        lines = [
+            f"{len(self) - len(self.failures):,} of {len(self):,} runs done, in {cases:,} cases; {seconds:.3g} s of simulation"
+        ]
+        lines[0] += "" if self.seed is None else f"; master seed {self.seed}"
+        troubled = [run for run in self.runs if run.status != DONE]
+        lines += [f"{run}: {run.status}. {run.message}" for run in troubled[:20]]
+        return "\n".join(lines + [f"and {len(troubled) - 20:,} more"] * (len(troubled) > 20))
+
+    def _finished(self) -> list[Run]:
+        if len({run.case for run in self.runs}) > 1:
+            raise InputError("these runs differ in mesh or parameters; choose some first, as in select(k=1.0)")
+        finished = [run for run in self.runs if run.totals is not None]
+        if not finished:
+            raise InputError(f"none of these runs has a result; {self.runs[0]}: {self.runs[0].message}")
+        if len(finished) < len(self):
+            warn(f"{len(self) - len(finished):,} runs have no result and are left out, which may bias the statistics")
+        return finished
+
+    def _finished_totals(self, name: str) -> np.ndarray:
+        return replace(self, runs=self._finished()).total(name)
+
+    def _field_moments(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        runs = self._finished()
+        if name not in self.recorded:
+            raise unknown("recorded species", name, self.recorded)
+        moments, column = self.moments.get(runs[0].case), self.recorded.index(name)
+        if moments is None:
+            moments, column = Moments(), 0
+            for run in runs:
+                moments.add(self.fetch(run)[name][:, None])
+        return moments.mean[:, column], np.sqrt(moments.squares[:, column] / max(moments.count - 1, 1))
+
+
+def load_ensemble(folder: PathLike) -> Ensemble:
+    """Read the folder that a batch wrote."""
+    where = as_path(folder)
+    with located(where / INDEX):
+        header, *rows = csv.reader(read_text(where / INDEX, 2**40).splitlines(keepends=True))
+        try:
+            runs = _runs_of(header, rows)
+        except (ValueError, IndexError):
+            raise InputError(
+                "this is not an index as rdmepar writes it; run the batch with --resume to mend it"
+            ) from None
+    result = None
+    for run in runs:
+        if run.status in (DONE, NOT_CONVERGED):
+            result = load_result(where / run.file)
+            run.totals = result.totals
+    if result is None:
+        raise InputError(f"no run in {where} has finished; carry on with --resume")
+    names = result.names, result.fractional, result.recorded
+    return Ensemble(result.times, *names, None, runs, lambda run: load_result(where / run.file), {})
+
+
+def index_rows(runs: list[Run]) -> tuple[list[str], Iterator[list[object]]]:
+    header = [
+        "file",
+        "mesh",
+        *(f"parameter {name}" for name in runs[0].parameters),
+        "run",
+        "seed",
+        "status",
+        "seconds",
+        "message",
+    ]
+    rows = (
+        [r.file, r.mesh, *r.parameters.values(), r.number, r.seed, r.status, round(r.seconds, 6), r.message]
+        for r in runs
+    )
+    return header, rows
+
+
+def _runs_of(header: list[str], rows: list[list[str]]) -> list[Run]:
+    names, cases, runs = [column.removeprefix("parameter ") for column in header[2:-5]], {}, []  # type: ignore[var-annotated]
+    for file, mesh, *values, number, seed, status, seconds, message in rows:
+        case = cases.setdefault(file.rpartition("_run")[0], len(cases))
+        parameters = dict(zip(names, map(float, values), strict=True))
+        runs.append(
+            Run(case, mesh.removeprefix("'"), parameters, int(number), int(seed), file, status, float(seconds), message)
+        )
+    return runs

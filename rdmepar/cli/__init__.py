@@ -1,0 +1,32 @@
+"""The command line. Nothing heavy is imported until a command needs it."""
+
+import importlib
+import sys
+import warnings
+from collections.abc import Sequence
+
+from rdmepar.cli.arguments import parser
+from rdmepar.errors import InputError, SimulationError
+
+BAD_INPUT, FAILED, INTERRUPTED, TERMINATED = 2, 1, 130, 143
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = parser().parse_args(argv)
+    for stream in (sys.stdout, sys.stderr):
+        getattr(stream, "reconfigure", lambda errors: None)(errors="backslashreplace")
+    module, _, function = arguments.handler.partition(":")
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+        try:
+            return getattr(importlib.import_module(f"rdmepar.cli.{module}"), function)(arguments) or 0
+        except (InputError, SimulationError) as error:
+            print(f"error: {error}", file=sys.stderr)
+            return BAD_INPUT if isinstance(error, InputError) else FAILED
+        except MemoryError:
+            print("error: out of memory; use a coarser mesh, fewer workers, or record less", file=sys.stderr)
+            return FAILED
+        except KeyboardInterrupt as interruption:
+            hint = "; carry on with --resume" if module == "run" else ""
+            print(f"interrupted{hint}", file=sys.stderr)
+            return INTERRUPTED if type(interruption) is KeyboardInterrupt else TERMINATED

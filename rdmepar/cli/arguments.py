@@ -1,0 +1,61 @@
+"""The commands and their flags."""
+
+import argparse
+
+from rdmepar.version import __version__
+
+
+def parser() -> argparse.ArgumentParser:
+    top = argparse.ArgumentParser(prog="rdmepar", description="Exact stochastic reaction-diffusion on real meshes.")
+    top.add_argument("--version", action="version", version=f"rdmepar {__version__}")
+    commands = top.add_subparsers(metavar="COMMAND", required=True)
+
+    def command(name: str, handler: str, about: str) -> argparse.ArgumentParser:
+        # No abbreviations: a flag added later could take one away.
+        found = commands.add_parser(name, help=about, description=about, allow_abbrev=False)
+        found.set_defaults(handler=handler)
+        return found
+
+    run = command("run", "run:run", "simulate a model, once or as a batch")
+    run.add_argument("model", metavar="MODEL", help="a TOML or SBML file")
+    run.add_argument("-o", "--output", metavar="OUT", help=".vtkhdf, .pvd or .csv; a folder for several runs")
+    many = {"nargs": "+", "action": "extend", "default": []}
+    run.add_argument("--mesh", metavar="FILE", help="in place of the model's mesh; several make a batch", **many)  # type: ignore[arg-type]
+    run.add_argument("--unit", metavar="U", help="of the mesh's coordinates, such as um or m")
+    run.add_argument("--set", metavar="NAME=VALUE", help="a parameter; NAME=[1, 2, 3] sweeps it", **many)  # type: ignore[arg-type]
+    run.add_argument("--method", metavar="M", help="ssa (the default), nrm, pde or parareal")
+    run.add_argument("--seed", metavar="S", type=int)
+    run.add_argument("--t-end", metavar="T", help="the last output time, such as 10 or '5 min'")
+    run.add_argument("--samples", metavar="N", type=int, help="output times, from 0 to the last")
+    run.add_argument("--record", metavar="SPECIES", nargs="*", help="keep only these by subvolume; none: totals only")
+    run.add_argument("--start", metavar="RESULT", help="start from the last state of an earlier result")
+    run.add_argument("--runs", metavar="N", type=int, help="for each mesh and parameter set")
+    run.add_argument("--workers", metavar="N", type=int, help="by default, the cores that this job may use")
+    run.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask scheduler, or 'mpi'")
+    run.add_argument("--checkpoint-every", metavar="T", help="wall time between checkpoints; default 60 s")
+    again = run.add_mutually_exclusive_group()
+    again.add_argument("--resume", action="store_true", help="carry on from the checkpoint, and skip finished runs")
+    again.add_argument("--overwrite", action="store_true", help="replace OUT if it exists")
+
+    mesh = command("mesh", "inspect:mesh", "describe a mesh, and say how well diffusion works on it")
+    mesh.add_argument("file", metavar="FILE")
+    mesh.add_argument("--unit", metavar="U", help="of its coordinates; default um")
+
+    export = command("export", "inspect:export", "convert a result to .pvd, or its totals to .csv")
+    export.add_argument("result", metavar="RESULT")
+    export.add_argument("output", metavar="OUT")
+    export.add_argument("--overwrite", action="store_true", help="replace OUT if it exists")
+
+    plot = command("plot", "inspect:plot", "draw a result, or the folder of a batch")
+    plot.add_argument("result", metavar="RESULT")
+    plot.add_argument("-o", "--output", metavar="OUT", help="default: the result's name, with .png or .gif")
+    plot.add_argument("--kind", choices=["totals", "kymograph", "view", "animation", "convergence"], default="totals")
+    plot.add_argument("--species", nargs="+", metavar="NAME")
+    plot.add_argument("--axis", choices=["x", "y", "z"], help="of a kymograph; default: the longest")
+    plot.add_argument("--cut", choices=["x", "y", "z"], help="open a view across this axis")
+    plot.add_argument("--time", metavar="T", help="of a view; default: the last")
+    plot.add_argument("--unit", metavar="U", help="of concentrations; default uM")
+
+    example = command("example", "examples:example", "list the examples, or copy one here with its mesh")
+    example.add_argument("name", metavar="NAME", nargs="?")
+    return top

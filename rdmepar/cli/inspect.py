@@ -1,0 +1,55 @@
+"""`rdmepar mesh`, `export` and `plot`"""
+
+from argparse import Namespace
+
+from rdmepar.errors import InputError, warn
+from rdmepar.files import as_path
+from rdmepar.mesh import quality
+from rdmepar.mesh.reading import read_mesh
+from rdmepar.results.loading import load_result
+
+
+def mesh(arguments: Namespace) -> None:
+    lines, cautions = quality.report(read_mesh(arguments.file, arguments.unit))
+    print(arguments.file, *lines, sep="\n")
+    for caution in cautions:
+        warn(caution)
+
+
+def export(arguments: Namespace) -> None:
+    output = as_path(arguments.output)
+    if output.exists() and not arguments.overwrite:
+        raise InputError(f"{output} exists already; choose another name, or replace it with --overwrite")
+    result = load_result(arguments.result)
+    if result.partial:
+        warn(f"{arguments.result} is partial: its run was interrupted")
+    result.save(output)
+    print(f"wrote {output}")
+
+
+def plot(arguments: Namespace) -> None:
+    source, kind = as_path(arguments.result), arguments.kind
+    ending = ".gif" if kind == "animation" else ".png"
+    output = arguments.output or source.resolve().stem + ("" if kind == "totals" else f"_{kind}") + ending
+    if source.is_dir():
+        from rdmepar.batch.runs import load_ensemble
+
+        if kind != "totals":
+            raise InputError(f"a {kind} is of one run; name a file in {source}")
+        load_ensemble(source).plot(arguments.species, path=output)
+    else:
+        result = load_result(source)
+        first = (arguments.species or result.recorded or result.names)[0]
+        look = {"cut": arguments.cut, "unit": arguments.unit}
+        match kind:
+            case "totals":
+                result.plot(arguments.species, path=output)
+            case "kymograph":
+                result.plot_kymograph(first, arguments.axis, unit=arguments.unit, path=output)
+            case "view":
+                result.render(first, output, arguments.time, **look)
+            case "animation":
+                result.animate(first, output, **look)
+            case "convergence":
+                result.plot_convergence(path=output)
+    print(f"wrote {output}")

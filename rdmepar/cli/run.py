@@ -1,0 +1,137 @@
+"""`rdmepar run`"""
+
+import re
+import sys
+import time
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rdmepar import limits, units
+from rdmepar.errors import InputError, located, quote, warn
+from rdmepar.files import as_path
+from rdmepar.model.toml_file import RUN_KEYS, SBML_SUFFIXES, model_of, open_document
+from rdmepar.model.toml_tables import Table
+from rdmepar.results.loading import load_result
+from rdmepar.run import methods
+from rdmepar.run.job import check_seed, check_times
+from rdmepar.run.methods import Method, Parareal, Pde
+from rdmepar.run.monitor import Progress
+from rdmepar.run.simulate import simulate
+from rdmepar.workers.executors import connect
+
+_SBML_SPAN = 10  # s
+
+
+def run(arguments: Namespace) -> int:
+    document = open_document(as_path(arguments.model))
+    table = document.table("run")
+    flags = {key: value for key in RUN_KEYS if (value := getattr(arguments, key, None)) is not None}
+    settings = {key: table.get(key) for key in RUN_KEYS if key in table} | flags
+    fixed, sweep = _parameter_values(arguments.set, document.table("sweep").entries)
+    models = [model_of(document, mesh, arguments.unit) for mesh in [*map(as_path, arguments.mesh)] or [None]]
+    with located("--set"):
+        models = [model.copy(parameters=fixed) if fixed else model for model in models]
+    method = _method(table, settings, "method" in flags)
+    with table.at():
+        times = _times(settings, flags, document.path)
+        seed = check_seed(settings["seed"]) if "seed" in settings else None
+        runs = units.whole(settings.get("runs", 1), "runs", 1, limits.RUNS)
+    is_batch = len(models) > 1 or bool(sweep) or runs > 1
+    output = arguments.output or document.path.stem + ("_runs" if is_batch else ".vtkhdf")
+    is_batch = is_batch or ("runs" in settings and not Path(output).suffix)
+    start = arguments.start or ("start" in table and table.file("start")) or None
+    if start and is_batch:
+        raise InputError("a start from an earlier result is for single runs; leave out --runs, sweeps and extra meshes")
+    if arguments.scheduler and not is_batch and not isinstance(method, Parareal):
+        raise InputError("one serial run has no use for --scheduler; add --runs, or --method parareal")
+
+    options = {key: settings[key] for key in ("record", "checkpoint_every") if key in settings}
+    options |= {"output": output, "resume": arguments.resume, "overwrite": arguments.overwrite}
+    with connect(arguments.scheduler) as executor, _progress_bar() as progress:
+        if is_batch:
+            from rdmepar.batch.ensemble import ensemble
+
+            workers = settings.get("workers")
+            outcome: Any = ensemble(
+                models, times, runs, seed, workers, method, executor=executor, sweep=sweep, progress=progress, **options
+            )
+        else:
+            if isinstance(method, Parareal):
+                method = replace(method, workers=settings.get("workers", method.workers), executor=executor)
+            earlier = load_result(start) if start else None
+            outcome = simulate(models[0], times, seed, method, start=earlier, progress=progress, **options)
+    print(f"{outcome}\nwrote {output}")
+    return 1 if is_batch and outcome.failures else 0
+
+
+def _method(table: Table, settings: dict[str, Any], from_flag: bool) -> Method:
+    configured = {
+        "parareal": table.table("parareal").call(Parareal, hidden=["executor"]),
+        "pde": table.table("pde").call(Pde),
+    }
+    with located("--method") if from_flag else table.at("method"):
+        return configured.get(methods.name_of(chosen := methods.resolve(settings.get("method"))), chosen)
+
+
+def _times(settings: dict[str, Any], flags: dict[str, Any], model: Path) -> np.ndarray:
+    if "times" in settings and "t_end" not in flags:
+        if "t_end" in settings or "samples" in settings:
+            raise InputError("give either times, or t_end and samples")
+        return check_times(settings["times"])
+    if "t_end" not in settings:
+        if model.suffix.lower() not in SBML_SUFFIXES:
+            raise InputError('say how long to run: t_end = "1 s" under [run], or --t-end')
+        warn(f"SBML does not say how long to run, so the run ends at {_SBML_SPAN} s; change that with --t-end")
+    end = units.positive(settings.get("t_end", _SBML_SPAN), units.TIME, "t_end")
+    samples = units.whole(settings.get("samples", 101), "samples", 1, limits.OUTPUT_TIMES)
+    return np.linspace(0, end, samples) if samples > 1 else np.array([end])
+
+
+def _parameter_values(assignments: list[str], swept: dict[str, Any]) -> tuple[dict[str, str], dict[str, Any]]:
+    """Those given one value, and those given several. The command line overrides the file's sweep."""
+    given: dict[str, list[str]] = {}
+    for assignment in assignments:
+        name, equals, text = (part.strip() for part in assignment.partition("="))
+        if not (name and equals and text):
+            raise InputError(f"--set needs NAME=VALUE, not {quote(assignment)}")
+        given.setdefault(name, []).extend(_listed(text))
+    fixed = {name: values[0] for name, values in given.items() if len(values) == 1}
+    return fixed, {name: values for name, values in (swept | given).items() if name not in fixed}
+
+
+def _listed(text: str) -> list[str]:
+    is_bracketed = text.startswith("[") and text.endswith("]")
+    may_be_one_number = re.fullmatch(
+        r"[^,.]*\d,\d[^,.]*|-?\d{1,3}(,\d{3})+(\.\d+)?[^,]*|-?\d{1,3}(\.\d{3})+,\d[^,.]*", text
+    )
+    if may_be_one_number and not is_bracketed and "(" not in text:
+        raise InputError(f"--set: {quote(text)} has a comma; write decimals with a point, and a sweep as [1, 2]")
+    return [value.strip().strip("\"'") for value in re.split(r",(?![^(]*\))", text[1:-1] if is_bracketed else text)]
+
+
+@contextmanager
+def _progress_bar() -> Iterator[Progress | None]:
+    if not sys.stderr.isatty():
+        yield None
+        return
+    from rich.console import Console
+    from rich.progress import Progress as Bar
+
+    # No thread of its own draws the bar, as workers are forked while it is up.
+    with Bar(console=Console(stderr=True), transient=True, auto_refresh=False) as bar:
+        task, drawn_at = bar.add_task("preparing (the first run on a machine compiles)", total=1), 0.0
+        bar.refresh()
+
+        def show(activity: str, share: float) -> None:
+            nonlocal drawn_at
+            if time.monotonic() - drawn_at > 0.1:
+                drawn_at = time.monotonic()
+                bar.update(task, description=activity, completed=share, refresh=True)
+
+        yield show

@@ -1,0 +1,84 @@
+"""The model file. A table's keys are the arguments of the matching method of Model."""
+
+from pathlib import Path
+
+from rdmepar.errors import InputError
+from rdmepar.files import PathLike, as_path
+from rdmepar.mesh.mesh import Mesh
+from rdmepar.model import toml_mesh
+from rdmepar.model.model import Model
+from rdmepar.model.sbml import read_sbml
+from rdmepar.model.toml_tables import Table, read_tables
+
+SBML_SUFFIXES = (".xml", ".sbml")
+RUN_KEYS = ("t_end", "samples", "times", "seed", "method", "runs", "workers", "record", "start", "checkpoint_every")
+_LISTS = {
+    "clamps": "add_clamp",
+    "interfaces": "add_interface",
+    "reactions": "add_reaction",
+    "fluxes": "add_flux",
+    "events": "add_event",
+}
+_TOP_KEYS = ("volume", "mesh", "regions", "sbml", "parameters", "species", "rules", *_LISTS, "run", "sweep")
+
+
+def read_model(path: PathLike, mesh: PathLike | None = None, unit: str | None = None) -> Model:
+    """Read a TOML model file, or an SBML one.
+
+    Args:
+        path: The model.
+        mesh: A mesh file to use in place of the one that the model names.
+        unit: The unit of the mesh file, in place of the one that the model states.
+    """
+    return model_of(open_document(as_path(path)), None if mesh is None else as_path(mesh), unit)
+
+
+def open_document(path: Path) -> Table:
+    if path.suffix.lower() in SBML_SUFFIXES:
+        return Table({"sbml": {"file": path.name}}, path, "")
+    document = read_tables(path).allow(_TOP_KEYS)
+    document.table("run").allow([*RUN_KEYS, "parareal", "pde"])
+    return document
+
+
+def model_of(document: Table, mesh_file: Path | None, unit: str | None) -> Model:
+    mesh = toml_mesh.mesh_of(document, mesh_file, unit)
+    if mesh is not None:
+        toml_mesh.add_regions(mesh, document.table("regions"))
+    elif "regions" in document:
+        with document.at("regions"):
+            raise InputError("regions need a [mesh]")
+    model = _imported(document, mesh) if "sbml" in document else _empty(document, mesh)
+
+    parameters, species, rules = (document.table(key) for key in ("parameters", "species", "rules"))
+    for name, value in parameters.entries.items():
+        with parameters.at(name):
+            (model.set_parameter if name in model.parameters else model.add_parameter)(name, value)
+    for name in species.entries:
+        species.table(name).call(model.add_species, name)
+    for name, expression in rules.entries.items():
+        with rules.at(name):
+            model.add_rule(name, expression)
+    for key, method in _LISTS.items():
+        for table in document.tables(key):
+            table.call(getattr(model, method))
+    with document.at():
+        if not model.species:
+            raise InputError("there are no species; declare each under a heading such as [species.A]")
+    return model
+
+
+def _empty(document: Table, mesh: Mesh | None) -> Model:
+    with document.at("volume"):
+        return Model(mesh) if mesh else Model(volume=document.get("volume"))
+
+
+def _imported(document: Table, mesh: Mesh | None) -> Model:
+    table = document.table("sbml").allow(["file", "diffusion", "regions", "substance_unit"])
+    path, options = table.file("file"), {key: value for key, value in table.entries.items() if key != "file"}
+    if path == document.path and path.suffix.lower() in SBML_SUFFIXES:
+        return read_sbml(path, mesh)
+    with table.at():
+        if "volume" in document:
+            raise InputError("an SBML model brings its own volumes; remove volume")
+        return read_sbml(path, mesh, **options)

@@ -1,0 +1,81 @@
+"""The [mesh] and [regions] tables of a model file."""
+
+import functools
+import operator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rdmepar import units
+from rdmepar.errors import InputError
+from rdmepar.mesh.mesh import Mesh
+from rdmepar.mesh.reading import read_mesh
+from rdmepar.mesh.region import Region
+from rdmepar.model.scope import Scope
+from rdmepar.model.toml_tables import Table
+
+_SHAPES = {"line": Mesh.line, "box": Mesh.box, "ball": Mesh.ball, "compartments": Mesh.from_volumes}
+_FILE_OPTIONS = ("unit", "cross_section", "thickness", "merge")
+_SET_OPERATIONS = {"union": operator.or_, "intersection": operator.and_, "difference": operator.sub}
+
+
+def mesh_of(document: Table, file: Path | None, unit: str | None) -> Mesh | None:
+    """`file` and `unit` override the document's. None for a well-mixed model."""
+    table = document.table("mesh").allow(["file", *_FILE_OPTIONS, *_SHAPES])
+    sources = [key for key in ("file", *_SHAPES) if key in table]
+    with table.at():
+        if "mesh" in document and "volume" in document:
+            raise InputError("give either [mesh] or volume, not both")
+        if "mesh" in document and file is None and len(sources) != 1:
+            raise InputError(f"give exactly one of the keys file, {', '.join(_SHAPES)}")
+        if unit is not None and file is None and sources != ["file"]:
+            raise InputError("--unit is for a mesh file, and the model names none; add --mesh")
+        if table.get("merge", True) not in (True, False):
+            raise InputError("merge must be true or false")
+    options = {key: table.get(key) for key in _FILE_OPTIONS if key in table} | ({"unit": unit} if unit else {})
+    if file is not None:
+        return read_mesh(file, **options)
+    if sources == ["file"]:
+        path = table.file("file")
+        with table.at("file"):
+            return read_mesh(path, **options)
+    return table.allow(sources).table(sources[0]).call(_SHAPES[sources[0]]) if sources else None
+
+
+def add_regions(mesh: Mesh, regions: Table) -> None:
+    for name in regions.entries:
+        keys = ["where", "of", *_SET_OPERATIONS, "interface", "boundary_of", "subvolumes", "nearest", "wall"]
+        table = regions.table(name).allow(keys)
+        with table.at():
+            region = _base_region(mesh, {key: value for key, value in table.entries.items() if key != "where"})
+            mesh.add_region(name, region.where(_predicate(table.get("where"))) if "where" in table else region)
+
+
+def _predicate(text: Any) -> Any:
+    condition = Scope().read(text, allow=["position"]).node
+    return lambda points: np.broadcast_to(condition.evaluate(lambda axis: points[:, axis.value]) != 0, len(points))
+
+
+def _base_region(mesh: Mesh, entries: dict[str, Any]) -> Region:
+    match list(entries.items()):
+        case []:
+            return mesh.whole
+        case [("of", name)]:
+            return mesh.region(name)
+        case [("boundary_of", name)]:
+            return mesh.region(name).boundary()
+        case [("interface", [first, second])]:
+            return mesh.interface(first, second)
+        case [("wall", True)]:
+            return mesh.wall()
+        case [("subvolumes", which)]:
+            return mesh.subvolumes(_predicate(which) if isinstance(which, str) else which)
+        case [("nearest", [*place])] if 1 <= len(place) <= 3:
+            return mesh.subvolumes([mesh.nearest([units.convert(x, units.LENGTH, "a position") for x in place])])
+        case [(key, [_, _, *_] as names)] if key in _SET_OPERATIONS:
+            return functools.reduce(_SET_OPERATIONS[key], map(mesh.region, names))
+    raise InputError(
+        "beside where, a region takes one of: of, boundary_of (a name); union, intersection, difference, interface "
+        "(a list of names); subvolumes (numbers or a condition); nearest (a position); wall = true"
+    )
