@@ -7,6 +7,7 @@ import scipy.sparse as sp
 from numba import uint64
 
 from rdmepar.fine.intrinsics import multiply_wide
+from rdmepar.fine.memory import aligned
 from rdmepar.jit import kernel, step
 
 ENTRY = np.dtype([("threshold", np.uint64), ("own", np.int32), ("alias", np.int32)])
@@ -16,8 +17,8 @@ class JumpTable(NamedTuple):
     """Destinations, as differences of subvolume numbers."""
 
     entries: np.ndarray
-    rows: np.ndarray  # (subvolumes, pools): where each one's entries start
-    lengths: np.ndarray
+    starts: np.ndarray  # of the rows
+    first_rows: np.ndarray  # for each pool, the row of subvolume 0
 
 
 @step
@@ -31,6 +32,19 @@ def draw(entries: np.ndarray, row: int, length: int, word: int) -> int:
     entry = entries[uint64(row) + column]
     own, alias = entry.own, entry.alias
     return own if remainder < entry.threshold else alias
+
+
+@step
+def row_of(jumps: JumpTable, v: int, pool: int) -> tuple[int, int]:
+    """Where the row starts, and its length."""
+    row = jumps.first_rows[pool] + uint64(v)
+    return jumps.starts[row], jumps.starts[row + uint64(1)] - jumps.starts[row]
+
+
+@step
+def destination(jumps: JumpTable, v: int, pool: int, word: int) -> int:
+    start, length = row_of(jumps, v, pool)
+    return uint64(np.int64(v) + draw(jumps.entries, start, length, word))
 
 
 @kernel
@@ -60,7 +74,7 @@ def _fill(entries: np.ndarray, starts: np.ndarray, chances: np.ndarray, stack: n
 
 
 def alias_rows(starts: np.ndarray, weights: np.ndarray, outcomes: np.ndarray) -> np.ndarray:
-    entries = np.zeros(len(weights), ENTRY)
+    entries = aligned(len(weights), ENTRY)
     entries["own"] = entries["alias"] = outcomes
     _fill(entries, starts.astype(np.int64), weights.astype(float), np.zeros(len(weights), np.int64))
     return entries
@@ -71,6 +85,6 @@ def jump_table(tables: list[sp.csr_matrix], table_of: np.ndarray) -> JumpTable:
     stacked = sp.vstack(tables, format="csr")
     lengths = np.diff(stacked.indptr)
     steps = stacked.indices - np.repeat(np.arange(len(lengths)) % count, lengths)
-    entries = alias_rows(stacked.indptr, stacked.data, steps) if stacked.nnz else np.zeros(0, ENTRY)
-    own_row = np.arange(count)[:, None] + count * table_of
-    return JumpTable(entries, stacked.indptr[own_row].astype(np.uint32), lengths[own_row].astype(np.uint32))
+    # One entry more, so that looking ahead into an empty last row stays within the table.
+    entries = alias_rows(np.append(stacked.indptr, stacked.nnz + 1), np.append(stacked.data, 1), np.append(steps, 0))
+    return JumpTable(entries, stacked.indptr.astype(np.uint32), (count * table_of).astype(np.uint64))

@@ -8,7 +8,8 @@ from numba import int32, int64, uint64
 from rdmepar.fine.intrinsics import count_below
 from rdmepar.jit import step, subroutine
 
-BUCKET_SIZE = 64
+BUCKET_SIZE = 62  # an odd number of cache lines, so that buckets do not compete for the same few
+KEYS = 64
 POINT = np.dtype(
     [
         ("time", np.float64),
@@ -94,7 +95,7 @@ def heap_pop(heap: np.ndarray, cursor: Any) -> None:
 def push(calendar: Calendar, time: float, height: float, mark: int, channel: int, is_ahead: bool) -> None:
     """Queue a point of this window if it `is_ahead`. That is as likely as not, so it is no branch."""
     cursor = calendar.cursor[0]
-    bucket = uint64(min(int64((time - cursor.start) * cursor.buckets_per_second), cursor.buckets - 1))
+    bucket = uint64(min(int64((time - cursor.start) * cursor.buckets_per_second), cursor.buckets - 1) * is_ahead)
     fill = uint64(calendar.fill[bucket])
     if is_ahead & ((int64(bucket) <= cursor.open) | (fill == uint64(BUCKET_SIZE - 1))):
         heap_push(calendar.heap, cursor, time, height, mark, channel, 0, 0)
@@ -123,7 +124,7 @@ def open_next_bucket(calendar: Calendar) -> None:
     keys[:] = 2**31 - 1
     for i in range(size):
         within = (calendar.points[first + i].time - cursor.start) * cursor.buckets_per_second - cursor.open
-        keys[i] = int64(within * 2**23) * BUCKET_SIZE + int64(i)
+        keys[i] = int64(within * 2**23) * KEYS + int64(i)
     for i in range(size):
         order[count_below(keys, int32(keys[i]))] = first + i
     for i in range(1, int64(size)):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rdmepar.fine import chemistry
-from rdmepar.fine.alias import JumpTable, draw
+from rdmepar.fine.alias import JumpTable, destination
 from rdmepar.fine.random import exponential, philox
 from rdmepar.fine.sampler import Sampler, jumps_of
 from rdmepar.jit import kernel, step, subroutine
@@ -93,7 +93,7 @@ def _after_change(s: _State, v: int, pool: int, amount: float) -> None:
 @step
 def _fire(s: _State, v: int, j: int, mark: int) -> None:
     if j < s.pools:
-        w = v + draw(s.jumps.entries, s.jumps.rows[v, j], s.jumps.lengths[v, j], mark)
+        w = np.int64(destination(s.jumps, v, j, mark))
         for place, amount in ((v, -1.0), (w, 1.0)):
             s.counts[place * s.pools + j] += amount
             _after_change(s, place, j, amount)

@@ -7,7 +7,7 @@ import numpy as np
 from numba import uint64
 
 from rdmepar.fine import chemistry
-from rdmepar.fine.alias import JumpTable, draw
+from rdmepar.fine.alias import JumpTable, destination
 from rdmepar.fine.random import exponential, next_word, uniform
 from rdmepar.jit import kernel, step
 from rdmepar.system.network import Network
@@ -102,9 +102,7 @@ def _fire(s: Counts, leaf: int) -> None:
     progress, c = s.progress[0], leaf - s.first_leaf
     v, j, last = c // s.width, c % s.width, uint64(0)
     if j < s.pools:
-        w = uint64(
-            np.int64(v) + draw(s.jumps.entries, s.jumps.rows[v, j], s.jumps.lengths[v, j], next_word(s.random, 0))
-        )
+        w = destination(s.jumps, v, j, next_word(s.random, 0))
         s.counts[v * s.pools + j] -= 1
         s.counts[w * s.pools + j] += 1
         last = _after_change(s, w, j, _after_change(s, v, j, last))

@@ -18,7 +18,8 @@ from numba import int64, uint64
 
 from rdmepar.fine.calendar import Calendar, heap_push, precedes, push
 from rdmepar.fine.intrinsics import bits_of_float
-from rdmepar.fine.random import exponential, philox, uniform
+from rdmepar.fine.random import philox, uniform
+from rdmepar.fine.ziggurat import quick_exponential
 from rdmepar.jit import step, subroutine
 
 FLOOR = 32.0
@@ -65,15 +66,16 @@ def cover_floor(measure: Measure, calendar: Calendar, c: int, level: float) -> N
         return
     drawn = uint64(channel.drawn) if is_current else uint64(0)
     measure.active[c >> uint64(6)] |= uint64(1) << (c & uint64(63))
+    key0, key1 = clock.key0, clock.key1
     while height < level:
-        first_gap, moment, mark, gap = philox(clock.key0, clock.key1, c, clock.window, 0, drawn)
+        first_gap, moment, mark, gap = philox(key0, key1, c, clock.window, 0, drawn)
         if drawn == 0:
-            height = exponential(first_gap)
+            height = quick_exponential(first_gap, key0, key1)
             if height >= level:
                 break
         time = (clock.window + uniform(moment)) * clock.length
         push(calendar, time, height, mark, c, precedes(clock.time, clock.mark, time, mark))
-        height += exponential(gap)
+        height += quick_exponential(gap, key0, key1)
         drawn += uint64(1)
     channel.next_height, channel.drawn, channel.stamp = height, drawn, clock.stamp
 
@@ -90,9 +92,10 @@ def queue_next_in_band(heap: np.ndarray, cursor: Any, clock: Any, c: int, band: 
     rate = band_bottom(band) / clock.length
     tile = int64(clock.time * rate / _POINTS_PER_TILE)
     position = clock.time * rate if drawn else tile * _POINTS_PER_TILE
+    key0, key1 = clock.key0, clock.key1
     while True:
-        gap, height, mark, _ = philox(clock.key0, clock.key1, c, tile, band, drawn)
-        position += exponential(gap)
+        gap, height, mark, _ = philox(key0, key1, c, tile, band, drawn)
+        position += quick_exponential(gap, key0, key1)
         drawn += 1
         if position >= (tile + 1) * _POINTS_PER_TILE:
             tile, drawn = tile + 1, 0

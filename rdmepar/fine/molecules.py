@@ -6,14 +6,14 @@ import numpy as np
 
 from rdmepar.fine.alias import ENTRY, alias_rows
 from rdmepar.fine.molecules_kernel import BATCH, CLASS, CURSOR, SLOT, Batch, Molecules, fill_list
-from rdmepar.fine.sampler import Sampler, aligned, jumps_of
+from rdmepar.fine.memory import aligned
+from rdmepar.fine.sampler import Sampler, jumps_of
 from rdmepar.system.system import System
 
 _MOST_MOLECULES = 30_000_000
 _LEAST_EFFICIENCY = 0.06  # events to a candidate, below which the tree of counts is faster
 _CLASSES_PER_DOUBLING = 4
 _MOST_DOUBLINGS = 24
-_CACHE_BYTES = 2**19
 
 
 def suits(system: System) -> bool:
@@ -23,7 +23,7 @@ def suits(system: System) -> bool:
     is_mass_action = (reactions["code_end"] == 0) & ((reactions["factors_end"] > reactions["factors"]) | ~consumes)
     if not is_mass_action.all() or not system.diffusion.leaving.any() or np.abs(changes.data).max(initial=0) > 1000:
         return False
-    return bool(jumps_of(system).lengths.max() < 2**16)
+    return bool(np.diff(jumps_of(system).starts).max() < 2**16)
 
 
 class _Bounds(NamedTuple):
@@ -96,18 +96,19 @@ def plan(sampler: Sampler, counts: np.ndarray, random: np.ndarray, candidates: i
         return None
 
     jumps, slots = jumps_of(system), aligned(counts.size + 1, SLOT)
+    rows = np.arange(len(counts))[:, None] + jumps.first_rows.astype(int)
     columns = {
         "jump": system.diffusion.leaving,
         "reach": np.where(bounds.reach > system.diffusion.leaving, bounds.reach * (1 + 1e-6), 0),
         "count": counts,
         "cap": bounds.caps,
-        "row": np.minimum(jumps.rows, len(jumps.entries) - 1),
-        "length": jumps.lengths,
+        "row": jumps.starts[rows],
+        "length": np.diff(jumps.starts)[rows],
         "rank": ranks,
     }
     for name, values in columns.items():
         slots[name][:-1] = values.ravel()
-    listed, holes = np.zeros((2, int(classes["size"].sum())), np.uint32)
+    listed, holes = (aligned(int(classes["size"].sum()), np.dtype(np.uint32)) for _ in range(2))
     fill_list(slots, classes, listed, holes)
 
     starters = np.flatnonzero(bounds.leads >= 0)
@@ -118,7 +119,7 @@ def plan(sampler: Sampler, counts: np.ndarray, random: np.ndarray, candidates: i
         progress=sampler.progress,
         cursor=np.array([(1 / class_rates.sum(), sampler.time, BATCH, candidates // BATCH)], CURSOR),
         network=sampler.network,
-        batch=Batch(random[:, 1:].copy(), words, np.zeros(BATCH), np.zeros(BATCH, np.uint64), np.zeros(BATCH)),
+        batch=Batch(random[:, 1:].copy(), words, *np.zeros((2, BATCH)), *np.zeros((3, BATCH), np.uint32)),
         random=random[:, :1].copy(),
         slots=slots,
         listed=listed,
@@ -134,7 +135,6 @@ def plan(sampler: Sampler, counts: np.ndarray, random: np.ndarray, candidates: i
         totals=sampler.totals,
         held=sampler.held,
         pools=counts.shape[1],
-        is_large=slots.nbytes + listed.nbytes + jumps.entries.nbytes > _CACHE_BYTES,
     )
 
 

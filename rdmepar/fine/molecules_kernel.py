@@ -22,7 +22,7 @@ from rdmepar.fine.random import exponential, next_word, uniform
 from rdmepar.jit import kernel, step, subroutine
 from rdmepar.system.network import Network
 
-BATCH = 128
+BATCH = 64
 SLOT = np.dtype(
     [
         ("jump", np.float64),  # the rate at which one molecule leaves
@@ -43,8 +43,10 @@ class Batch(NamedTuple):
     random: np.ndarray  # (4, BATCH)
     words: np.ndarray  # (4, BATCH): for the wait, the class, the place and the destination
     times: np.ndarray
-    places: np.ndarray
     heights: np.ndarray
+    places: np.ndarray
+    origins: np.ndarray  # the slot that was in each place when the batch was drawn
+    arrivals: np.ndarray  # where it would jump to
 
 
 class Molecules(NamedTuple):
@@ -67,7 +69,6 @@ class Molecules(NamedTuple):
     totals: np.ndarray
     held: np.ndarray
     pools: int
-    is_large: bool
 
 
 @step
@@ -91,15 +92,21 @@ def _unlist(s: Molecules, place: int, rank: int) -> None:
 
 
 @step
-def _jump(s: Molecules, place: int, index: int, word: int) -> None:
-    here = s.slots[index]
-    arrival = uint64(int64(index) + draw(s.destinations, here.row, here.length, word) * s.pools)
-    there = s.slots[arrival]
+def _jump(s: Molecules, place: int, index: int, arrival: int) -> None:
+    """The molecule swaps places with a hole of its new class. All is read before anything is written, which is faster."""
+    here, there = s.slots[index], s.slots[arrival]
+    old, new = s.classes[here.rank], s.classes[there.rank]
+    old_holes, new_holes, arrived = old.holes, new.holes, there.count + 1
+    moves = uint64(here.rank != there.rank)
+    old_top, hole = old.start + old_holes, s.holes[new.start + new_holes - uint64(1)]
+    must_replan = (arrived > there.cap) | (new_holes == 0)
     here.count -= 1
-    there.count += 1
-    _unlist(s, place, here.rank)
-    _list(s, arrival, there.rank)
-    if there.count > there.cap:
+    there.count = arrived
+    old.holes, new.holes = old_holes + moves, new_holes - moves
+    s.holes[old_top] = place
+    s.listed[place] = len(s.slots) - 1
+    s.listed[hole if moves else np.uint32(place)] = arrival
+    if must_replan:
         s.progress[0].status = REPLAN
 
 
@@ -148,7 +155,7 @@ def _fire_source(s: Molecules, word: int) -> None:
 
 @step
 def _is_ghost(s: Molecules, slot: Any) -> bool:
-    return slot.ghosts > 0 and multiply_wide(next_word(s.random, 0), uint64(slot.ghosts + slot.count))[0] < slot.ghosts
+    return slot.ghosts > 0 and int64(multiply_wide(next_word(s.random, 0), slot.ghosts + slot.count)[0]) < slot.ghosts
 
 
 @step
@@ -173,18 +180,24 @@ def _draw_batch(s: Molecules) -> None:
 
 
 @step
+def _arrival(s: Molecules, index: int, word: int) -> int:
+    slot = s.slots[index]
+    return np.uint32(int64(index) + draw(s.destinations, slot.row, slot.length, word) * s.pools)
+
+
+@step
 def _look_ahead(s: Molecules) -> None:
-    """Fetch what the batch will touch. Each pass uses what the one before it asked for."""
-    places, words = s.batch.places, s.batch.words[3]
+    """Work out where each candidate would jump, as things stand. Each pass uses what the one before it fetched."""
+    batch, words = s.batch, s.batch.words[3]
     for i in range(BATCH):
-        prefetch(s.slots, s.listed[places[i]])
+        batch.origins[i] = s.listed[batch.places[i]]
+        prefetch(s.slots, batch.origins[i])
     for i in range(BATCH):
-        slot = s.slots[s.listed[places[i]]]
+        slot = s.slots[batch.origins[i]]
         prefetch(s.destinations, entry_for(slot.row, slot.length, words[i]))
     for i in range(BATCH):
-        index = s.listed[places[i]]
-        slot = s.slots[index]
-        prefetch(s.slots, int64(index) + draw(s.destinations, slot.row, slot.length, words[i]) * s.pools)
+        batch.arrivals[i] = _arrival(s, batch.origins[i], words[i])
+        prefetch(s.slots, batch.arrivals[i])
 
 
 @kernel
@@ -196,22 +209,24 @@ def advance(s: Molecules, until: float) -> None:
                 progress.status = REPLAN
                 return
             _draw_batch(s)
-            if s.is_large:
-                _look_ahead(s)
+            _look_ahead(s)
         for i in range(uint64(cursor.read), uint64(BATCH)):
             if batch.times[i] > until:
                 cursor.read, progress.time, progress.status = i, until, REACHED
                 return
             progress.time = batch.times[i]
             place, height = batch.places[i], batch.heights[i]
-            index = s.listed[place]
+            index, arrival = batch.origins[i], batch.arrivals[i]
+            if s.listed[place] != index:
+                index = s.listed[place]
+                arrival = _arrival(s, index, batch.words[3, i])
             slot = s.slots[index]
             if _is_ghost(s, slot):
                 slot.ghosts -= 1
                 _unlist(s, place, slot.rank)
             elif height < slot.jump:
                 progress.events += 1
-                _jump(s, place, index, batch.words[3, i])
+                _jump(s, place, index, arrival)
             elif height < slot.reach:
                 _try_reactions(s, index, height - slot.jump)
             elif place == 0:

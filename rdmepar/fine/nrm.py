@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from rdmepar.fine import nrm_kernel
-from rdmepar.fine.calendar import BUCKET_SIZE, CURSOR, POINT, Calendar
+from rdmepar.fine.calendar import BUCKET_SIZE, CURSOR, KEYS, POINT, Calendar
 from rdmepar.fine.measure import CHANNEL, CLOCK, Measure
-from rdmepar.fine.sampler import Sampler, aligned, jumps_of
+from rdmepar.fine.memory import aligned
+from rdmepar.fine.sampler import Sampler, jumps_of
 from rdmepar.system.system import System
 
 _LONGEST_WINDOW = 2.0**16  # s; with no jumps there is nothing to gain from the floor, and the bands do the work
@@ -28,7 +29,7 @@ def window_length(system: System) -> float:
     occupied = -np.expm1(-counts)
     crowding = counts.sum() / occupied.sum()
     reactions = (occupied.mean(axis=1) @ (system.geometry > 0)).sum()
-    points = min(1 + math.sqrt(crowding), 4) * (occupied.sum() + reactions / 2) + 20
+    points = float(__import__("os").environ.get("WF",1))*min(1 + math.sqrt(crowding), 4) * (occupied.sum() + reactions / 2) + 20
     return min(2.0 ** round(math.log2(points / rate)), _LONGEST_WINDOW)
 
 
@@ -95,9 +96,9 @@ class Nrm(Sampler):
 def _calendar(buckets: int, heap_size: int) -> Calendar:
     return Calendar(
         np.zeros(1, CURSOR),
-        aligned(buckets * BUCKET_SIZE, POINT),
+        aligned((buckets + 2) * BUCKET_SIZE, POINT),  # the kernel looks two buckets ahead
         np.zeros(buckets, np.uint8),
-        aligned(BUCKET_SIZE, np.dtype(np.int32)),
+        aligned(KEYS, np.dtype(np.int32)),
         np.zeros(BUCKET_SIZE, np.uint64),
         aligned(heap_size, POINT),
     )

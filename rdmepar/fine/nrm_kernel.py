@@ -11,7 +11,7 @@ import numpy as np
 from numba import int64, uint64
 
 from rdmepar.fine import chemistry
-from rdmepar.fine.alias import JumpTable, draw, entry_for
+from rdmepar.fine.alias import JumpTable, destination, entry_for, row_of
 from rdmepar.fine.calendar import BUCKET_SIZE, Calendar, comes_first, heap_pop, open_next_bucket, open_window
 from rdmepar.fine.chemistry import REACHED, REPLAN, RUNNING, TOO_FAST, propensity, report_fault
 from rdmepar.fine.intrinsics import multiply_wide, prefetch, trailing_zeros
@@ -82,13 +82,8 @@ def _update_after_fall(s: Nrm, v: int, pool: int) -> None:
 
 
 @step
-def _destination(s: Nrm, v: int, pool: int, mark: int) -> int:
-    return uint64(int64(v) + draw(s.jumps.entries, s.jumps.rows[v, pool], s.jumps.lengths[v, pool], mark))
-
-
-@step
 def _jump(s: Nrm, v: int, pool: int, mark: int) -> None:
-    w = _destination(s, v, pool, mark)
+    w = destination(s.jumps, v, pool, mark)
     s.measure.channels[v * s.width + pool].count -= 1
     arrival = s.measure.channels[w * s.width + pool]
     arrival.count += 1
@@ -129,28 +124,26 @@ def _start_window(s: Nrm, expected_points: int) -> int:
 
 
 @step
-def _look_ahead(s: Nrm) -> None:
-    """Fetch what the open bucket's jumps will touch. Each pass uses what the one before it asked for."""
-    calendar, jumps = s.calendar, s.jumps
-    cursor = calendar.cursor[0]
-    first = uint64(cursor.open * BUCKET_SIZE)
-    for i in range(0, 32, 2):
-        prefetch(calendar.points, first + uint64(BUCKET_SIZE + i))
-    for i in range(first, first + uint64(cursor.size)):
-        point = calendar.points[i]
-        prefetch(s.measure.channels, point.channel)
-        v, j = _locate(s, uint64(point.channel))
-        pool = j if j < s.pools else uint64(0)
-        prefetch(jumps.entries, entry_for(jumps.rows[v, pool], jumps.lengths[v, pool], point.mark))
-    for i in range(first, first + uint64(cursor.size)):
-        point = calendar.points[i]
-        v, j = _locate(s, uint64(point.channel))
-        if j < s.pools:
-            there = _destination(s, v, j, point.mark) * s.width
-            prefetch(s.measure.channels, there + j)
-            prefetch(s.measure.channels, there)
-            prefetch(s.measure.channels, there + s.pools)
-            prefetch(s.measure.channels, there + s.width - uint64(1))
+def _look_ahead(s: Nrm, i: int) -> None:
+    """For point i of each of the next three buckets, fetch in turn: where it leads, its channel, and the point itself.
+
+    This is done a point at a time, as a burst of fetches is partly dropped. An empty place holds an old point, or
+    zeros, which does no harm.
+    """
+    points, channels, jumps = s.calendar.points, s.measure.channels, s.jumps
+    place = uint64((s.calendar.cursor[0].open + 1) * BUCKET_SIZE + i)
+    near, far = points[place], points[place + uint64(BUCKET_SIZE)]
+    prefetch(points, place + uint64(2 * BUCKET_SIZE))
+
+    v, j = _locate(s, uint64(far.channel))
+    start, length = row_of(jumps, v, j if j < s.pools else uint64(0))
+    prefetch(channels, far.channel)
+    prefetch(jumps.entries, entry_for(start, length, far.mark))
+
+    v, j = _locate(s, uint64(near.channel))
+    first = destination(jumps, v, j if j < s.pools else uint64(0), near.mark) * s.width
+    for c in (first + j, first, first + s.pools, first + s.width - uint64(1)):
+        prefetch(channels, c)
 
 
 @step
@@ -186,7 +179,6 @@ def advance(s: Nrm, until: float, is_new: bool) -> None:
         work += 1
         if cursor.read == cursor.size and cursor.open + 1 < cursor.buckets:
             open_next_bucket(calendar)
-            _look_ahead(s)
             continue
         has_bucket, end = cursor.read < cursor.size, (clock.window + 1) * clock.length
         point = calendar.points[calendar.order[uint64(cursor.read)]] if has_bucket else heap[0]
@@ -209,6 +201,7 @@ def advance(s: Nrm, until: float, is_new: bool) -> None:
             if from_heap:
                 heap_pop(heap, cursor)
             else:
+                _look_ahead(s, cursor.read)
                 cursor.read += 1
             _deal_with(s, c, height, mark, band, drawn)
     if cursor.heap_size > len(heap) and progress.status == RUNNING:

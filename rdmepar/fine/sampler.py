@@ -21,13 +21,6 @@ def jumps_of(system: System) -> JumpTable:
     return jump_table(system.diffusion.tables, system.diffusion.table_of)
 
 
-def aligned(count: int, dtype: np.dtype) -> np.ndarray:
-    """Zeros that start on a cache line, so that no record lies across two."""
-    spare = np.zeros(count * dtype.itemsize + 64, np.uint8)
-    start = -spare.ctypes.data % 64
-    return spare[start : start + count * dtype.itemsize].view(dtype)
-
-
 class Sampler:
     """Runs a kernel in short calls, and deals with whatever it stops for.
 

@@ -1,0 +1,23 @@
+"""Arrays for tables that are read at random."""
+
+import mmap
+
+import numpy as np
+
+_CACHE_LINE, _HUGE_PAGE = 64, 2**21
+
+
+def aligned(count: int, dtype: np.dtype) -> np.ndarray:
+    """Zeros that start on a cache line. Large ones lie on huge pages, which saves a page-table walk at most accesses."""
+    size = count * dtype.itemsize
+    if size > _HUGE_PAGE // 8 and hasattr(mmap, "MADV_HUGEPAGE"):
+        pages = mmap.mmap(-1, size + 2 * _HUGE_PAGE, mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
+        try:
+            pages.madvise(mmap.MADV_HUGEPAGE)
+        except OSError:
+            pass  # a kernel without them
+        spare, boundary = np.frombuffer(pages, np.uint8), _HUGE_PAGE
+    else:
+        spare, boundary = np.zeros(size + _CACHE_LINE, np.uint8), _CACHE_LINE
+    start = -spare.ctypes.data % boundary
+    return spare[start : start + size].view(dtype)
