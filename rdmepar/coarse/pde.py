@@ -16,6 +16,9 @@ from rdmepar.system.path import Restart, conditions_at
 from rdmepar.system.system import System
 
 
+_SMOOTHING = 0.01  # of the span
+
+
 class Accuracy(NamedTuple):
     rtol: float
     atol: float  # molecules
@@ -64,6 +67,7 @@ class MeanField:
                 else sparse.sparse_problem(self.system, reactions, self._accuracy.krylov)
             )
         self._x, self._first = counts.flatten(), counts.copy()
+        self._is_rough = isinstance(self.problem, sparse.Sparse) and self._accuracy.noise > 0 and not len(self.held)
         self._control["time"] = time
         self._control["step"] = math.inf if memory is None or len(memory) == 0 else memory.view(float)[0]
 
@@ -76,6 +80,8 @@ class MeanField:
     def advance(self, until: float) -> bool:
         attempts = 1000 if self._is_small and not len(self.held) else 1
         reached = True
+        if self._is_rough and self.time < until:
+            self._smooth(until)
         while self.time < until:
             before = (self.time, self._x.copy()) if len(self.held) else None
             self._step(until, attempts)
@@ -103,6 +109,12 @@ class MeanField:
                 f"at t = {self.time:.6g} s the rate equations blow up: {self.system.pool_names[pool]} is "
                 f"{self._x.max():.3g} in subvolume {where}; check for runaway growth"
             )
+
+    def _smooth(self, until: float) -> None:
+        """Counts from a stochastic run are rough, and would force many short steps. Diffusing them alone for a moment
+        costs two solves, and is soon forgotten."""
+        self._is_rough = False
+        self.problem.diffuse(self._x, _SMOOTHING * (until - self.time))
 
     def _check_rates(self, time: float) -> None:
         reaction, where, rate = first_bad_rate(self.problem.reactions, time, self._x, 1e-3 / max(time, 1e-9))

@@ -28,13 +28,14 @@ class Reactions(NamedTuple):
 def reactions_of(system: System, parameters: np.ndarray) -> Reactions:
     """With blocks laid out as dense matrices, row by row."""
     network, coefficients = system.kinetics(parameters)
-    pools, changes = system.shape[1], system.stoichiometry
+    pools, reactions = system.shape[1], network.reactions
     readers = np.repeat(np.arange(pools), network.dependents_at[:, 2].astype(int) - network.dependents_at[:, 0])
     order = np.argsort(network.dependents, kind="stable")
     inputs, owners = readers[order], network.dependents[order]
-    rows = [changes.indices[changes.indptr[r] : changes.indptr[r + 1]] * np.int64(pools) for r in owners]
+    first_in_row = network.terms["pool"].astype(int) * pools
+    rows = [first_in_row[reactions["changes"][r] : reactions["changes_end"][r]] for r in owners]
     targets = np.concatenate([np.zeros(0, int), *(row + pool for row, pool in zip(rows, inputs, strict=True))])
-    inputs_at = np.searchsorted(owners, np.arange(len(network.reactions) + 1))
+    inputs_at = np.searchsorted(owners, np.arange(len(reactions) + 1))
     return Reactions(network, coefficients, inputs, inputs_at, targets, np.zeros(pools), np.zeros(pools))
 
 

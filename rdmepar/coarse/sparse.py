@@ -30,6 +30,8 @@ def diffusion_matrix(system: System) -> sp.csr_matrix:
 
 
 class Sparse:
+    _blocks: np.ndarray  # the reactions' Jacobian in each subvolume
+
     def __init__(self, system: System, reactions: Reactions) -> None:
         self.reactions = reactions
         self._system, self._diffusion = system, diffusion_matrix(system)
@@ -39,6 +41,19 @@ class Sparse:
         add_rates(self.reactions, t, x, out)
 
     def linearise(self, t: float, x: np.ndarray, shift: float, by_time: np.ndarray) -> None:
+        jacobian(self.reactions, t, x, self._blocks, by_time)
+        self._factorise(shift)
+
+    def diffuse(self, x: np.ndarray, span: float) -> None:
+        """Two backward Euler steps of diffusion alone, each of `span`."""
+        self._blocks[:] = 0
+        self._factorise(1 / span)
+        for _ in range(2):
+            self.solve(smoothed := x / span)
+            if np.isfinite(smoothed).all():
+                np.maximum(smoothed, 0, out=x)
+
+    def _factorise(self, shift: float) -> None:
         raise NotImplementedError
 
     def solve(self, b: np.ndarray) -> None:
@@ -53,11 +68,10 @@ class Direct(Sparse):
         self._blocks = np.zeros((vertices, len(used)))
         self._places = tuple((part + pools * np.arange(vertices)[:, None]).ravel() for part in divmod(used, pools))
 
-    def linearise(self, t: float, x: np.ndarray, shift: float, by_time: np.ndarray) -> None:
-        jacobian(self.reactions, t, x, self._blocks, by_time)
+    def _factorise(self, shift: float) -> None:
         chemistry = sp.csr_matrix((self._blocks.ravel(), self._places), self._diffusion.shape)
         try:
-            self._factors = splu(sp.csc_matrix(shift * sp.identity(len(x)) - self._diffusion - chemistry))
+            self._factors = splu(sp.csc_matrix(shift * sp.identity(chemistry.shape[0]) - self._diffusion - chemistry))
         except RuntimeError:  # singular: the step is then refused, and a shorter one tried
             self._factors = None
 
@@ -69,12 +83,12 @@ class Krylov(Sparse):
     def __init__(self, system: System, reactions: Reactions, tolerance: float) -> None:
         super().__init__(system, reactions)
         self._tolerance, self._hierarchy = tolerance, hierarchy_of(system)
+        self._blocks = np.zeros((system.shape[0], system.shape[1] ** 2))
+        self._per_size = 1 / np.where(system.sizes > 0, system.sizes, math.inf)
         self.solves = self.iterations = 0
 
-    def linearise(self, t: float, x: np.ndarray, shift: float, by_time: np.ndarray) -> None:
-        sizes = self._system.sizes
-        blocks = np.empty((len(sizes), sizes.shape[1] ** 2))
-        jacobian(self.reactions, t, x, blocks, by_time)
+    def _factorise(self, shift: float) -> None:
+        sizes, blocks = self._system.sizes, self._blocks
         blocks[:, :: sizes.shape[1] + 1] -= shift
         blocks *= -np.tile(sizes, sizes.shape[1])
         self._cycle = Cycle(self._hierarchy, blocks)
@@ -82,7 +96,6 @@ class Krylov(Sparse):
     def solve(self, b: np.ndarray) -> None:
         """GMRES, preconditioned from the left, so that the residual measures the error in molecules."""
         cycle, sizes = self._cycle, self._system.sizes
-        concentration = 1 / np.where(sizes > 0, sizes, math.inf)
         first = (cycle.apply(b.reshape(sizes.shape)) * sizes).ravel()
         length = math.sqrt(first @ first)
         self.solves += 1
@@ -91,7 +104,7 @@ class Krylov(Sparse):
             return
         basis, hessenberg = [first / length], np.zeros((_MOST_ITERATIONS + 1, _MOST_ITERATIONS))
         for k in range(1, _MOST_ITERATIONS + 1):
-            direction = (cycle.apply(cycle.multiply(basis[-1].reshape(sizes.shape) * concentration)) * sizes).ravel()
+            direction = (cycle.apply(cycle.multiply(basis[-1].reshape(sizes.shape) * self._per_size)) * sizes).ravel()
             for j, earlier in enumerate(basis):
                 hessenberg[j, k - 1] = earlier @ direction
                 direction -= hessenberg[j, k - 1] * earlier

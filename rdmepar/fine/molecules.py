@@ -84,7 +84,7 @@ def _classes(reach: np.ndarray, counts: np.ndarray, sizes: np.ndarray, sources: 
 
 
 def plan(sampler: Sampler, counts: np.ndarray, random: np.ndarray, candidates: int) -> Molecules | None:
-    """The kernel's state, or None where a list would not pay. `random` holds BATCH + 1 generators."""
+    """The kernel's state, or None where a list would not pay. `random` holds BATCH generators."""
     system, terms = sampler.system, sampler.network.terms
     if sampler.totals.sum() > _MOST_MOLECULES:
         return None
@@ -114,13 +114,12 @@ def plan(sampler: Sampler, counts: np.ndarray, random: np.ndarray, candidates: i
     starters = np.flatnonzero(bounds.leads >= 0)
     leading_pools = terms["pool"][bounds.leads[starters]].astype(int)
     where = np.flatnonzero(source_rates)
-    words = np.zeros((4, BATCH), np.uint64)
+    words = np.zeros((5, BATCH), np.uint64)
     return Molecules(
         progress=sampler.progress,
         cursor=np.array([(1 / class_rates.sum(), sampler.time, BATCH, candidates // BATCH)], CURSOR),
         network=sampler.network,
-        batch=Batch(random[:, 1:].copy(), words, *np.zeros((2, BATCH)), *np.zeros((3, BATCH), np.uint32)),
-        random=random[:, :1].copy(),
+        batch=Batch(random, words, *np.zeros((2, BATCH)), *np.zeros((3, BATCH), np.uint32)),
         slots=slots,
         listed=listed,
         holes=holes,

@@ -23,6 +23,7 @@ from rdmepar.jit import kernel, step, subroutine
 from rdmepar.system.network import Network
 
 BATCH = 64
+_ENTRIES_IN_CACHE = 30_000
 SLOT = np.dtype(
     [
         ("jump", np.float64),  # the rate at which one molecule leaves
@@ -41,7 +42,7 @@ CURSOR = np.dtype([("mean_wait", np.float64), ("last_time", np.float64), ("read"
 
 class Batch(NamedTuple):
     random: np.ndarray  # (4, BATCH)
-    words: np.ndarray  # (4, BATCH): for the wait, the class, the place and the destination
+    words: np.ndarray  # (5, BATCH): for the wait, the class, the place, the destination and the ghosts
     times: np.ndarray
     heights: np.ndarray
     places: np.ndarray
@@ -54,7 +55,6 @@ class Molecules(NamedTuple):
     cursor: np.ndarray
     network: Network
     batch: Batch
-    random: np.ndarray
     slots: np.ndarray  # and one more at the end, which stands for a hole
     listed: np.ndarray  # the slot of the molecule in each place
     holes: np.ndarray  # for each class, a stack of its empty places
@@ -92,22 +92,21 @@ def _unlist(s: Molecules, place: int, rank: int) -> None:
 
 
 @step
-def _jump(s: Molecules, place: int, index: int, arrival: int) -> None:
-    """The molecule swaps places with a hole of its new class. All is read before anything is written, which is faster."""
+def _jump(s: Molecules, place: int, index: int, arrival: int) -> bool:
+    """The molecule swaps places with a hole of its new class. False if there was none, or a cap is passed."""
     here, there = s.slots[index], s.slots[arrival]
     old, new = s.classes[here.rank], s.classes[there.rank]
     old_holes, new_holes, arrived = old.holes, new.holes, there.count + 1
     moves = uint64(here.rank != there.rank)
     old_top, hole = old.start + old_holes, s.holes[new.start + new_holes - uint64(1)]
-    must_replan = (arrived > there.cap) | (new_holes == 0)
+    is_sound = (arrived <= there.cap) & (new_holes > 0)
     here.count -= 1
     there.count = arrived
     old.holes, new.holes = old_holes + moves, new_holes - moves
     s.holes[old_top] = place
     s.listed[place] = len(s.slots) - 1
     s.listed[hole if moves else np.uint32(place)] = arrival
-    if must_replan:
-        s.progress[0].status = REPLAN
+    return is_sound
 
 
 @step
@@ -154,14 +153,14 @@ def _fire_source(s: Molecules, word: int) -> None:
 
 
 @step
-def _is_ghost(s: Molecules, slot: Any) -> bool:
-    return slot.ghosts > 0 and int64(multiply_wide(next_word(s.random, 0), slot.ghosts + slot.count)[0]) < slot.ghosts
+def _is_ghost(s: Molecules, slot: Any, i: int) -> bool:
+    return int64(multiply_wide(s.batch.words[4, i], slot.ghosts + slot.count)[0]) < slot.ghosts
 
 
 @step
 def _draw_batch(s: Molecules) -> None:
     batch, cursor = s.batch, s.cursor[0]
-    for use in range(4):
+    for use in range(5):
         for i in range(BATCH):
             batch.words[use, i] = next_word(batch.random, i)
     mean_wait, time = cursor.mean_wait, cursor.last_time
@@ -192,7 +191,7 @@ def _look_ahead(s: Molecules) -> None:
     for i in range(BATCH):
         batch.origins[i] = s.listed[batch.places[i]]
         prefetch(s.slots, batch.origins[i])
-    for i in range(BATCH):
+    for i in range(BATCH if len(s.destinations) > _ENTRIES_IN_CACHE else 0):
         slot = s.slots[batch.origins[i]]
         prefetch(s.destinations, entry_for(slot.row, slot.length, words[i]))
     for i in range(BATCH):
@@ -200,9 +199,40 @@ def _look_ahead(s: Molecules) -> None:
         prefetch(s.slots, batch.arrivals[i])
 
 
+@step
+def _run_batch(s: Molecules, first: int, last: int) -> int:
+    """Gives where it stopped: at `last`, or after a candidate that needs Python."""
+    progress, batch, jumps, i = s.progress[0], s.batch, 0, first
+    while i < last:
+        place, height, index, arrival = batch.places[i], batch.heights[i], batch.origins[i], batch.arrivals[i]
+        if s.listed[place] != index:
+            index = s.listed[place]
+            arrival = _arrival(s, index, batch.words[3, i])
+        slot, goes_on = s.slots[index], True
+        if _is_ghost(s, slot, i):
+            slot.ghosts -= 1
+            _unlist(s, place, slot.rank)
+        elif height < slot.jump:
+            jumps += 1
+            goes_on = _jump(s, place, index, arrival)
+        elif height < slot.reach or place == 0:
+            progress.time = batch.times[i]
+            if place == 0:
+                _fire_source(s, batch.words[3, i])
+            else:
+                _try_reactions(s, index, height - slot.jump)
+            goes_on = progress.status == RUNNING
+        i += uint64(1)
+        if not goes_on:
+            progress.status = progress.status or REPLAN
+            break
+    progress.events += jumps
+    return i
+
+
 @kernel
 def advance(s: Molecules, until: float) -> None:
-    progress, cursor, batch = s.progress[0], s.cursor[0], s.batch
+    progress, cursor, times = s.progress[0], s.cursor[0], s.batch.times
     for _ in range(4 * chemistry.STEPS_PER_CALL // BATCH):
         if cursor.read == BATCH:
             if cursor.batches <= 0:
@@ -210,30 +240,16 @@ def advance(s: Molecules, until: float) -> None:
                 return
             _draw_batch(s)
             _look_ahead(s)
-        for i in range(uint64(cursor.read), uint64(BATCH)):
-            if batch.times[i] > until:
-                cursor.read, progress.time, progress.status = i, until, REACHED
-                return
-            progress.time = batch.times[i]
-            place, height = batch.places[i], batch.heights[i]
-            index, arrival = batch.origins[i], batch.arrivals[i]
-            if s.listed[place] != index:
-                index = s.listed[place]
-                arrival = _arrival(s, index, batch.words[3, i])
-            slot = s.slots[index]
-            if _is_ghost(s, slot):
-                slot.ghosts -= 1
-                _unlist(s, place, slot.rank)
-            elif height < slot.jump:
-                progress.events += 1
-                _jump(s, place, index, arrival)
-            elif height < slot.reach:
-                _try_reactions(s, index, height - slot.jump)
-            elif place == 0:
-                _fire_source(s, batch.words[3, i])
-            if progress.status != RUNNING:
-                return
-        cursor.read = BATCH
+        last = BATCH
+        while last > cursor.read and times[last - 1] > until:
+            last -= 1
+        if last == cursor.read:
+            progress.time, progress.status = until, REACHED
+            return
+        cursor.read = _run_batch(s, uint64(cursor.read), uint64(last))
+        progress.time = times[cursor.read - 1]
+        if progress.status != RUNNING:
+            return
 
 
 @kernel

@@ -29,7 +29,7 @@ def window_length(system: System) -> float:
     occupied = -np.expm1(-counts)
     crowding = counts.sum() / occupied.sum()
     reactions = (occupied.mean(axis=1) @ (system.geometry > 0)).sum()
-    points = float(__import__("os").environ.get("WF",1))*min(1 + math.sqrt(crowding), 4) * (occupied.sum() + reactions / 2) + 20
+    points = min(1 + math.sqrt(crowding), 4) * (occupied.sum() + reactions / 2) + 20
     return min(2.0 ** round(math.log2(points / rate)), _LONGEST_WINDOW)
 
 

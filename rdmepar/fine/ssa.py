@@ -50,7 +50,7 @@ class Ssa(Sampler):
     def _plan(self, counts: np.ndarray) -> None:
         memory = np.array([self._epoch, np.float64(self._span).view(np.uint64)], np.uint64)
         self._epoch_start = Restart(self.time, counts.copy(), memory, self.events)
-        random = np.zeros((4, molecules_kernel.BATCH + 1 if self._may_list else 1), np.uint64)
+        random = np.zeros((4, molecules_kernel.BATCH if self._may_list else 1), np.uint64)
         seed_lanes(random, *self.key, self._epoch)
         self._epoch += 1
         channels = counts.size + self.coefficients.size

@@ -47,7 +47,7 @@ def build_network(
         start = len(terms)
         terms += [(pool, taken) for pool, order in channel.orders.items() for taken in range(order)]
         middle = len(terms)
-        terms += channel.changes.items()
+        terms += sorted(channel.changes.items())
         has_program = needs_program(channel.formula)
         code = assembler.add(channel.formula) if has_program else (0, 0)
         rows.append((start, middle, middle, len(terms), *code, bool(channel.formula.leaves("time")), 0))
