@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from rdmepar import limits, units
 from rdmepar.errors import InputError, quote, unknown, warn
-from rdmepar.mesh import assemble, elements, positions, shapes, topology
+from rdmepar.mesh import assemble, cracks, elements, positions, shapes, topology
 from rdmepar.mesh.geometry import Geometry, Layer
 from rdmepar.mesh.raw import SHAPES, RawMesh
 from rdmepar.mesh.region import KINDS, Region, Regions
@@ -71,7 +71,9 @@ class Mesh:
     def jump_rates(self, region: RegionLike | None = None) -> sp.csr_matrix:
         """``[i, j]`` is the rate at which one molecule jumps from i to j at D = 1 um^2/s, within `region` if given."""
         part = self.region(region)
-        return sp.csr_matrix(sp.diags(1 / np.where(part.sizes > 0, part.sizes, 1)) @ part.conductances())
+        rates = part.conductances().copy()
+        rates.data /= np.repeat(part.sizes, np.diff(rates.indptr))
+        return rates
 
     def region(self, which: RegionLike | None) -> Region:
         """The region of that name or number; the whole mesh for None."""
@@ -149,6 +151,11 @@ class Mesh:
             mesh.regions["membrane"] = mesh.wall()
         for point in raw.spheres:
             mesh.regions["soma"] = mesh.regions["1"] = mesh.subvolumes([max(mended.renumbered[point], 0)])
+        if cracked := cracks.count_cracked(mesh.points, outside.cells):
+            mended.cautions.append(
+                f"{cracked:,} boundary facets lie against other cells: no molecule crosses the crack there; "
+                "mesh touching parts together (in Gmsh, BooleanFragments)"
+            )
         if mesh.components > 1:
             mended.cautions.append(f"the mesh has {mesh.components:,} separate parts; no molecule passes between them")
         mesh.repairs = mended.notes + mended.cautions

@@ -6,10 +6,12 @@ fast. Instead we seek weights w >= 0 that give each vertex, by least squares, th
     drift   sum_j w_ij (x_j - x_i)                  as the finite elements have it, so linear fields stay exact
     spread  sum_j w_ij (x_j - x_i) (x_j - x_i)^T    twice the vertex's size, in every direction along the mesh
 
-Neither is a hard constraint: among slivers no non-negative weights meet them, and forcing it cuts vertices off.
+Neither is a hard constraint: among slivers no non-negative weights meet them, and forcing it cuts vertices off. But least
+squares errs on the small side, so the aim is moved a few times until the spread is right on average in every locality.
 """
 
 import itertools
+from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse as sp
@@ -23,6 +25,9 @@ _LARGEST_PRIOR = 5.0  # times an edge's typical weight: a sliver's huge weights 
 _FLOOR = 0.05  # of a positive weight always stays, so that nothing comes apart
 _NEGLIGIBLE = 2e-3  # share of the spread below which negative weights are simply dropped
 _ITERATIONS = 200
+_CORRECTIONS = range(30, 160, 30)
+_OVERCORRECTION = 1.5
+_AVERAGING_PASSES = 20
 _ROWS, _COLUMNS = np.triu_indices(3)
 
 
@@ -60,7 +65,8 @@ def _fit(points: np.ndarray, simplices: np.ndarray, sizes: np.ndarray, fem: sp.c
 
     prior = np.clip(fem.data, -_LARGEST_PRIOR * typical, _LARGEST_PRIOR * typical)
     least = _FLOOR * np.clip(prior, 0, typical)
-    return unit * _bounded_least_squares(moments, target.ravel(), prior / unit, least / unit)
+    regional = _regional_part(ends, target[:, [3, 6, 8]].sum(axis=1, keepdims=True))
+    return unit * _bounded_least_squares(moments, target, prior / unit, least / unit, regional)
 
 
 def _spread_shares(simplices: np.ndarray, sizes: np.ndarray, count: int) -> np.ndarray:
@@ -100,16 +106,33 @@ def _ideal_spread(points: np.ndarray, simplices: np.ndarray, sizes: np.ndarray) 
     return np.column_stack([np.bincount(simplices.ravel(), entry, len(points)) for entry in by_corner])
 
 
+def _regional_part(ends: np.ndarray, scale: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """What is left of a misfit in spread when it is averaged over a few cells around each vertex."""
+    links = sp.csr_matrix((np.ones(ends.size), (ends.ravel(), ends[:, ::-1].ravel())), (len(scale),) * 2)
+    averaging = sp.diags(0.5 / np.maximum(links @ np.ones(len(scale)), 1)) @ links + 0.5 * sp.identity(len(scale))
+
+    def average(misfit: np.ndarray) -> np.ndarray:
+        sums = np.hstack([misfit * scale, scale**2])
+        for _ in range(_AVERAGING_PASSES):
+            sums = averaging @ sums
+        return sums[:, :-1] / np.maximum(sums[:, -1:], 1e-300) * scale
+
+    return average
+
+
 def _bounded_least_squares(
-    matrix: sp.csc_matrix, target: np.ndarray, prior: np.ndarray, least: np.ndarray
+    matrix: sp.csc_matrix, target: np.ndarray, prior: np.ndarray, least: np.ndarray, regional: Callable
 ) -> np.ndarray:
     """Minimise |x - prior|^2 + |matrix x - target|^2 over x >= least, by accelerated projected gradients."""
     magnitudes = abs(matrix)
     curvature = 1 + magnitudes.T @ (magnitudes @ np.ones(len(prior)))
     del magnitudes
     current = ahead = np.maximum(prior, least)
+    aim = target.copy()
     for iteration in range(_ITERATIONS):
-        gradient = ahead - prior + matrix.T @ (matrix @ ahead - target)
+        if iteration in _CORRECTIONS:
+            aim[:, 3:] += _OVERCORRECTION * regional((target - (matrix @ current).reshape(-1, 9))[:, 3:])
+        gradient = ahead - prior + matrix.T @ (matrix @ ahead - aim.ravel())
         previous, current = current, np.maximum(ahead - gradient / curvature, least)
         ahead = current + iteration / (iteration + 3) * (current - previous)
     return current

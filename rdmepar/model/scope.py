@@ -86,8 +86,8 @@ class Scope:
         if not self._is_quantity(given):
             return True
         if names and all(name in self.kinds or name in _BUILT_IN for name in names):
-            if any(self.kinds.get(name) != "parameter" for name in names) or not units.parse(given).dimension.time:  # type: ignore[union-attr]
-                return True
+            if any(self.kinds.get(name) != "parameter" for name in names) or not re.match(r"[^*]*/", given):
+                return True  # nobody writes a unit after a *
             raise InputError(
                 f"in {quote(given)}, {names[0]!r} may be a unit or the parameter; spell the unit out, "
                 f"or put the expression in brackets: '({given})'"

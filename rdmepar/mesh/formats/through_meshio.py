@@ -3,6 +3,8 @@
 import contextlib
 import io
 import re
+import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +32,17 @@ def read(path: Path) -> RawMesh:
     return raw
 
 
+@contextlib.contextmanager
+def _ending_in_newline(path: Path) -> Iterator[Path]:
+    """Gmsh leaves the last one out of a binary VTK file, and meshio insists on it."""
+    if path.suffix.lower() != ".vtk" or (data := path.read_bytes()).endswith(b"\n"):
+        yield path
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, path.name).write_bytes(data + b"\n")
+        yield Path(folder, path.name)
+
+
 def _load(path: Path) -> Any:
     import meshio
     from meshio._helpers import reader_map  # meshio.read would print its error and exit the process
@@ -40,8 +53,8 @@ def _load(path: Path) -> Any:
             "this is no mesh format that we know; use .msh, .inp, .node, .xml, .vtk, .vtu, .xdmf, .mesh, .mphtxt or .swc"
         )
     printed = io.StringIO()
-    with contextlib.redirect_stderr(printed), contextlib.redirect_stdout(printed):
-        mesh = reader_map[formats[0]](str(path))
+    with contextlib.redirect_stderr(printed), contextlib.redirect_stdout(printed), _ending_in_newline(path) as whole:
+        mesh = reader_map[formats[0]](str(whole))
     if re.search(r"cannot\s+handle", printed.getvalue()):
         raise InputError("some cells are of a kind that cannot be read; convert them to simplices or hexahedra")
     return mesh

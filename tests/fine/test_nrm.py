@@ -1,0 +1,55 @@
+import itertools
+
+import numpy as np
+import pytest
+
+import rdmepar as rp
+from rdmepar.fine import nrm
+from rdmepar.system.amounts import random_start
+from rdmepar.system.build import build_system
+from rdmepar.system.path import Path
+from tests.support import binding
+
+
+def stiff_and_growing():
+    model = binding(rp.Mesh.box(1, 4), 20)
+    model.add_species("X", 3.0)
+    model.add_reaction("0 -> X", 1e5)
+    model.add_reaction("X + C -> A + B", 300)
+    return model
+
+
+@pytest.mark.parametrize("model", [binding(rp.Mesh.ball(1, 0.3), 3000), binding(), stiff_and_growing()])
+def test_time_and_counts_are_a_whole_checkpoint(model):
+    system = build_system(model)
+    whole, pieces = (Path(system, nrm.Nrm(system, 5), 5) for _ in range(2))
+    state, window = random_start(system, 5), whole.solver.window
+    whole.start(0.0, state)
+    whole.advance(0.3)
+    cuts = np.unique([0, *np.random.default_rng(1).uniform(0, 0.3, 30), *np.minimum([window, 2 * window], 0.3), 0.3])
+    for start, stop in itertools.pairwise(cuts):
+        pieces.start(start, state)
+        pieces.advance(stop)
+        state = pieces.state()
+    np.testing.assert_array_equal(state, whole.state())
+    assert pieces.solver.events == whole.solver.events > 100
+
+
+def test_a_queue_that_is_far_too_small_loses_nothing(monkeypatch):
+    model = binding(rp.Mesh.ball(1, 0.3), 3000)
+    expected = rp.simulate(model, [0.2], 1, "nrm")
+    roomy = nrm._calendar
+    monkeypatch.setattr(nrm, "_calendar", lambda buckets, heap: roomy(min(buckets, 150), heap if heap != 1024 else 1))
+    np.testing.assert_array_equal(rp.simulate(model, [0.2], 1, "nrm")["A"], expected["A"])
+
+
+def test_two_starts_of_one_seed_meet_and_stay_together():
+    model = rp.Model()
+    model.add_species("A")
+    model.add_reaction("0 <-> A", (50, 1))
+    system, ends = build_system(model), []
+    for first in (0.0, 200.0):
+        path = Path(system, nrm.Nrm(system, 1), 1)
+        path.start(0.0, np.array([first]))
+        ends.append(path.record(np.arange(30.0, 60)).totals)
+    np.testing.assert_array_equal(*ends)

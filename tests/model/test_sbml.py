@@ -1,0 +1,226 @@
+from pathlib import Path
+
+import libsbml
+import numpy as np
+import pytest
+
+import rdmepar as rp
+from tests.support import OUTSIDE, assert_mean, needs_outside, totals
+from validation import dsmts
+
+AVOGADRO = 6.02214076e23
+
+
+def formula(text):
+    return libsbml.parseL3Formula(text)
+
+
+def set_all(element, **values):
+    for key, value in values.items():
+        getattr(element, f"set{key}")(value)
+    return element
+
+
+def write(law="cell * k * A", level=(3, 1), edit=None, reversible=False, reactants=1, k=1.0, molecules=1000):
+    """A -> B in 8 fL, in moles and litres."""
+    document = libsbml.SBMLDocument(*level)
+    model = set_all(document.createModel(), SubstanceUnits="mole", ExtentUnits="mole")
+    set_all(model.createCompartment(), Id="cell", Size=8e-15, Constant=True)
+    for name, count in [("A", molecules), ("B", 0)]:
+        flags = {"HasOnlySubstanceUnits": False, "BoundaryCondition": False, "Constant": False}
+        set_all(
+            model.createSpecies(), Id=name, Compartment="cell", InitialConcentration=count / AVOGADRO / 8e-15, **flags
+        )
+    set_all(model.createParameter(), Id="k", Value=k, Constant=False)
+    reaction = set_all(model.createReaction(), Id="r", Reversible=reversible, Fast=False)
+    set_all(reaction.createReactant(), Species="A", Stoichiometry=reactants, Constant=True)
+    set_all(reaction.createProduct(), Species="B", Stoichiometry=1, Constant=True)
+    reaction.createKineticLaw().setMath(formula(law))
+    if edit:
+        edit(model)
+    Path("model.xml").write_text(libsbml.writeSBMLToString(document))
+    return "model.xml"
+
+
+def mean_field(model, name="A", time=1.0):
+    return rp.simulate(model, [time], method="pde").total(name)[0]
+
+
+@pytest.mark.parametrize("level", [(2, 1), (2, 4), (3, 1), (3, 2)])
+def test_concentrations_in_litres(level):
+    assert mean_field(rp.read_sbml(write(level=level))) == pytest.approx(1000 / np.e, rel=1e-4)
+
+
+def local_parameter(model):
+    set_all(model.getReaction(0).getKineticLaw().createLocalParameter(), Id="k", Value=2)
+
+
+def function(model):
+    set_all(model.createFunctionDefinition(), Id="twice", Math=formula("lambda(A, k, 2 * A * k)"))
+    model.getReaction(0).getKineticLaw().setMath(formula("cell * twice(k, A)"))
+
+
+def initial_assignment(model):
+    set_all(model.createInitialAssignment(), Symbol="k", Math=formula("cell / 4e-15"))
+
+
+def rule(model):
+    set_all(model.createAssignmentRule(), Variable="k", Math=formula("4 * time"))
+
+
+def half_seconds(model):
+    unit = set_all(model.createUnitDefinition(), Id="tick").createUnit()
+    set_all(unit, Kind=libsbml.UNIT_KIND_SECOND, Multiplier=5, Scale=-1, Exponent=1)
+    model.setTimeUnits("tick")
+
+
+def event(model, trigger="time >= 0.5", value="3"):
+    found = set_all(model.createEvent(), Id="e", UseValuesFromTriggerTime=True)
+    set_all(found.createTrigger(), Math=formula(trigger), InitialValue=False, Persistent=True)
+    set_all(found.createEventAssignment(), Variable="k", Math=formula(value))
+    return found
+
+
+def event_in_half_seconds(model):
+    half_seconds(model)
+    event(model, "time > 1.5", "1")
+    model.getParameter("k").setValue(1)
+    event(model, "time >= 1", "0").setId("off")
+    model.getEvent("e").getEventAssignment(0).setMath(formula("2"))
+
+
+@pytest.mark.parametrize(
+    "edit", [local_parameter, function, initial_assignment, rule, half_seconds, event, event_in_half_seconds]
+)
+def test_features_that_each_double_the_decay(edit):
+    assert mean_field(rp.read_sbml(write(edit=edit))) == pytest.approx(1000 / np.e**2, rel=1e-3)
+
+
+def test_a_rule_is_read_like_a_species():
+    def edit(model):
+        model.getReaction(0).removeProduct(0)
+        set_all(model.createAssignmentRule(), Variable="B", Math=formula("2 * A"))
+
+    result = rp.simulate(rp.read_sbml(write(edit=edit)), [0, 0.5], seed=1)
+    np.testing.assert_allclose(result["B"], 2 * result["A"])
+
+
+def test_a_boundary_species_stays():
+    model = rp.read_sbml(write(edit=lambda model: model.getSpecies("A").setBoundaryCondition(True), molecules=10.5))
+    assert (mean_field(model), mean_field(model, "B")) == pytest.approx((10.5, 10.5))
+
+
+@pytest.mark.parametrize(
+    "law",
+    [
+        "cell * (k * A - 3 * B)",
+        "cell * k * A - cell * 3 * B",
+        "(A - 3 * B) * cell / (k + 0 * A)",
+        "cell * (-3 * B + A)",
+    ],
+)
+def test_a_reversible_law_is_split_and_so_keeps_its_noise(law):
+    samples = totals(rp.read_sbml(write(law, reversible=True, molecules=40)), [3], "B", 6000)[:, 0]
+    assert_mean(samples, 10)
+    assert_mean(np.square(samples - 10), 7.5, power=0.1)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"edit": lambda m: set_all(m.createRateRule(), Variable="k", Math=formula("1"))}, "rate rule for 'k'"),
+        ({"edit": lambda m: set_all(m.createAlgebraicRule(), Math=formula("k - 1"))}, "algebraic rule"),
+        ({"edit": lambda m: m.getReaction(0).setFast(True)}, "fast reaction 'r'"),
+        ({"edit": lambda m: event(m).createDelay().setMath(formula("2"))}, "delay of event 'e'"),
+        ({"edit": lambda m: event(m, "sin(time) > 0.5")}, "event 'e'.*exactly"),
+        ({"edit": lambda m: event(m).getEventAssignment(0).setVariable("cell")}, "'cell' changes in time"),
+        ({"edit": lambda m: set_all(m.createAssignmentRule(), Variable="k", Math=formula("k + 1"))}, "itself"),
+        ({"edit": lambda m: m.getParameter("k").unsetValue()}, "'k' has no initial value"),
+        ({"edit": lambda m: m.setConversionFactor("k")}, "conversion factor"),
+        ({"law": "cell * delay(A, 1)"}, "reaction 'r'.*'delay'"),
+        ({"law": "cell * sin(A - B)", "reversible": True}, "reaction 'r'.*reversible"),
+        ({"law": "cell * q"}, "'q'"),
+        ({"reactants": 1.5}, "whole number"),
+        ({"molecules": 1e20}, "substance_unit"),
+    ],
+)
+def test_refusals_are_by_name(options, words):
+    with pytest.raises(rp.InputError, match=f"model.xml.*{words}"):
+        rp.read_sbml(write(**options))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        '<!DOCTYPE s [<!ENTITY e SYSTEM "secret.txt">]><sbml>&e;</sbml>',
+        "<sbml>" + "<a>" * 100_000,
+        "<html/>",
+        "plain",
+        "<sbml/>",
+    ],
+    ids=range(5),
+)
+def test_files_that_are_not_sbml(text):
+    Path("model.xml").write_text(text)
+    with pytest.raises(rp.InputError, match="model.xml"):
+        rp.read_sbml("model.xml")
+
+
+def test_on_a_mesh_in_any_unit_it_gives_the_well_mixed_totals():
+    path = write("cell * k * A^2", reactants=2, k=2.4e6)
+    box = rp.Mesh.box(2, 3)
+    meshes = box, rp.Mesh.from_arrays(box.points * 1e-6, box.cells, unit="m")
+    expected = 1000 / (1 + 2 * 2.4e6 * 1000 / AVOGADRO / 8e-15)
+    assert mean_field(rp.read_sbml(path)) == pytest.approx(expected, rel=1e-3)
+    for mesh in meshes:
+        model = rp.read_sbml(path, mesh, diffusion=5)
+        assert mean_field(model) == pytest.approx(expected, rel=1e-3)
+    assert_mean(totals(model, [1], "A", 60), expected, power=0.02)
+
+
+def test_a_mesh_of_another_volume_is_reported_and_keeps_concentrations():
+    with pytest.warns(rp.RdmeparWarning, match="size of 8 um.3.*on the mesh is 1"):
+        model = rp.read_sbml(write(), rp.Mesh.box(1, 3), diffusion={"A": 1})
+    assert mean_field(model) == pytest.approx(125 / np.e, rel=1e-4)
+
+
+def test_a_law_that_is_not_mass_action_on_a_mesh():
+    path = write("cell * 1e-7 * A / (1e-7 + A)")
+    with pytest.warns(rp.RdmeparWarning, match="not mass action"):
+        model = rp.read_sbml(path, rp.Mesh.box(2, 3), diffusion=1)
+    assert mean_field(model) == pytest.approx(mean_field(rp.read_sbml(path)), rel=1e-4)
+
+
+def test_transport_between_compartments():
+    def edit(model):
+        set_all(model.createCompartment(), Id="store", Size=4e-15, Constant=True)
+        model.getSpecies("B").setCompartment("store")
+
+    path, mesh = write("cell * (A - B)", edit=edit, reversible=True), rp.Mesh.box((3, 2, 2), (4, 3, 3))
+    mesh.add_region("store", lambda x, y, z: x > 2)
+    mesh.add_region("cell", lambda x, y, z: x < 2)
+    expected = 1000 / 3 * (1 - np.exp(-3))
+    spatial = rp.read_sbml(path, mesh, diffusion=1e4, regions={"cell": "cell", "store": "store"})
+    assert [mean_field(model, "B") for model in (rp.read_sbml(path), spatial)] == pytest.approx(
+        [expected] * 2, rel=1e-3
+    )
+    assert rp.simulate(rp.read_sbml(path), [9], method="pde").concentration("B")[0, 0] == pytest.approx(
+        1000 / 12, rel=1e-3
+    )
+
+
+def test_from_a_model_file():
+    write()
+    Path("wrap.toml").write_text(
+        'mesh.box = {size = 2, shape = 3}\nsbml = {file = "model.xml", diffusion = {A = 1}}\nparameters.k = 2'
+    )
+    assert mean_field(rp.read_model("wrap.toml")) == pytest.approx(1000 / np.e**2, rel=1e-3)
+
+
+@needs_outside
+@pytest.mark.parametrize(
+    ("case", "method"), [("00001", "nrm"), ("00011", None), ("00019", None), ("00029", "nrm"), ("00033", None)]
+)
+def test_some_of_the_dsmts(case, method):
+    means, _, variances = dsmts.misses(OUTSIDE / "dsmts" / case, 1000, method)
+    assert means + variances <= 3
