@@ -73,7 +73,7 @@ class _DiskCache(caching.NullCache):
 
     def _path(self, signature: Any, codegen: Any) -> Path:
         identity = (self._sources, str(signature), codegen.magic_tuple(), numba.__version__, sys.version)
-        digest = hashlib.sha256(repr((identity, numba.config.BOUNDSCHECK)).encode()).hexdigest()[:32]  # type: ignore[attr-defined]
+        digest = hashlib.sha256(repr((identity, numba.config.BOUNDSCHECK)).encode()).hexdigest()[:32]
         return cache_folder() / f"{self._name}-{digest}"
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:

@@ -65,13 +65,17 @@ class Quantity(NamedTuple):
     dimension: Dimension | None
 
 
+def _is_number(given: Any) -> bool:
+    return isinstance(given, numbers.Real) and not isinstance(given, bool)
+
+
 def parse(given: Any) -> Quantity:
     """A number, a string such as ``"2 uM"``, or a pint quantity."""
     if hasattr(given, "magnitude") and hasattr(given, "units"):
         given = f"{given.magnitude} {given.units:C}"
     if isinstance(given, str):
         quantity = _parse_text(given)
-    elif isinstance(given, numbers.Real) and not isinstance(given, bool):
+    elif _is_number(given):
         quantity = Quantity(float(given) if abs(given) < 1e308 else math.inf, None)
     else:
         raise InputError(f"expected a number, or a string such as '2 uM', not {quote(given)}")
@@ -96,8 +100,7 @@ def positive(given: Any, expected: Dimension, what: str) -> float:
 
 def whole(given: Any, what: str, least: int = 0, most: float = math.inf) -> int:
     """A whole number within bounds; 1e4 counts as one."""
-    is_number = isinstance(given, numbers.Real) and not isinstance(given, bool)
-    if not is_number or not least <= given <= most or given == math.inf or given != int(given):
+    if not _is_number(given) or not least <= given <= most or given == math.inf or given != int(given):
         bounds = f"of at least {least}" if most == math.inf else f"from {least} to {most:,}"
         raise InputError(f"{what} must be a whole number {bounds}, not {quote(given)}")
     return int(given)

@@ -20,6 +20,15 @@ def in_own_folder(tmp_path, monkeypatch):
 
 
 @pytest.fixture
+def gmsh():
+    try:
+        import gmsh
+    except OSError as error:
+        pytest.skip(f"Gmsh cannot load: {error}")
+    return gmsh
+
+
+@pytest.fixture
 def quietly():
     with warnings.catch_warnings(action="ignore", category=rp.RdmeparWarning):
         yield

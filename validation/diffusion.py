@@ -29,8 +29,6 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         for shape, size in [("ball", None), ("ball", 0.16), ("ball", 0.07), ("box", None), ("box", 0.2), ("box", 0.06)]:
             vertices, fitted, dropped = slowest_mode_errors(shape, size, folder)
-            print(
-                f"{shape}, size {size or 'default'}, {vertices:,} vertices: fitted {fitted:+.2%}, dropped {dropped:+.1%}"
-            )
+            print(f"{shape}, {size or 'default'}, {vertices:,} vertices: fitted {fitted:+.2%}, dropped {dropped:+.1%}")
     for path in sys.argv[1:]:
         print(path, *(f"{error:+.1%}" for error in quality.diffusion_errors(rp.read_mesh(path), 10)))

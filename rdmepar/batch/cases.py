@@ -40,7 +40,7 @@ class Case:
 def make_cases(
     model: Model | Sequence[Model], meshes: Sequence[Mesh] | None, sweep: Mapping[str, Any] | None
 ) -> list[Case]:
-    models = list(model) if isinstance(model, list | tuple) else [model]
+    models: list[Any] = list(model) if isinstance(model, list | tuple) else [model]
     if not models or not all(isinstance(one, Model) for one in models):
         raise InputError(f"expected a Model, or a list of them, not {quote(model)}")
     if meshes is not None:

@@ -140,12 +140,12 @@ class Ensemble:
             return np.stack([np.quantile(stacked[:, frame], q, axis=0) for frame in range(len(self.times))], axis=-2)
 
     def plot(self, species: Any = None, *, path: PathLike | None = None, ax: Any = None) -> Any:
-        """Mean totals over time, each in the band that holds 90% of the runs; a curve for each mesh and parameter set."""
+        """Mean totals over time, in the band that holds 90% of the runs, for each mesh and parameter set."""
         from rdmepar.results import charts
 
         names = self.names[:10] if species is None else [species] if isinstance(species, str) else species
         cases = {run.case: run for run in self.runs if run.totals is not None}
-        curves = {}
+        curves: dict[str, np.ndarray] = {}
         for case, run in cases.items():
             label = "".join(f", {n} = {v:g}" for n, v in run.parameters.items())
             label = f", {run.mesh}{label}" if len({other.mesh for other in cases.values()}) > 1 else label
@@ -155,9 +155,8 @@ class Ensemble:
 
     def __repr__(self) -> str:
         cases, seconds = len({run.case for run in self.runs}), sum(run.seconds for run in self.runs)
-        lines = [
-            f"{len(self) - len(self.failures):,} of {len(self):,} runs done, in {cases:,} cases; {seconds:.3g} s of simulation"
-        ]
+        done, sets = len(self) - len(self.failures), f", in {cases:,} cases" * (cases > 1)
+        lines = [f"{done:,} of {len(self):,} runs done{sets}; {seconds:.3g} s of simulation"]
         lines[0] += "" if self.seed is None else f"; master seed {self.seed}"
         troubled = [run for run in self.runs if run.status != DONE]
         lines += [f"{run}: {run.status}. {run.message}" for run in troubled[:20]]

@@ -34,7 +34,7 @@ def run(arguments: Namespace) -> int:
     flags = {key: value for key in RUN_KEYS if (value := getattr(arguments, key, None)) is not None}
     settings = {key: table.get(key) for key in RUN_KEYS if key in table} | flags
     fixed, sweep = _parameter_values(arguments.set, document.table("sweep").entries)
-    models = [model_of(document, mesh, arguments.unit) for mesh in [*map(as_path, arguments.mesh)] or [None]]
+    models = [model_of(document, mesh and as_path(mesh), arguments.unit) for mesh in arguments.mesh or [None]]
     with located("--set"):
         models = [model.copy(parameters=fixed) if fixed else model for model in models]
     method = _method(table, settings, "method" in flags)
@@ -42,6 +42,8 @@ def run(arguments: Namespace) -> int:
         times = _times(settings, flags, document.path)
         seed = check_seed(settings["seed"]) if "seed" in settings else None
         runs = units.whole(settings.get("runs", 1), "runs", 1, limits.RUNS)
+        if "workers" in settings:
+            units.whole(settings["workers"], "workers", 1, limits.WORKERS)
     is_batch = len(models) > 1 or bool(sweep) or runs > 1
     output = arguments.output or document.path.stem + ("_runs" if is_batch else ".vtkhdf")
     is_batch = is_batch or ("runs" in settings and not Path(output).suffix)
@@ -51,7 +53,7 @@ def run(arguments: Namespace) -> int:
     if arguments.scheduler and not is_batch and not isinstance(method, Parareal):
         raise InputError("one serial run has no use for --scheduler; add --runs, or --method parareal")
 
-    options = {key: settings[key] for key in ("record", "checkpoint_every") if key in settings}
+    options: dict[str, Any] = {key: settings[key] for key in ("record", "checkpoint_every") if key in settings}
     options |= {"output": output, "resume": arguments.resume, "overwrite": arguments.overwrite}
     with connect(arguments.scheduler) as executor, _progress_bar() as progress:
         if is_batch:

@@ -74,7 +74,9 @@ def _level(stiffness: list[sp.csr_matrix], system: System) -> Level:
     diagonals = np.array([matrix.diagonal() for matrix in stiffness])
     splits = pattern.indptr[:-1] + np.bincount(rows[columns < rows], minlength=pattern.shape[0])
     return Level(
-        *(indices.astype(np.uint32) for indices in (pattern.indptr, splits, columns)),
+        pattern.indptr.astype(np.uint32),
+        splits.astype(np.uint32),
+        columns.astype(np.uint32),
         np.ascontiguousarray(weights[table_of] * constants[:, None]),
         np.ascontiguousarray(diagonals[table_of].T * constants),
     )

@@ -15,7 +15,6 @@ from rdmepar.errors import InputError
 from rdmepar.system.path import Restart, conditions_at
 from rdmepar.system.system import System
 
-
 _SMOOTHING = 0.01  # of the span
 
 
@@ -159,7 +158,7 @@ class MeanField:
 
 
 class EulerStep(MeanField):
-    """One linearised backward Euler step for each span, however long: the coarse solver of Engblom's dimer experiment."""
+    """One linearised backward Euler step for each span, however long, as in Engblom's dimer experiment."""
 
     def _step(self, until: float, attempts: int) -> None:
         change, by_time = self._work[:2]

@@ -4,6 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba import int64
 
 from rdmepar.jit import kernel, step
 from rdmepar.system.derivatives import add_gradient
@@ -63,7 +64,7 @@ def _scarcest(c: Reactions, reaction: Any) -> tuple[float, int]:
     if reaction.factors == reaction.factors_end:
         for change in c.network.terms[reaction.changes : reaction.changes_end]:
             if change.amount < 0 and c.local[change.pool] < fade * _LAST_TRACE:
-                fade, pool = c.local[change.pool] / _LAST_TRACE, np.int64(change.pool)
+                fade, pool = c.local[change.pool] / _LAST_TRACE, int64(change.pool)
     return fade, pool
 
 
@@ -87,7 +88,7 @@ def add_rates(c: Reactions, t: float, x: np.ndarray, out: np.ndarray) -> None:
         for r, reaction in enumerate(c.network.reactions):
             rate = _rate(c, r, v, t)
             for change in c.network.terms[reaction.changes : reaction.changes_end]:
-                out[v * len(c.local) + np.int64(change.pool)] += change.amount * rate
+                out[v * len(c.local) + int64(change.pool)] += change.amount * rate
 
 
 @step
@@ -117,7 +118,7 @@ def jacobian(c: Reactions, t: float, x: np.ndarray, blocks: np.ndarray, by_time:
             changes = c.network.terms[reaction.changes : reaction.changes_end]
             drift = _differentiate(c, reaction, v, t, c.coefficients[v, r]) if c.coefficients[v, r] else 0.0
             for change in changes:
-                by_time[v * len(c.local) + np.int64(change.pool)] += change.amount * drift
+                by_time[v * len(c.local) + int64(change.pool)] += change.amount * drift
             for pool in c.inputs[c.inputs_at[r] : c.inputs_at[r + 1]]:
                 for change in changes:
                     blocks[v, c.targets[target]] += change.amount * c.gradient[pool]
@@ -144,7 +145,7 @@ def unseen_events(c: Reactions, start: float, end: float, x: np.ndarray) -> floa
 
 @kernel
 def first_bad_rate(c: Reactions, t: float, x: np.ndarray, slack: float) -> tuple[int, int, float]:
-    """The reaction, subvolume and value of a rate that is NaN, infinite or below -slack. The reaction is -1 if none is."""
+    """The reaction (-1 if none), subvolume and value of a rate that is NaN, infinite or below -slack."""
     for v in range(len(c.coefficients)):
         _load(c, x, v)
         for r in range(len(c.network.reactions)):

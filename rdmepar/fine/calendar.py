@@ -116,7 +116,7 @@ def open_window(calendar: Calendar, start: float, length: float, buckets: int) -
 
 @step
 def open_next_bucket(calendar: Calendar) -> None:
-    """Sort it by ranking short keys, which needs no branch, then mend the rare pairs that the keys cannot tell apart."""
+    """Sort it by ranking short keys, with no branch, then mend the rare pairs that the keys cannot tell apart."""
     cursor, keys, order = calendar.cursor[0], calendar.keys, calendar.order
     cursor.open += 1
     size, first = uint64(calendar.fill[cursor.open]), uint64(cursor.open * BUCKET_SIZE)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numba import uint64
 
-from rdmepar.jit import step, subroutine
+from rdmepar.jit import kernel, step, subroutine
 from rdmepar.limits import COUNT
 from rdmepar.system.intervals import widen
 from rdmepar.system.network import Network
@@ -118,6 +118,14 @@ def watch_conditions(network: Network, r: int, totals: np.ndarray, held: np.ndar
     """After reaction `r` has fired: stop the kernel if an event's condition has turned true."""
     if len(held):
         _watch(network, r, totals, held, progress)
+
+
+@kernel
+def check_changing_rates(network: Network, scales: np.ndarray, counts: np.ndarray, reports: np.ndarray) -> None:
+    """A rate that has sunk below zero has no candidates, so no kernel would look at it again."""
+    for r, reaction in enumerate(network.reactions):
+        for v in range(len(counts) if reaction.timed else 0):
+            propensity(network, r, v, counts[v], 0, 1, scales[v, r], 0.0, reports[0])
 
 
 @step

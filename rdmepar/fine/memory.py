@@ -1,6 +1,7 @@
 """Arrays for tables that are read at random."""
 
 import mmap
+from contextlib import suppress
 
 import numpy as np
 
@@ -8,14 +9,12 @@ _CACHE_LINE, _HUGE_PAGE = 64, 2**21
 
 
 def aligned(count: int, dtype: np.dtype) -> np.ndarray:
-    """Zeros that start on a cache line. Large ones lie on huge pages, which saves a page-table walk at most accesses."""
+    """Zeros that start on a cache line. Large ones lie on huge pages, which saves most page-table walks."""
     size = count * dtype.itemsize
     if size > _HUGE_PAGE // 8 and hasattr(mmap, "MADV_HUGEPAGE"):
         pages = mmap.mmap(-1, size + 2 * _HUGE_PAGE, mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
-        try:
+        with suppress(OSError):  # a kernel without them
             pages.madvise(mmap.MADV_HUGEPAGE)
-        except OSError:
-            pass  # a kernel without them
         spare, boundary = np.frombuffer(pages, np.uint8), _HUGE_PAGE
     else:
         spare, boundary = np.zeros(size + _CACHE_LINE, np.uint8), _CACHE_LINE

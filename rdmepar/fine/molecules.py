@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rdmepar.fine.alias import ENTRY, alias_rows
-from rdmepar.fine.molecules_kernel import BATCH, CLASS, CURSOR, SLOT, Batch, Molecules, fill_list
 from rdmepar.fine.memory import aligned
+from rdmepar.fine.molecules_kernel import BATCH, CLASS, CURSOR, SLOT, Batch, Molecules, fill_list
 from rdmepar.fine.sampler import Sampler, jumps_of
 from rdmepar.system.system import System
 

@@ -12,7 +12,7 @@ slot are alike, a picked one is a ghost with the chance ghosts / (ghosts + count
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import int64, uint64
+from numba import int64, uint32, uint64
 
 from rdmepar.fine import chemistry
 from rdmepar.fine.alias import draw, entry_for
@@ -105,7 +105,7 @@ def _jump(s: Molecules, place: int, index: int, arrival: int) -> bool:
     old.holes, new.holes = old_holes + moves, new_holes - moves
     s.holes[old_top] = place
     s.listed[place] = len(s.slots) - 1
-    s.listed[hole if moves else np.uint32(place)] = arrival
+    s.listed[hole if moves else uint32(place)] = arrival
     return is_sound
 
 
@@ -138,7 +138,7 @@ def _rate_for_one(s: Molecules, v: int, r: int) -> float:
 
 @step
 def _try_reactions(s: Molecules, index: int, height: float) -> None:
-    v, pool = divmod(np.uint32(index), np.uint32(s.pools))
+    v, pool = divmod(uint32(index), uint32(s.pools))
     for r in s.led[s.led_at[pool] : s.led_at[pool + 1]]:
         height -= _rate_for_one(s, v, r)
         if height < 0:
@@ -181,7 +181,7 @@ def _draw_batch(s: Molecules) -> None:
 @step
 def _arrival(s: Molecules, index: int, word: int) -> int:
     slot = s.slots[index]
-    return np.uint32(int64(index) + draw(s.destinations, slot.row, slot.length, word) * s.pools)
+    return uint32(int64(index) + draw(s.destinations, slot.row, slot.length, word) * s.pools)
 
 
 @step

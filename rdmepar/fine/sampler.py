@@ -62,7 +62,11 @@ class Sampler:
             if status == chemistry.TRIGGERED:
                 return False
             if status == chemistry.REACHED and now["time"] == until:
-                return True
+                if self.system.is_timed:
+                    chemistry.check_changing_rates(self.network, self.coefficients, self.counts(), self.progress)
+                if now["status"] == chemistry.RUNNING:
+                    return True
+                status = now["status"]
             if status != chemistry.RUNNING:
                 self._attend_to(status)
             self.on_progress()

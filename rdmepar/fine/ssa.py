@@ -7,8 +7,8 @@ import numpy as np
 
 from rdmepar.fine import counts as counts_kernel
 from rdmepar.fine import mixed, molecules, molecules_kernel
-from rdmepar.fine.random import seed_lanes
 from rdmepar.fine.memory import aligned
+from rdmepar.fine.random import seed_lanes
 from rdmepar.fine.sampler import Sampler, jumps_of
 from rdmepar.system.path import Restart
 from rdmepar.system.system import System

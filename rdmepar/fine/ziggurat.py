@@ -1,4 +1,4 @@
-"""Marsaglia and Tsang's ziggurat: an exponential variate for one multiplication, where a logarithm's delay would hurt."""
+"""Marsaglia and Tsang's ziggurat: an exponential variate without the delay of a logarithm."""
 
 import decimal
 

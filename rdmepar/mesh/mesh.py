@@ -193,7 +193,7 @@ class Mesh:
             kinds = {(2,): "line", (3,): "triangle", (4,): four, (8,): "hexahedron"}
             if rows.shape[1:] not in kinds:
                 raise InputError(f"cells must have one row a cell, of 2, 3, 4 or 8 vertices; the shape is {rows.shape}")
-            cells = {kinds[rows.shape[1:]]: rows}  # type: ignore[index]
+            cells = {kinds[rows.shape[1:]]: rows}
         for kind, rows in cells.items():
             if kind not in SHAPES:
                 raise unknown("kind of cell", kind, SHAPES)

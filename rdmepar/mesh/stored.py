@@ -10,27 +10,30 @@ from rdmepar.mesh.mesh import Mesh
 from rdmepar.mesh.region import Region
 
 
-def to_arrays(mesh: Mesh) -> dict[str, np.ndarray]:
+def to_arrays(mesh: Mesh, regions: list[Region]) -> dict[str, np.ndarray]:
     """All but the points and cells. Regions are masks over layers, whose order `topology.faces` fixes."""
     geometry = mesh.geometry
-    arrays = {}
+    arrays: dict[str, np.ndarray] = {}
     for layer in filter(None, (geometry.cells, geometry.wall)):
         arrays |= {f"{layer.name}_shares": layer.shares, f"{layer.name}_breadth": layer.breadth}
     if geometry.end_areas is not None:
         arrays["end_areas"] = geometry.end_areas
     if geometry.connections is not None:
         arrays["connections"] = np.column_stack(sp.find(geometry.connections))
-    for index, region in enumerate(mesh.regions.values()):
+    for index, region in enumerate(regions):
         arrays[f"region_{index}"] = np.packbits(region.mask)
     return arrays
 
 
-def describe(mesh: Mesh) -> dict:
-    regions = [[name, region.layer.name] for name, region in mesh.regions.items()]
-    return {"source": mesh.source, "repairs": mesh.repairs, "regions": regions}
+def describe(mesh: Mesh, regions: list[Region]) -> dict:
+    """`regions` are all that are to be stored: the mesh's named ones, and any others."""
+    names = {name: regions.index(region) for name, region in mesh.regions.items()}
+    return {"source": mesh.source, "repairs": mesh.repairs, "layers": [r.layer.name for r in regions], "names": names}
 
 
-def restore(points: np.ndarray, cells: np.ndarray, arrays: Mapping[str, np.ndarray], described: dict) -> Mesh:
+def restore(
+    points: np.ndarray, cells: np.ndarray, arrays: Mapping[str, np.ndarray], described: dict
+) -> tuple[Mesh, list[Region]]:
     def layer(name: str, dimension: int) -> Layer:
         return Layer(name, cells, arrays[f"{name}_shares"], arrays[f"{name}_breadth"], dimension)
 
@@ -41,8 +44,10 @@ def restore(points: np.ndarray, cells: np.ndarray, arrays: Mapping[str, np.ndarr
         geometry.connections = sp.csr_matrix((weights, (first.astype(int), second.astype(int))), (len(points),) * 2)
     mesh = Mesh(geometry, described["source"])
     mesh.repairs = described["repairs"]
-    for index, (name, layer_name) in enumerate(described["regions"]):
+    regions = []
+    for index, layer_name in enumerate(described["layers"]):
         simplices = geometry.layer(layer_name).simplices
         mask = np.unpackbits(arrays[f"region_{index}"], count=simplices.size).reshape(simplices.shape)
-        mesh.regions[name] = Region(geometry, geometry.layer(layer_name), mask.astype(bool))
-    return mesh
+        regions.append(Region(geometry, geometry.layer(layer_name), mask.astype(bool)))
+    mesh.regions.update({name: regions[index] for name, index in described["names"].items()})
+    return mesh, regions

@@ -6,8 +6,8 @@ fast. Instead we seek weights w >= 0 that give each vertex, by least squares, th
     drift   sum_j w_ij (x_j - x_i)                  as the finite elements have it, so linear fields stay exact
     spread  sum_j w_ij (x_j - x_i) (x_j - x_i)^T    twice the vertex's size, in every direction along the mesh
 
-Neither is a hard constraint: among slivers no non-negative weights meet them, and forcing it cuts vertices off. But least
-squares errs on the small side, so the aim is moved a few times until the spread is right on average in every locality.
+Neither is a hard constraint: among slivers no non-negative weights meet them, and forcing it cuts vertices off.
+Least squares errs on the small side, so the aim is moved a few times until the local average of the spread is right.
 """
 
 import itertools

@@ -28,8 +28,15 @@ class Value(NamedTuple):
 
 
 def _example(wanted: Dimension) -> str:
-    usual = {(-3, -1): "M/s", (0, -1): "/s", (3, -1): "/M/s", (6, -1): "/M^2/s", (1, -1): "um/s", (-3, 0): "uM"}
-    return f", such as {usual[wanted]!r}" if wanted in usual else ""  # type: ignore[comparison-overlap,index]
+    usual: dict[tuple, str] = {
+        (-3, -1): "M/s",
+        (0, -1): "/s",
+        (3, -1): "/M/s",
+        (6, -1): "/M^2/s",
+        (1, -1): "um/s",
+        (-3, 0): "uM",
+    }
+    return f", such as {usual[wanted]!r}" if wanted in usual else ""
 
 
 class Scope:

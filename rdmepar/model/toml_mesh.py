@@ -15,7 +15,7 @@ from rdmepar.mesh.region import Region
 from rdmepar.model.scope import Scope
 from rdmepar.model.toml_tables import Table
 
-_SHAPES = {"line": Mesh.line, "box": Mesh.box, "ball": Mesh.ball, "compartments": Mesh.from_volumes}
+_SHAPES: dict[str, Any] = {"line": Mesh.line, "box": Mesh.box, "ball": Mesh.ball, "compartments": Mesh.from_volumes}
 _FILE_OPTIONS = ("unit", "cross_section", "thickness", "merge")
 _SET_OPERATIONS = {"union": operator.or_, "intersection": operator.and_, "difference": operator.sub}
 
@@ -33,7 +33,9 @@ def mesh_of(document: Table, file: Path | None, unit: str | None) -> Mesh | None
             raise InputError("--unit is for a mesh file, and the model names none; add --mesh")
         if table.get("merge", True) not in (True, False):
             raise InputError("merge must be true or false")
-    options = {key: table.get(key) for key in _FILE_OPTIONS if key in table} | ({"unit": unit} if unit else {})
+    options: dict[str, Any] = {key: table.get(key) for key in _FILE_OPTIONS if key in table} | (
+        {"unit": unit} if unit else {}
+    )
     if file is not None:
         return read_mesh(file, **options)
     if sources == ["file"]:

@@ -80,7 +80,7 @@ class Convergence:
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> "Convergence":
         arrays = ("joins", "boundaries", "slice_seconds", "coarse_seconds", "iterates")
-        return cls(**{key: np.array(v) if key in arrays and v is not None else v for key, v in plain.items()})
+        return cls(**plain | {key: np.array(plain[key]) for key in arrays if plain[key] is not None})
 
 
 @dataclass(frozen=True)

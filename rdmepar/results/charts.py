@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 def concentration_unit(result: "Result", species: str, unit: str | None) -> tuple[str | None, str]:
     """The unit to convert to, and its label. Volumes default to uM."""
-    dimension = result.sizes[species][1] if species in result.sizes else 3
+    dimension = result.home(species).region.dimension
     chosen = unit or ("uM" if dimension == 3 else None)
     return chosen, (chosen or f"molecules/um^{dimension}").replace("uM", "µM").replace("um^2", "µm²")
 
@@ -66,7 +66,7 @@ def kymograph(
     if extent[along] == 0:
         raise InputError("the mesh has no extent along that axis; choose another, or plot the totals")
     unit, label = concentration_unit(result, species, unit)
-    concentration, sizes = result.concentration(species, unit), result.sizes[species][0]
+    concentration, sizes = result.concentration(species, unit), result.home(species).sizes
     position = result.mesh.points[sizes > 0, along]
     bins = int(np.clip(min(len(np.unique(position.round(9))), 2 * np.sqrt(len(position)) + 10) // 1, 1, 60))
     edges = np.linspace(position.min(), position.max() + 1e-9, bins + 1)

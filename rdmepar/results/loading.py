@@ -14,7 +14,7 @@ from rdmepar.files import PathLike, as_path, check_readable
 from rdmepar.mesh import stored
 from rdmepar.parareal.convergence import Convergence
 from rdmepar.results.fields import Fields
-from rdmepar.results.result import FinalState, Result
+from rdmepar.results.result import FinalState, Home, Result
 
 _LARGEST_READ_AT_ONCE = 2**23  # values
 
@@ -78,11 +78,12 @@ def load_result(path: PathLike) -> Result:
             times, points = grid["Steps/Values"][...], grid["Points"][...]
             cells = grid["Connectivity"][...].reshape(len(grid["Types"]), -1)
             mesh_arrays = {name: values[...] for name, values in own["mesh"].items()}
-            species, final, history = header.pop("species"), header.pop("final"), header.pop("convergence")
+            mesh, regions = stored.restore(points, cells, mesh_arrays, header.pop("mesh"))
+            homes, final, history = header.pop("homes"), header.pop("final"), header.pop("convergence")
             result = Result(
                 times=times,
-                mesh=stored.restore(points, cells, mesh_arrays, header.pop("mesh")),
-                sizes={name: (sizes, species[name]) for name, sizes in zip(species, own["sizes"][...], strict=True)},
+                mesh=mesh,
+                homes={name: Home(regions[index], factor) for name, (index, factor) in homes.items()},
                 fields=_FileFields(source, where, header["recorded"], (len(times), len(points))),
                 totals=own["totals"][...],
                 final=FinalState(final["pools"], own["final"][...], final["parameters"]),

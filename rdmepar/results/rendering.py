@@ -28,10 +28,7 @@ def render(result: "Result", species: str, frames: list[int], path: Path, cut: s
         raise InputError("a well-mixed result has no shape to draw; plot its totals")
     unit, label = charts.concentration_unit(result, species, unit)
     counts = np.concatenate([result.frames(species, slice(frame, frame + 1)) for frame in frames])
-    values, (sizes, dimension) = result.per_size(species, counts, unit), result.sizes[species]
-    is_on_facets = dimension == 2 and mesh.dimension == 3
-    cells = _surface_under(result, sizes) if is_on_facets else mesh.cells[(sizes[mesh.cells] > 0).all(axis=1)]
-    cells = cells if len(cells) else mesh.cells
+    values, cells = result.per_size(species, counts, unit), result.home(species).region.cells
     with tempfile.TemporaryDirectory() as folder, replacing(path) as temporary:
         scene = Path(folder, "scene.npz")
         np.savez(
@@ -54,9 +51,3 @@ def render(result: "Result", species: str, frames: list[int], path: Path, cut: s
             f"3-D pictures need OpenGL, and drawing failed here{''.join(f' ({line})' for line in said)}; without a "
             "screen, install OSMesa (Debian: libosmesa6), or use a kymograph, or open the file in ParaView"
         )
-
-
-def _surface_under(result: "Result", sizes: np.ndarray) -> np.ndarray:
-    facets = result.mesh.geometry.facets
-    named = (r for r in result.mesh.regions.values() if r.layer is facets and np.array_equal(r.sizes, sizes))
-    return next((region.cells for region in named), facets.simplices[(sizes[facets.simplices] > 0).all(axis=1)])

@@ -9,9 +9,21 @@ from rdmepar import limits, units
 from rdmepar.errors import InputError, quote, unknown
 from rdmepar.files import PathLike, as_path
 from rdmepar.mesh.mesh import Mesh, RegionLike
+from rdmepar.mesh.region import Region
 from rdmepar.parareal.convergence import Convergence
 from rdmepar.results.fields import ArrayFields, Fields
 from rdmepar.results.summary import summarise
+
+
+class Home(NamedTuple):
+    """Where a species lives."""
+
+    region: Region
+    size_factor: float  # where a well-mixed species has a compartment of its own
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return self.region.sizes * self.size_factor
 
 
 class FinalState(NamedTuple):
@@ -29,7 +41,7 @@ class Result:
     Attributes:
         times: The output times, in seconds.
         mesh: The mesh, with its regions.
-        names: The species, then the rules.
+        names: The species; then each side of those that an interface splits, such as "A in nucleus"; then the rules.
         recorded: Those of them that were kept by subvolume.
         seed: Repeats the run.
         method: "ssa", "nrm", "pde" or "parareal".
@@ -46,7 +58,7 @@ class Result:
     names: list[str]
     recorded: list[str]
     fractional: list[str]
-    sizes: dict[str, tuple[np.ndarray, int]]  # each species' size at each vertex, and its dimension
+    homes: dict[str, Home]  # of all names but the rules
     fields: Fields
     totals: np.ndarray
     final: FinalState
@@ -63,7 +75,7 @@ class Result:
     @property
     def species(self) -> list[str]:
         """The names of the species."""
-        return list(self.sizes)
+        return list(dict.fromkeys(self.final.pools))
 
     def __getitem__(self, name: str) -> np.ndarray:
         return self.frames(name, slice(None))
@@ -84,24 +96,28 @@ class Result:
     def total(self, name: str, region: RegionLike | None = None) -> np.ndarray:
         """The number of molecules at each time, in all or in a region. For a rule, its value on the totals.
 
-        A subvolume on the edge of the region counts by the share of it that lies inside.
+        A subvolume on the edge of the region counts by the share of it that lies inside. For a species in a volume, a
+        surface stands for the subvolumes that touch it.
         """
         self._check(name)
         if region is None:
             return self.typed(name, self.totals[:, self.names.index(name)])
-        (sizes, dimension), part = self._sizes(name), self.mesh.region(region)
-        if part.dimension != dimension:
+        if sides := [side for side in self.homes if side.startswith(f"{name} ")]:
+            return np.sum([self.total(side, region) for side in sides], axis=0)
+        home = self.home(name).region
+        part = home & self.mesh.region(region)
+        if part.dimension != home.dimension:
             return self[name][:, part.vertices].sum(axis=1)
-        return self[name] @ np.minimum(part.sizes / np.where(sizes > 0, sizes, np.inf), 1)
+        return self[name] @ (part.sizes / np.where(home.sizes > 0, home.sizes, np.inf))
 
     def concentration(self, name: str, unit: str | None = None) -> np.ndarray:
         """(time, subvolume), in `unit` such as "uM", or in molecules per um^3 (per um^2 on a surface)."""
         return self.per_size(name, self[name], unit)
 
     def per_size(self, name: str, counts: np.ndarray, unit: str | None = None) -> np.ndarray:
-        sizes, dimension = self._sizes(name)
-        scale = 1.0 if unit is None else units.unit_size(unit, units.Dimension(-dimension))
-        return counts / np.where(sizes > 0, sizes * scale, np.inf)
+        home = self.home(name)
+        scale = 1.0 if unit is None else units.unit_size(unit, units.Dimension(-home.region.dimension))
+        return counts / np.where(home.sizes > 0, home.sizes * scale, np.inf)
 
     def frame_at(self, time: Any) -> int:
         """The index of the output nearest to `time`; the last one for None."""
@@ -111,7 +127,7 @@ class Result:
         return int(np.abs(self.times - wanted).argmin())
 
     def save(self, path: PathLike) -> None:
-        """Write ``.vtkhdf`` (the whole result), ``.pvd`` (for older ParaView) or ``.csv`` (totals), replacing the file."""
+        """Write ``.vtkhdf`` (the whole result), ``.pvd`` (for older ParaView) or ``.csv`` (totals)."""
         from rdmepar.results.saving import save
 
         save(self, as_path(path))
@@ -193,8 +209,8 @@ class Result:
         if not isinstance(name, str) or name not in self.names:
             raise unknown("species", name, self.names)
 
-    def _sizes(self, name: str) -> tuple[np.ndarray, int]:
+    def home(self, name: str) -> Home:
         self._check(name)
-        if name not in self.sizes:
+        if name not in self.homes:
             raise InputError(f"{quote(name)} is a rule, and has no size or place; name a species")
-        return self.sizes[name]
+        return self.homes[name]

@@ -1,6 +1,7 @@
 """The child process that draws: ``python scene.py SCENE.npz PICTURE``."""
 
 import sys
+from typing import Any
 
 import numpy as np
 import pyvista as pv
@@ -23,7 +24,7 @@ def draw(scene: np.lib.npyio.NpzFile, path: str) -> None:
     grid = pv.UnstructuredGrid({int(scene["cell_type"]): scene["cells"]}, points)
     highest = float(np.quantile(values[values > 0], 0.99)) if (values > 0).any() else 1.0
     plotter = pv.Plotter(off_screen=True, window_size=[900, 560])
-    bar = {"title": str(scene["title"]), "fmt": "%.3g", "position_x": 0.2, "width": 0.6}
+    bar: Any = {"title": str(scene["title"]), "fmt": "%.3g", "position_x": 0.2, "width": 0.6}
     extent = " x ".join(f"{side:.3g}" for side in np.ptp(points, axis=0))
     images = []
     for index, time in enumerate(scene["times"]):
@@ -43,7 +44,7 @@ def draw(scene: np.lib.npyio.NpzFile, path: str) -> None:
         if index == 0:
             plotter.add_axes()
             _aim(plotter, points, cut)
-        images.append(Image.fromarray(plotter.screenshot(return_img=True)))
+        images.append(Image.fromarray(np.asarray(plotter.screenshot())))
     if len(images) > 1:
         images[0].save(path, save_all=True, append_images=images[1:], duration=80, loop=0)
     else:

@@ -28,7 +28,7 @@ def fixed_point_arrays(mesh: Mesh) -> dict[str, np.ndarray]:
 
 def cell_arrays(mesh: Mesh) -> dict[str, np.ndarray]:
     return {
-        _label(name): region.mask.all(axis=1).astype(np.uint8)
+        _label(name): np.asarray(region.mask.all(axis=1), np.uint8)
         for name, region in mesh.regions.items()
         if region.layer is mesh.geometry.cells
     }
@@ -38,5 +38,5 @@ def changing_arrays(result: "Result", block: np.ndarray) -> Iterator[tuple[str, 
     """For a block of frames: each array's name, and its values as (time, subvolume)."""
     for index, name in enumerate(result.recorded):
         yield name, result.typed(name, block[:, index])
-        if name in result.sizes:
+        if name in result.homes:
             yield f"{name} concentration", result.per_size(name, block[:, index]).astype(np.float32)

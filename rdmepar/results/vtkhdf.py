@@ -78,18 +78,18 @@ def _versions() -> dict[str, str]:
 
 def _write_own(group: h5py.Group, result: "Result") -> None:
     plain = ("names", "recorded", "fractional", "seed", "method", "options", "model", "fingerprint", "stats", "partial")
+    places = list(dict.fromkeys([*result.mesh.regions.values(), *(home.region for home in result.homes.values())]))
     header = {key: getattr(result, key) for key in plain} | {
-        "species": {name: dimension for name, (_, dimension) in result.sizes.items()},
+        "homes": {name: [places.index(home.region), home.size_factor] for name, home in result.homes.items()},
         "final": {"pools": result.final.pools, "parameters": result.final.parameters},
         "convergence": result.convergence and result.convergence.to_plain(),
-        "mesh": stored.describe(result.mesh),
+        "mesh": stored.describe(result.mesh, places),
         "versions": result.versions or _versions(),
     }
     group.attrs["format_version"], group.attrs["partial"] = FORMAT_VERSION, int(result.partial)
     text = np.frombuffer(json.dumps(header).encode(), np.uint8)
-    sizes = [sizes for sizes, _ in result.sizes.values()]
-    _put(group, {"header": text, "totals": result.totals, "sizes": sizes, "final": result.final.counts})
-    _put(group.create_group("mesh"), stored.to_arrays(result.mesh))
+    _put(group, {"header": text, "totals": result.totals, "final": result.final.counts})
+    _put(group.create_group("mesh"), stored.to_arrays(result.mesh, places))
 
 
 def _write_grid(root: h5py.Group, result: "Result") -> None:

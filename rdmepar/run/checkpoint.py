@@ -90,7 +90,8 @@ class Checkpoint(Monitor, Fields):
         super().__init__(readout, 0, progress)
         self.interruption = Interruption()
         self._folder, self._readout, self._fingerprint, self._interval = folder, readout, fingerprint, interval
-        self._bytes, self._point = 0, None
+        self._bytes = 0
+        self._point: Restart | None = None
         if header := read_header(folder):
             check_same(header["fingerprint"], fingerprint, folder)
             self._take_up(header)

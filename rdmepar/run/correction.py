@@ -71,7 +71,7 @@ class Corrector:
         self._groups = groups.ravel()
         self._by_group = np.argsort(self._groups, kind="stable")
         self._moves, self._kinds = _moves(system, groups)
-        self._inverse = None
+        self._inverse: np.ndarray | None = None
         if 0 < np.prod(self._moves.shape) <= _MOST_DENSE_ENTRIES:
             self._keep_independent_moves()
 

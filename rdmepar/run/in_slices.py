@@ -118,7 +118,7 @@ def run_parareal(job: Job, options: Parareal, monitor: Monitor) -> Ending:
     span = job.times[-1]
     count = (options.slices or default_slices(job.system, span)) if span else 1
     check_memory(8.0 * _STATES_HELD * count * job.system.sizes.size, "use fewer slices")
-    slices = Slices(job, np.linspace(0, span, count + 1), options.streams, options.average)
+    slices = Slices(replace(job, method="nrm"), np.linspace(0, span, count + 1), options.streams, options.average)
     path = slices.path()
     start = path.opening(job.first_state())
     path.start(0.0, start)

@@ -118,7 +118,5 @@ def _deposits_from(earlier: Result, model: Model, system: System) -> list[Deposi
         deposits.append(Deposit(pools, counts * (sizes > 0), scattered=False))
     for name, value in earlier.final.parameters.items():
         if model.parameters.get(name, value) != value:
-            warn(
-                f"an event had changed {name} to {value:g}, but this run starts with the model's value; see set_parameter"
-            )
+            warn(f"an event had changed {name} to {value:g}, but this run starts with the model's value")
     return deposits

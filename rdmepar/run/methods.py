@@ -32,7 +32,7 @@ class Parareal:
         max_iterations: The most fine sweeps. After as many as there are slices, the path is always exact.
         streams: "measure" couples the sweeps as `nrm` does, on whole numbers. "clock" is Engblom's coupling, on
             fractional states.
-        average: With "clock": a slice hands on its time average over this last share of it, which homogenises fast noise.
+        average: With "clock": a slice hands on its time average over this last share of it, to homogenise fast noise.
         reference: Also run the serial path, to report each iterate's error.
         mismatch: Stop when the jumps at the joins are at most this share of the model's own noise over a slice.
         coarse: "adaptive", or "euler" for one linearised backward Euler step to a slice.

@@ -1,8 +1,8 @@
 """The jumps at the joins of a parareal path, set against the model's own noise.
 
 The noise is what the fine solver adds to the coarse one over a slice, so the first sweep scores about 1, and a path
-without jumps 0. It is capped at Poisson's, lest a poor coarse solver pass for a noisy model. Each pool is judged in total,
-in a few blocks of space and by subvolume, and the worst counts.
+without jumps 0. It is capped at Poisson's, lest a poor coarse solver pass for a noisy model. Each pool is judged in
+total, in a few blocks of space and by subvolume, and the worst counts.
 """
 
 import math

@@ -13,13 +13,14 @@ from rdmepar.files import PathLike, as_path, check_writable
 from rdmepar.model.model import Model
 from rdmepar.results import loading, saving
 from rdmepar.results.fields import Fields
-from rdmepar.results.result import FinalState, Result
+from rdmepar.results.result import FinalState, Home, Result
 from rdmepar.run import checkpoint, methods
 from rdmepar.run.cautions import cautions
 from rdmepar.run.job import Job, check_memory, check_seed, check_times, prepare
 from rdmepar.run.methods import Method, Parareal, Pde
 from rdmepar.run.monitor import Ending, Monitor, Progress
 from rdmepar.run.serial import run_serial
+from rdmepar.system.pools import make_pools, named_sides
 
 
 def simulate(
@@ -95,6 +96,12 @@ class Labels:
         self._model, self._job, self._described = model, job, model.describe()
         self.fingerprint = job.fingerprint(model)
 
+    def _homes(self) -> dict[str, Home]:
+        species = self._model.species
+        sides = named_sides(self._model.mesh, make_pools(list(species.values())))
+        homes = {name: Home(one.region, one.size_factor) for name, one in species.items()}
+        return homes | {name: Home(pool.region, 1.0) for name, pool in sides.items()}
+
     def result(self, fields: Fields, totals: np.ndarray, ending: Ending | None) -> Result:
         """Without an ending, the result is partial."""
         model, job, system = self._model, self._job, self._job.system
@@ -106,7 +113,7 @@ class Labels:
             names=system.readout.names,
             recorded=system.readout.recorded,
             fractional=system.readout.fractional if methods.gives_whole_counts(job.method) else system.readout.names,
-            sizes={name: (species.sizes, species.region.dimension) for name, species in model.species.items()},
+            homes=self._homes(),
             fields=fields,
             totals=totals,
             final=FinalState(system.pool_names, system.counts(state), parameters),

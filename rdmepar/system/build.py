@@ -1,6 +1,7 @@
 """From a Model to a System."""
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from rdmepar.model.tree import Node
 from rdmepar.system.channels import ChannelBuilder
 from rdmepar.system.jumps import build_diffusion, diffusion_pieces
 from rdmepar.system.network import build_network, needs_program
-from rdmepar.system.pools import Pool, make_pools
+from rdmepar.system.pools import Pool, make_pools, named_sides
 from rdmepar.system.readout import Readout, Reservoir
 from rdmepar.system.system import Change, Deposit, System, Trigger
 
@@ -90,7 +91,7 @@ class _Builder:
             parameter_names=list(self.changing),
             events=self._events(),
             thresholds=[threshold for condition in conditions for threshold in time_thresholds(condition)],
-            readout=self._readout(len(pools)),
+            readout=self._readout(pools),
         )
 
     def _check_diffusion_is_fixed(self) -> None:
@@ -130,24 +131,23 @@ class _Builder:
             raise InputError(f"an event changes {action.target} where it is clamped; change the clamp's parameter")
         return Change(action.verb, _span(pools), amount, np.column_stack(parts))
 
-    def _readout(self, pool_count: int) -> Readout:
-        species = list(self.model.species.values())
+    def _readout(self, pools: list[Pool]) -> Readout:
         reservoirs = [
-            Reservoir(
-                index, sum(p.sizes * (p.clamp == i) for p in self.pools[one.name]), self.bind(clamp.concentration)
-            )  # type: ignore[arg-type]
-            for index, one in enumerate(species)
-            for i, clamp in enumerate(one.clamps)
+            Reservoir(pool.index, pool.sizes * (pool.clamp == index), self.bind(clamp.concentration))
+            for pool in pools
+            for index, clamp in enumerate(pool.species.clamps)
         ]
-        counts = {one.name: Node("count", value=index) for index, one in enumerate(species)}
+        counts = {name: Node("count", value=index) for index, name in enumerate(self.pools)}
         rules = [self.bind(rule.substitute(counts)) for rule in self.scope.rules.values()]
-        names = [*counts, *self.scope.rules]
-        first_pools = np.array([pools[0].index for pools in self.pools.values()])
-        return Readout(names, first_pools, (len(self.model.mesh.points), pool_count), reservoirs, rules, names)
+        sides = named_sides(self.model.mesh, self.pools)
+        names = [*counts, *sides, *self.scope.rules]
+        first_pools = np.array([its_pools[0].index for its_pools in self.pools.values()])
+        shape = len(self.model.mesh.points), len(pools)
+        return Readout(names, first_pools, [pool.index for pool in sides.values()], shape, reservoirs, rules, names)
 
 
-def _columns(columns: object, rows: int) -> np.ndarray:
-    return np.ascontiguousarray(np.array(list(columns), float).reshape(-1, rows).T)  # type: ignore[call-overload]
+def _columns(columns: Iterable[np.ndarray], rows: int) -> np.ndarray:
+    return np.ascontiguousarray(np.array(list(columns), float).reshape(-1, rows).T)
 
 
 def _span(pools: list[Pool]) -> slice:

@@ -1,11 +1,13 @@
 """Species as pools of molecules. A barrier splits a species, since a vertex on it has a count on either side."""
 
 import itertools
+import re
 from dataclasses import dataclass
 
 import numpy as np
 
 from rdmepar.errors import InputError
+from rdmepar.mesh.mesh import Mesh
 from rdmepar.mesh.region import Region
 from rdmepar.model.parts import Reaction, Species
 
@@ -66,6 +68,21 @@ def _sides(species: Species) -> list[Region]:
                 "one, or join the volumes that it passes between freely into one side"
             )
     return sides
+
+
+def named_sides(mesh: Mesh, pools: dict[str, list[Pool]]) -> dict[str, Pool]:
+    """The pools of the species that have several, under names such as "A in nucleus"."""
+
+    def title(pool: Pool, number: int) -> str:
+        volumes = {name: part for name, part in mesh.regions.items() if part.layer is pool.region.layer}
+        matching = (name for name, part in volumes.items() if _same(part & pool.species.region, pool.region))
+        return next((f"in {name}" for name in matching if re.fullmatch(r"\w+", name)), f"side {number}")
+
+    return {
+        f"{name} {title(pool, number)}": pool
+        for name, sides in pools.items()
+        for number, pool in enumerate(sides if len(sides) > 1 else [], 1)
+    }
 
 
 def crossings(pools: list[Pool]) -> list[tuple[Reaction, Pool, Pool]]:

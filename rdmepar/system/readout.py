@@ -19,15 +19,16 @@ class Frames(NamedTuple):
 
 
 class Reservoir(NamedTuple):
-    species: int
+    pool: int
     sizes: np.ndarray
     concentration: Node
 
 
 @dataclass
 class Readout:
-    names: list[str]  # the species, then the rules
+    names: list[str]  # the species, then the sides of those that a barrier splits, then the rules
     first_pools: np.ndarray  # of each species
+    side_pools: list[int]
     shape: tuple[int, int]  # subvolumes, pools
     reservoirs: list[Reservoir]
     rules: list[Node]  # whose "count" leaves are species
@@ -43,13 +44,17 @@ class Readout:
         for name in chosen:
             if name not in self.names:
                 raise unknown("species to record", name, self.names)
-        return replace(self, recorded=[name for name in self.names if name in chosen])
+        return replace(
+            self, recorded=[name for name in self.names if name in chosen or name.partition(" ")[0] in chosen]
+        )
 
     @property
     def fractional(self) -> list[str]:
         """The names whose values need not be whole, even in a stochastic run."""
-        clamped = {reservoir.species for reservoir in self.reservoirs}
-        return [name for i, name in enumerate(self.names) if i in clamped or i >= len(self.first_pools)]
+        pools = {reservoir.pool for reservoir in self.reservoirs}
+        species = {self.names[np.searchsorted(self.first_pools, pool, "right") - 1] for pool in pools}
+        rules = self.names[len(self.names) - len(self.rules) :]
+        return [name for name in self.names if name.partition(" ")[0] in species] + rules
 
     @property
     def frame_bytes(self) -> int:
@@ -70,8 +75,6 @@ class Readout:
     def frames(self, times: np.ndarray, states: np.ndarray) -> Frames:
         size = self.shape[0] * self.shape[1]
         counts = states[:, :size].reshape(len(times), *self.shape)
-        if len(self.first_pools) < self.shape[1] or self.reservoirs:
-            counts = np.add.reduceat(counts, self.first_pools, axis=2)
 
         def evaluate(formula: Node, amounts: np.ndarray) -> np.ndarray:
             def leaf(node: Node) -> np.ndarray:
@@ -84,7 +87,10 @@ class Readout:
         def with_rules(amounts: np.ndarray) -> np.ndarray:
             return np.dstack([amounts, *(evaluate(rule, amounts) for rule in self.rules)]) if self.rules else amounts
 
-        for species, sizes, concentration in self.reservoirs:
-            counts[:, :, species] += evaluate(concentration, counts) * sizes
+        counts = counts.copy() if self.reservoirs else counts
+        for pool, sizes, concentration in self.reservoirs:
+            counts[:, :, pool] += evaluate(concentration, counts) * sizes
+        if self.side_pools:
+            counts = np.dstack([np.add.reduceat(counts, self.first_pools, axis=2), counts[:, :, self.side_pools]])
         totals = with_rules(counts.sum(axis=1, keepdims=True))[:, 0]
         return Frames(np.ascontiguousarray(with_rules(counts)[:, :, self._recorded_rows].transpose(0, 2, 1)), totals)

@@ -15,6 +15,7 @@ from threadpoolctl import ThreadpoolController
 from rdmepar.errors import InputError, SimulationError, quote, require
 from rdmepar.workers.base import Outcome, Task, Workers, attempt, available_cores, died_every_time
 
+CONNECT_SECONDS = 10
 _KEPT = 4
 _received: dict[str, tuple[Any, ThreadpoolController]] = {}
 
@@ -100,7 +101,7 @@ def connect(scheduler: str | None) -> Iterator[futures.Executor | None]:
     else:
         distributed = require("distributed", "cluster")
         try:
-            client = distributed.Client(scheduler, timeout=10, set_as_default=False)
+            client = distributed.Client(scheduler, timeout=CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError) as error:
             raise InputError(
                 f"no Dask scheduler answers at {quote(scheduler)} ({error}); start one with `dask scheduler`"

@@ -87,7 +87,7 @@ def two_boxes(gmsh):
     ],
     ids=str,
 )
-def test_what_gmsh_writes(version, binary, options):
+def test_what_gmsh_writes(version, binary, options, gmsh):
     mesh = rp.read_mesh(gmsh_file("boxes.msh", two_boxes, 0.6, MshFileVersion=version, Binary=binary, **options))
     assert mesh.regions["boundary"].measure == pytest.approx(14)
     assert {name: measures(mesh)[name] for name in ("73", "all", "wall")} == pytest.approx(
@@ -106,7 +106,7 @@ def test_what_gmsh_writes(version, binary, options):
         ("boxes.inp", {"ElementOrder": 2, "SaveGroupsOfNodes": 1}),
     ],
 )
-def test_gmsh_exports(name, options):
+def test_gmsh_exports(name, options, gmsh):
     mesh = rp.read_mesh(gmsh_file(name, two_boxes, 0.6, **options))
     assert (mesh.measure, mesh.regions["boundary"].measure) == pytest.approx((3, 14))
     assert any(region.dimension == 3 and region.measure == pytest.approx(1) for region in mesh.regions.values())

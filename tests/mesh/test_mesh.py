@@ -17,13 +17,13 @@ def slowest(mesh, region=None):
 
 
 @pytest.mark.parametrize(("shape", "size"), [("ball", 0.25), ("ball", 0.16), ("box", None), ("box", 0.15)])
-def test_slowest_mode_on_gmsh_meshes(shape, size, tmp_path):
+def test_slowest_mode_on_gmsh_meshes(shape, size, tmp_path, gmsh):
     _, fitted, dropped = diffusion.slowest_mode_errors(shape, size, tmp_path)
     assert abs(fitted) < 0.01
     assert dropped > 0.1
 
 
-def test_on_the_coarsest_ball_the_fit_is_no_worse_than_finite_elements():
+def test_on_the_coarsest_ball_the_fit_is_no_worse_than_finite_elements(gmsh):
     """With no size given Gmsh makes some 200 vertices, where lumped finite elements are themselves 2% off."""
     build, exact = diffusion.SHAPES["ball"]
     mesh = rp.read_mesh(shapes.gmsh_file("ball.msh", build))

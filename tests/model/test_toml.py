@@ -7,6 +7,25 @@ import rdmepar as rp
 from rdmepar import limits
 from tests.support import BINDING_TOML, assert_same, two_rooms
 
+EVERYTHING = """
+mesh.box = { size = [2, 1, 1], shape = [5, 3, 3] }
+regions.left.where = "x < 1"
+regions.everything = {}
+regions.right.difference = ["everything", "left"]
+regions.wall.interface = ["left", "right"]
+regions.end = { of = "boundary", where = "x < 1e-9" }
+regions.corner.nearest = [2, 1, 1]
+parameters.k = "1 um/s"
+species.A = { diffusion = { left = 1, right = 2 }, initial = { corner = 50 } }
+species.M = { diffusion = 0.1, region = "wall" }
+rules.both = "A + M"
+clamps = [{ species = "A", concentration = "0.1 uM", region = "end" }]
+interfaces = [{ species = "A", between = ["left", "right"], permeability = "2 um/s" }]
+reactions = [{ equation = "A <-> M", rate = ["k", 1], side = "left" }]
+fluxes = [{ species = "A", rate = 5 }]
+events = [{ at = "0.1 s", set = { k = 3 }, add = { M = 5 } }]
+"""
+
 
 def read(text, encoding="utf-8"):
     Path("model.toml").write_bytes(text.encode(encoding))
@@ -51,24 +70,7 @@ def test_size_limit(monkeypatch):
 
 
 def test_a_file_gives_the_same_run_as_python():
-    from_file = read("""
-        mesh.box = { size = [2, 1, 1], shape = [5, 3, 3] }
-        regions.left.where = "x < 1"
-        regions.everything = {}
-        regions.right.difference = ["everything", "left"]
-        regions.wall.interface = ["left", "right"]
-        regions.end = { of = "boundary", where = "x < 1e-9" }
-        regions.corner.nearest = [2, 1, 1]
-        parameters.k = "1 um/s"
-        species.A = { diffusion = { left = 1, right = 2 }, initial = { corner = 50 } }
-        species.M = { diffusion = 0.1, region = "wall" }
-        rules.both = "A + M"
-        clamps = [{ species = "A", concentration = "0.1 uM", region = "end" }]
-        interfaces = [{ species = "A", between = ["left", "right"], permeability = "2 um/s" }]
-        reactions = [{ equation = "A <-> M", rate = ["k", 1], side = "left" }]
-        fluxes = [{ species = "A", rate = 5 }]
-        events = [{ at = "0.1 s", set = { k = 3 }, add = { M = 5 } }]
-    """)
+    from_file = read(EVERYTHING)
     mesh = two_rooms(3)
     model = rp.Model(mesh)
     model.add_parameter("k", 1)

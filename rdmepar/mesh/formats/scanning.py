@@ -64,7 +64,7 @@ class BinaryNumbers:
 
     def take(self, dtype: np.dtype, count: int) -> np.ndarray:
         _check_enough(count * dtype.itemsize, len(self._data) - self.position)
-        values = np.frombuffer(self._data, dtype.newbyteorder(self.byte_order), count, self.position)  # type: ignore[call-overload]
+        values = np.frombuffer(self._data, dtype.newbyteorder(self.byte_order), count, self.position)  # type: ignore[arg-type]
         self.position += values.nbytes
         return values
 

@@ -50,7 +50,7 @@ def _load(path: Path) -> Any:
     formats = meshio.extension_to_filetypes.get(path.suffix.lower())
     if not formats:
         raise InputError(
-            "this is no mesh format that we know; use .msh, .inp, .node, .xml, .vtk, .vtu, .xdmf, .mesh, .mphtxt or .swc"
+            "this is no mesh format; use .msh, .inp, .node, .xml, .vtk, .vtu, .xdmf, .mesh, .mphtxt or .swc"
         )
     printed = io.StringIO()
     with contextlib.redirect_stderr(printed), contextlib.redirect_stdout(printed), _ending_in_newline(path) as whole:

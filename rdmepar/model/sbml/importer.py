@@ -50,8 +50,8 @@ class Importer:
         for name, region in self._regions.items():
             if abs(region.measure / self._sizes[name] - 1) > 0.01:
                 warn(
-                    f"compartment {name!r} has a size of {self._sizes[name]:.4g} um^{region.dimension}, but its volume on "
-                    f"the mesh is {region.measure:.4g}; concentrations are kept, so the numbers of molecules differ"
+                    f"compartment {name!r} has a size of {self._sizes[name]:.4g} um^{region.dimension}, but its "
+                    f"volume on the mesh is {region.measure:.4g}; concentrations are kept, so the counts differ"
                 )
         rate_laws = []
         for reaction in self._sbml.getListOfReactions():
@@ -202,8 +202,8 @@ class Importer:
             return
         if read:
             warn(
-                f"the law of reaction {name!r} is not mass action; it holds in each subvolume, and gives the well-mixed "
-                "rate only where subvolumes have many molecules"
+                f"the law of reaction {name!r} is not mass action; it holds in each subvolume, and gives the "
+                "well-mixed rate only where subvolumes have many molecules"
             )
         law = self._in_our_units(rate, density) / size
         self.model.add_reaction(equation.write(reactants, products), law=law, region=region, name=name)

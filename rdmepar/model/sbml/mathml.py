@@ -1,5 +1,6 @@
 """libsbml's formulas as our expression trees."""
 
+import itertools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -98,9 +99,7 @@ def _operands(node: Any) -> list[Any]:
 
 def _built_in(name: str, args: list[Node]) -> Node:
     if name in _RELATIONS:
-        return tree.fold(
-            "min", [compare(_RELATIONS[name], a, b) for a, b in zip(args, args[1:], strict=False)] or [ONE]
-        )
+        return tree.fold("min", [compare(_RELATIONS[name], a, b) for a, b in itertools.pairwise(args)] or [ONE])
     if name in ("log", "root") and len(args) == 1:
         args = [number(10 if name == "log" else 2), *args]
     if name in _DERIVED:

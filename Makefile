@@ -1,0 +1,50 @@
+PYTHON ?= python3
+BIN := .venv/bin
+PEERS ?= ../shared/peers/run
+DSMTS ?= ../shared/outside/dsmts
+
+.PHONY: run test lint docs wheel validate fuzz bench
+
+run: .venv/installed
+	$(BIN)/rdmepar run examples/binding.toml -o out/binding.vtkhdf --overwrite
+	$(BIN)/rdmepar export out/binding.vtkhdf out/binding.pvd --overwrite
+
+test: .venv/installed-dev
+	$(BIN)/pytest -q -n 2 --dist worksteal
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+docs: .venv/installed-dev
+	$(BIN)/mkdocs build --strict --quiet
+
+wheel: .venv/installed-dev
+	$(BIN)/python -m build --outdir dist . > /dev/null
+	.ci/try-install $(PYTHON) dist/rdmepar-$$($(BIN)/python -c 'import rdmepar; print(rdmepar.__version__)')-*.whl
+
+validate: .venv/installed-dev
+	$(BIN)/python -m validation.analytic
+	$(BIN)/python -m validation.diffusion
+	$(BIN)/python -m validation.parareal_bias
+	$(BIN)/python -m validation.paper
+	$(if $(wildcard $(DSMTS)),$(BIN)/python -m validation.dsmts $(DSMTS),@echo "no DSMTS cases at $(DSMTS): skipped")
+
+fuzz: .venv/installed-dev
+	$(BIN)/python -m validation.fuzz 180
+
+bench: .venv/installed-dev
+	$(BIN)/python -m benchmarks.peers $(PEERS)
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+.venv/installed-dev: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable ".[dev]"
+	touch $@ .venv/installed

@@ -1,0 +1,71 @@
+"""What parareal costs and what it would gain: python -m benchmarks.parareal [NAME...]. About 10 minutes."""
+
+from benchmarks.workloads import ball  # isort: skip
+
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+
+import rdmepar as rp
+from validation.paper import toggle
+
+
+def coarse_share(history):
+    """One coarse step with its correction, over one fine slice."""
+    return np.median(history.coarse_seconds[1, 1:]) / np.median(history.slice_seconds[0])
+
+
+def speedup():
+    model = ball(10_000)
+    result = rp.simulate(model, np.linspace(0, 64, 9), 1, rp.Parareal(64))
+    print(f"{result}\n  a coarse step costs {coarse_share(result.convergence):.2%} of a slice of 1 s")
+
+
+def coarse_cost():
+    for name, model, span, slices in [("ball, slices of 4 s", ball(10_000), 16, 4), ("toggle", toggle(), 5e6, 50)]:
+        history = rp.simulate(model, [span], 1, rp.Parareal(slices, 1, mismatch=1e9)).convergence
+        print(f"{name}: a coarse step costs {coarse_share(history):.2%} of a fine one")
+
+
+def projection():
+    model = ball(1000)
+    serial = min(rp.simulate(model, [32], 1, "nrm").stats["seconds"] for _ in range(2))
+    for workers in (1, 2):
+        result = rp.simulate(model, [32], 1, rp.Parareal(16, workers))
+        history, measured = result.convergence, result.stats["iteration_seconds"]
+        print(
+            f"{workers} workers: measured over projected time {measured / history.projected_seconds(workers):.2f}; "
+            f"speed-up over serial nrm {serial / measured:.2f}; "
+            f"estimated over measured serial time {history.serial_seconds / serial:.2f}"
+        )
+
+
+def overhead():
+    """With slices that have nothing to do, the wall time for each is the cost of handing it out."""
+    import distributed
+    from mpi4py.futures import MPIPoolExecutor
+
+    model = rp.Model(rp.Mesh.box(1, 10))
+    model.add_species("A", initial=1000)
+
+    def report(name, executor):
+        rp.simulate(model, [1], 1, rp.Parareal(8, 2, executor=executor))
+        began = time.perf_counter()
+        history = rp.simulate(model, [1], 1, rp.Parareal(200, 2, executor=executor)).convergence
+        extra = time.perf_counter() - began - history.projected_seconds(2)
+        print(f"{name}: {1e3 * extra / np.count_nonzero(history.slice_seconds):.2g} ms a slice", flush=True)
+
+    report("local pool", None)
+    with ProcessPoolExecutor(2) as executor:
+        report("ProcessPoolExecutor", executor)
+    with distributed.Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as client:
+        report("Dask", client.get_executor(pure=False))
+    with MPIPoolExecutor(2) as executor:
+        report("MPI", executor)
+
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or ["coarse_cost", "projection", "overhead", "speedup"]:
+        globals()[name]()

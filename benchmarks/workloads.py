@@ -1,0 +1,54 @@
+"""The peers' workloads as rdmepar models. Import this before numpy, to keep BLAS on one thread."""
+
+import os
+
+os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+import rdmepar as rp
+from validation.shapes import gmsh_file
+
+
+def from_table(workload, mesh=None):
+    model = rp.Model(mesh)
+    for name, molecules in workload["initial"].items():
+        model.add_species(name, workload.get("diffusion", {}).get(name, 0), molecules)
+    for reactants, products, rate in workload["reactions"]:
+        model.add_reaction(f"{' + '.join(reactants)} -> {' + '.join(products)}", rate)
+    return model
+
+
+def write_ball(path, vertices):
+    """A unit ball from Gmsh, with about so many vertices."""
+    size = 1.5 * (1 + 1.3 * vertices**-0.43) * vertices ** (-1 / 3)
+    return gmsh_file(path, lambda gmsh: gmsh.model.occ.addSphere(0, 0, 0, 1), size)
+
+
+def ball(vertices, molecules=10_000):
+    with tempfile.TemporaryDirectory() as folder:
+        return binding(rp.read_mesh(write_ball(Path(folder, "ball.msh"), vertices)), molecules)
+
+
+def binding(mesh, molecules=10_000):
+    table = {
+        "initial": {"A": molecules, "B": molecules, "C": 0},
+        "diffusion": dict.fromkeys("ABC", 1),
+        "reactions": [("AB", "C", 100 / molecules), ("C", "AB", 10)],
+    }
+    return from_table(table, mesh)
+
+
+def network(species):
+    """Each species converts to a random other, and takes part in binding and unbinding."""
+    model, random = rp.Model(), np.random.default_rng(1)
+    for index in range(species):
+        model.add_species(f"S{index}", initial=100)
+    for index in range(species):
+        a, b, c = (index + 1 + random.choice(species - 1, 3, replace=False)) % species
+        model.add_reaction(f"S{index} -> S{a}", 1)
+        model.add_reaction(f"S{index} + S{b} <-> S{c}", (0.01, 1))
+    return model

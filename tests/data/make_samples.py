@@ -1,0 +1,31 @@
+"""Write a sample of the current file formats: python -m tests.data.make_samples. Never write over an older one."""
+
+from contextlib import suppress
+from pathlib import Path
+
+import rdmepar as rp
+from rdmepar.results.vtkhdf import FORMAT_VERSION
+from tests.support import binding, two_rooms
+
+METHODS = {"nrm": "nrm", "ssa": "ssa", "parareal": rp.Parareal(4, 1, 0)}
+
+
+def run(method, **options):
+    model = binding(two_rooms(2))
+    model.add_species("M", 0.1, 30, region="wall")
+    return rp.simulate(model, [0, 0.25, 0.5, 0.75, 1], 1, METHODS[method], checkpoint_every=0, **options)
+
+
+def stop_half_way(activity, share):
+    if share > 0.6:
+        raise KeyboardInterrupt
+
+
+if __name__ == "__main__":
+    stem = Path(__file__).parent / f"format-{FORMAT_VERSION}"
+    run("parareal", output=f"{stem}.vtkhdf")
+    for method in METHODS:
+        with suppress(KeyboardInterrupt):
+            run(method, output=f"{stem}-{method}.vtkhdf", progress=stop_half_way)
+        Path(f"{stem}-{method}.vtkhdf").unlink()
+    rp.ensemble(binding(), [0, 1], 1, 1, output=f"{stem}-batch")

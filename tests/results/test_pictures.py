@@ -1,0 +1,54 @@
+import os
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from PIL import Image
+
+import rdmepar as rp
+from tests.support import binding
+
+
+@pytest.fixture(scope="module")
+def result():
+    model = binding(rp.Mesh.box((3, 1, 1), (9, 4, 4)))
+    model.add_species("Slope", initial="6022.14076 * x")
+    return rp.simulate(model, [0, 0.1, 0.2], 1, rp.Parareal(2, 1, 0, reference=True))
+
+
+def test_charts_show_the_numbers_with_units(result):
+    axes = result.plot("C", path="totals.png")
+    assert axes.lines[0].get_ydata().tolist() == result.total("C").tolist() and axes.get_xlabel() == "time (s)"
+    axes = result.plot_kymograph("Slope", path="kymograph.svg")
+    np.testing.assert_allclose(axes.collections[0].get_array()[:, 0], np.linspace(0, 30, 9), rtol=0.1)
+    assert axes.get_ylabel() == "x (µm)"
+    assert result.plot_convergence(path="convergence.png").lines[0].get_ydata().tolist() == result.convergence.errors
+    runs = rp.ensemble(binding(), [0, 1], 20, 1, 1)
+    assert runs.plot("C", path="band.png").lines[0].get_ydata().tolist() == runs.mean("C").tolist()
+    assert sorted(os.listdir()) == ["band.png", "convergence.png", "kymograph.svg", "totals.png"]
+
+
+def test_a_view_and_an_animation_or_else_a_clear_message(result):
+    try:
+        result.render("Slope", "view.png", cut="y")
+    except rp.InputError as error:
+        assert "libosmesa6" in str(error) and not os.listdir()
+        pytest.skip("no OpenGL here")
+    assert len(Image.open("view.png").getcolors(10**6)) > 200
+    result.animate("C", "film.gif")
+    assert Image.open("film.gif").n_frames == 3
+
+
+def test_a_crash_in_drawing_is_a_message(result, monkeypatch):
+    Path("crash").write_text("#!/bin/sh\nkill -SEGV $$\n")
+    Path("crash").chmod(0o755)
+    monkeypatch.setattr(sys, "executable", "./crash")
+    with pytest.raises(rp.InputError, match="OpenGL"):
+        result.render("A", "view.png")
+
+
+def test_a_missing_extra_names_its_install_command(result, monkeypatch):
+    monkeypatch.setitem(sys.modules, "pyvista", None)
+    with pytest.raises(rp.InputError, match=r'pip install ".\[viz\]"'):
+        result.to_pyvista()

@@ -1,0 +1,79 @@
+"""Each example as a user gets it: copied out by `rdmepar example`, run, and checked against a number."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import rdmepar as rp
+from rdmepar.cli import main
+from tests.support import ROOT
+
+
+def numbers_from(name):
+    assert main(["example", name]) == 0
+    said = subprocess.run([sys.executable, f"{name}.py"], capture_output=True, text=True, check=True).stdout
+    assert Path(f"{name}.png").stat().st_size > 5000
+    return [
+        [float(word) for word in line.rpartition(":")[2].replace("errors", "").split()] for line in said.splitlines()
+    ]
+
+
+def result_of(name):
+    assert main(["example", name]) == main(["run", f"{name}.toml"]) == 0
+    assert main(re.search("draw it: rdmepar (.*)", Path(f"{name}.toml").read_text())[1].split()) == 0
+    return rp.load_result(f"{name}.vtkhdf")
+
+
+def test_all_are_listed_and_tested(capsys):
+    main(["example"])
+    listed = {line.split()[0] for line in capsys.readouterr().out.splitlines()}
+    assert listed == {name.removeprefix("test_") for name in globals() if name.startswith("test_")} - {
+        "all_are_listed_and_tested"
+    }
+    assert len(listed) == len([path for path in (ROOT / "examples").rglob("[a-z]*.*") if path.suffix != ".pyc"])
+
+
+def test_binding():
+    result = result_of("binding")
+    constant = 10 * result.mesh.measure / (6e6 / 6.02214076e8)
+    free = np.roots([1, constant, -constant * 10_000]).max()
+    assert result.total("A")[20:].mean() == pytest.approx(free, abs=30)  # 4 standard errors
+
+
+def test_gradient():
+    result = result_of("gradient")
+    assert result.total("M")[60:].mean() == pytest.approx(602.2 * 4 * 2, rel=0.03)
+
+
+def test_gene():
+    assert numbers_from("gene")[0] == pytest.approx([100], abs=4)
+
+
+def test_dendrite():
+    mesh = rp.read_mesh(ROOT / "meshes/dendrite.swc")
+    lifetimes = mesh.volumes / mesh.regions["membrane"].sizes / 0.1
+    ((ions,),) = numbers_from("dendrite")
+    assert 20_000 * lifetimes.min() < ions < 20_000 * mesh.volumes.sum() / mesh.regions["membrane"].measure / 0.1
+
+
+def test_min():
+    assert numbers_from("min")[0] == pytest.approx([30.3], rel=0.1)
+
+
+def test_toggle():
+    measure, clock = numbers_from("toggle")
+    assert measure[0] > 1 and measure[-1] == 0 < clock[-1]
+
+
+def test_dimers():
+    (errors,) = numbers_from("dimers")
+    assert errors[0] > 0.1 > 0.01 > errors[-1]
+
+
+def test_five_cells():
+    measure, clock = numbers_from("five_cells")
+    assert measure[-1] == 0 and clock[-1] < 0.005

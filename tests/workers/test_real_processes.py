@@ -1,0 +1,180 @@
+"""Pools, Dask and MPI with real processes, on loopback only."""
+
+import os
+import signal
+import socket
+import subprocess
+import sys
+import threading
+from pathlib import Path
+
+import distributed
+import numpy as np
+import psutil
+import pytest
+
+import rdmepar as rp
+from rdmepar.cli import main
+from rdmepar.workers import open_workers
+from rdmepar.workers.base import Task
+from tests.support import BINDING_TOML, ROOT, assert_same, binding, run_script, wait_until
+
+TOOLS = Path(sys.executable).parent
+TIMES = np.linspace(0, 0.5, 6)
+PREAMBLE = f"import sys\nsys.path.insert(0, {str(ROOT)!r})\nimport rdmepar as rp\nfrom tests.support import *\n"
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+@pytest.fixture(scope="module")
+def scheduler(tmp_path_factory):
+    folder, port = tmp_path_factory.mktemp("dask"), free_port()
+    address, local = (
+        f"tcp://127.0.0.1:{port}",
+        ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"],
+    )
+    commands = [
+        ["scheduler", "--port", str(port), *local],
+        ["worker", address, "--nworkers", "2", "--nthreads", "1", *local],
+    ]
+    options = {
+        "cwd": folder,
+        "env": os.environ | {"PYTHONPATH": str(ROOT)},
+        "stderr": subprocess.DEVNULL,
+        "start_new_session": True,
+    }
+    processes = [subprocess.Popen([TOOLS / "dask", *command], **options) for command in commands]
+    try:
+        with distributed.Client(address, timeout=120, set_as_default=False) as client:
+            client.wait_for_workers(2, timeout=120)
+            yield address, client
+    finally:
+        for process in processes:
+            os.killpg(process.pid, signal.SIGKILL)
+            process.wait()
+
+
+@pytest.fixture(params=["pool", "dask"])
+def executor(request):
+    if request.param == "pool":
+        return None
+    client = request.getfixturevalue("scheduler")[1]
+    client.wait_for_workers(2, timeout=120)
+    return client.get_executor()
+
+
+def test_dask_gives_the_serial_arrays_from_the_command_line(scheduler):
+    Path("model.toml").write_text(BINDING_TOML + "[run.parareal]\nslices = 4\ntolerance = 0\n")
+    model, run = rp.read_model("model.toml"), ["run", "model.toml", "--scheduler", scheduler[0]]
+    assert main([*run, "--method", "parareal"]) == 0 and main([*run, "--runs", "5"]) == 0
+    assert_same(rp.load_result("model.vtkhdf"), rp.simulate(model, TIMES, 1, "nrm"))
+    for theirs, ours in zip(rp.load_ensemble("model_runs"), rp.ensemble(model, TIMES, 5, 1, 1), strict=True):
+        assert_same(theirs, ours)
+
+
+def test_an_unreachable_scheduler(capsys, monkeypatch):
+    monkeypatch.setattr("rdmepar.workers.executors.CONNECT_SECONDS", 1)
+    Path("model.toml").write_text(BINDING_TOML)
+    assert main(["run", "model.toml", "--runs", "2", "--scheduler", f"127.0.0.1:{free_port()}"]) == 2
+    assert "no Dask scheduler answers" in capsys.readouterr().err and os.listdir() == ["model.toml"]
+
+
+def test_mpi_gives_the_serial_arrays():
+    Path("model.toml").write_text(BINDING_TOML + "[run.parareal]\nslices = 4\ntolerance = 0\n")
+    model = rp.read_model("model.toml")
+    serial, batch = rp.simulate(model, TIMES, 1, "nrm"), rp.ensemble(model, TIMES, 5, 1, 1)
+    command = [
+        TOOLS / "mpiexec",
+        "-n",
+        "3",
+        sys.executable,
+        "-m",
+        "mpi4py.futures",
+        "-m",
+        "rdmepar",
+        "run",
+        "model.toml",
+    ]
+    for extra in (["--method", "parareal"], ["--runs", "5"]):
+        subprocess.run([*command, "--scheduler", "mpi", *extra], check=True, timeout=300)
+    assert_same(result := rp.load_result("model.vtkhdf"), serial)
+    assert result.stats["workers"] == 2
+    np.testing.assert_array_equal(rp.load_ensemble("model_runs").total("C"), batch.total("C"))
+
+
+def test_a_worker_killed_in_mid_slice_changes_nothing(executor):
+    model = binding(rp.Mesh.ball(1, 0.3), 20_000, 1e-3)
+    serial = rp.simulate(model, 20 * TIMES, 1, "nrm")
+    before = set(psutil.Process().children())
+    killed, began = [], threading.Event()
+
+    def kill_a_busy_worker():
+        began.wait()
+        remote = executor and executor._client.run(os.getpid).values()
+        workers = [psutil.Process(pid) for pid in remote] if remote else list(set(psutil.Process().children()) - before)
+        wait_until(lambda: any(worker.cpu_percent(0.05) > 20 and not killed.append(worker) for worker in workers))
+        killed[0].kill()
+
+    killer = threading.Thread(target=kill_a_busy_worker, daemon=True)
+    killer.start()
+    method = rp.Parareal(4, 2, 0, executor=executor)
+    sliced = rp.simulate(model, 20 * TIMES, 1, method, progress=lambda _, share: share > 0 and began.set())
+    killer.join(1)
+    assert len(killed) == 1
+    assert_same(sliced, serial)
+
+
+def die(shared):
+    os.kill(os.getpid(), signal.SIGKILL)
+
+
+def echo(shared, value):
+    return shared, value
+
+
+def outcomes(workers, tasks):
+    found = {}
+    for task in tasks:
+        while not workers.has_room:
+            found |= dict(workers.collect(wait=True))
+        workers.submit(task)
+    wait_until(lambda: found.update(workers.collect(wait=True)) or len(found) == len(tasks))
+    return found
+
+
+def test_a_task_that_always_kills_its_worker_ends_in_a_clear_error(executor):
+    with open_workers("data", 2, executor, 2) as workers:
+        assert "died each time it ran slice 3" in str(outcomes(workers, [Task("slice 3", die, ())])["slice 3"])
+        assert outcomes(workers, [Task(1, echo, (5,))]) == {1: ("data", 5)}
+
+
+def test_the_shared_data_is_not_sent_with_every_task(scheduler):
+    scheduler[1].wait_for_workers(2, timeout=120)
+    with open_workers("data", None, scheduler[1].get_executor(), 40) as workers:
+        assert outcomes(workers, [Task(i, echo, (i % 2,)) for i in range(40)]) == {
+            i: ("data", i % 2) for i in range(40)
+        }
+        assert workers.parcels_sent < 10
+
+
+@pytest.mark.parametrize("start_method", ["fork", "spawn"])
+def test_a_script_with_no_main_guard(start_method):
+    said = run_script(f"""{PREAMBLE}
+import rdmepar.workers.pool
+rdmepar.workers.pool.START_METHOD = {start_method!r}
+print("started")
+model = binding(rp.Mesh.box(1, 3))
+model.add_species("D", initial=lambda x, y, z: 100 * x)
+assert_same(rp.simulate(model, [1], 1, rp.Parareal(3, 2, 0)), rp.simulate(model, [1], 1, "nrm"))
+print(rp.ensemble(model, [0], 3, 1, 2).total("D").sum())
+""")
+    assert said.split() == ["started", "150"]
+
+
+def test_an_interactive_prompt_with_no_script_at_all():
+    source = f"{PREAMBLE}print(rp.simulate(binding(), [1], 1, rp.Parareal(3, 2, 0)).convergence.status)"
+    assert subprocess.run([sys.executable], input=source, capture_output=True, text=True).stdout == "exact\n"
