@@ -5,6 +5,8 @@ Philox4x64-10 (Salmon et al. 2011) is counter-based and gives the consistent str
 IEEE additions, multiplications and one division, so they vectorise and are the same on every machine.
 """
 
+from typing import Any
+
 import numpy as np
 from numba import float64, int64, uint64
 
@@ -13,7 +15,7 @@ from rdmepar.jit import kernel, step
 
 Words = tuple[int, int, int, int]
 _MULTIPLIERS = np.uint64(0xD2E7470EE14C6C93), np.uint64(0xCA5A826395121157)
-_KEY_STEPS = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xBB67AE8584CAA73B)
+_KEY_STEPS: Any = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xBB67AE8584CAA73B)
 _BITS_OF_ROOT_HALF = np.uint64(0x3FE6A09E667F3BCD)
 _LOG_2 = 0.6931471805599453
 

@@ -80,7 +80,8 @@ class Convergence:
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> "Convergence":
         arrays = ("joins", "boundaries", "slice_seconds", "coarse_seconds", "iterates")
-        return cls(**plain | {key: np.array(plain[key]) for key in arrays if plain[key] is not None})
+        restored: dict[str, Any] = {key: np.array(plain[key]) for key in arrays if plain[key] is not None}
+        return cls(**plain | restored)
 
 
 @dataclass(frozen=True)

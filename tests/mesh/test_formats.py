@@ -38,6 +38,12 @@ def test_text_formats_as_people_save_them(name, regions, encoding, ending):
     assert measures(mesh) == pytest.approx(regions)
 
 
+def test_comsol_6_with_its_geometric_model():
+    model = "1 # Include geometric model\n4\n0\n0\n6\n2\n0 # Voids are labeled\n0\n0\n0\n5 # number of mesh vertices\n"
+    text = re.sub("5 # number of mesh.*\n.*\n", model, samples.COMSOL.replace("4 # version", "8 # version"))
+    assert measures(read("new.mphtxt", text)) == measures(read("old.mphtxt", samples.COMSOL))
+
+
 def test_swc():
     mesh = read("cell.swc", samples.SWC)
     assert (mesh.dimension, mesh.measure, len(mesh.points)) == (1, 9, 4)

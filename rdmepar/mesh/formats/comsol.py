@@ -2,6 +2,8 @@
 
 import re
 
+import numpy as np
+
 from rdmepar.errors import InputError, quote
 from rdmepar.mesh.formats.scanning import TextNumbers
 from rdmepar.mesh.raw import SHAPES, RawMesh, group_by
@@ -26,7 +28,8 @@ def read(text: str) -> RawMesh:
     body, *selections = re.split(r"(?m)^\s*9 Selection\b", meshes[1])
     head, *sections = re.split(r"(?m)^[ \t]*\d+ ([A-Za-z]\w*)[ \t]*$", body)
     numbers = TextNumbers(head)
-    version, space, count, lowest = map(int, numbers.integers(4))
+    version, space = map(int, numbers.integers(2))
+    count, lowest = map(int, numbers.integers(2)) if version <= 4 else (_skip_geometric_model(numbers, space), 0)
     raw = RawMesh(numbers.floats(count * space).reshape(count, space))
     if numbers.size() != len(sections) // 2:
         raise InputError("the file is truncated: some of its element types are missing; copy or export it again")
@@ -51,6 +54,16 @@ def read(text: str) -> RawMesh:
                 groups[label] = (entities[:, None] == members).any(axis=1).nonzero()[0]
         raw.add(kind, nodes[:, [*order, *range(len(order), width)]], groups)
     return raw
+
+
+def _skip_geometric_model(numbers: TextNumbers, space: int) -> int:
+    """COMSOL 6 puts it before the vertices. Their count is the number after which just they, and one more, remain."""
+    rest = numbers.rest
+    fitting = np.flatnonzero((rest > 0) & (rest * space == len(rest) - 2 - np.arange(len(rest))))
+    if len(fitting) == 0:
+        raise InputError("the list of vertices is truncated or damaged; export the mesh again")
+    numbers.floats(int(fitting[0]))
+    return numbers.size()
 
 
 def _skip_parameters(numbers: TextNumbers, dimension: int, space: int, elements: int) -> None:
