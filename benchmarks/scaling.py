@@ -53,7 +53,7 @@ def large_network(folder):
 
 
 def large_mesh(folder):
-    for vertices in (18_500, 175_000):
+    for vertices in (18_500, 185_000):
         path = str(write_ball(Path(folder, "ball.msh"), vertices))
         seconds, memory = in_new_process(f"import rdmepar; rdmepar.read_mesh({path!r}).jump_rates()")
         print(
@@ -98,11 +98,11 @@ def ensembles(folder):
 
 
 def export(folder):
-    model = binding(rp.Mesh.box(1, 10), 100)
+    model = binding(rp.Mesh.box(10, 10), 100)
     for suffix in (".vtkhdf", ".pvd"):
         spent = []
         for frames in (200, 200, 2000):
-            result, began = rp.simulate(model, np.linspace(0, 0.1, frames), 1), time.perf_counter()
+            result, began = rp.simulate(model, np.linspace(0, 10, frames), 1), time.perf_counter()
             result.save(Path(folder, f"frames{frames}{suffix}"))
             spent.append(time.perf_counter() - began)
         print(f"{suffix}: 2,000 frames take {spent[2] / spent[1]:.1f} times as long as 200")

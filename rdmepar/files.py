@@ -1,6 +1,7 @@
 """Reading text as people save it, and writing files so that a crash leaves the old one whole."""
 
 import codecs
+import glob
 import os
 import secrets
 from collections.abc import Iterator
@@ -97,5 +98,11 @@ def replacing(path: Path) -> Iterator[Path]:
         temporary.unlink(missing_ok=True)
 
 
+def remove_leftovers(path: Path) -> None:
+    """The temporary files of a writer of `path` that was killed. Only for one who has the sole right to write it."""
+    for leftover in path.parent.glob(glob.escape(f".{path.name[-200:]}.") + "*.tmp*"):
+        leftover.unlink(missing_ok=True)
+
+
 def _temporary_name(path: Path) -> Path:
-    return path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.tmp{path.suffix}")
+    return path.with_name(f".{path.name[-200:]}.{secrets.token_hex(4)}.tmp{path.suffix}")

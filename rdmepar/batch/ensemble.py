@@ -172,11 +172,8 @@ class _Batch:
         while position < len(waiting):
             first = self.runs[waiting[position]]
             job, fair_share = tasks.job_for(self._plan, first.case), -(-len(waiting) // workers)
-            timed = [
-                run.seconds
-                for run in self.runs[waiting[position] - first.number :][: min(first.number, 8)]
-                if run.seconds
-            ]
+            earlier = self.runs[waiting[position] - first.number : waiting[position] - max(first.number - 8, 0)]
+            timed = [run.seconds for run in earlier if run.seconds]
             size = 2 * LANES if tasks.runs_side_by_side(job) else 0.1 / np.mean(timed) if timed else 1
             size = min(size, fair_share, 2**26 / (job.system.readout.frame_bytes * len(job.times)))
             rows = [

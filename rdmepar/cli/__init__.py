@@ -1,5 +1,7 @@
 """The command line. Nothing heavy is imported until a command needs it."""
 
+import atexit
+import gc
 import importlib
 import sys
 import warnings
@@ -13,6 +15,9 @@ BAD_INPUT, FAILED, INTERRUPTED, TERMINATED = 2, 1, 130, 143
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser().parse_args(argv)
+    # Looking for garbage among the imported libraries, at the start and at the end, is much of a short run.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         getattr(stream, "reconfigure", lambda errors: None)(errors="backslashreplace")
     module, _, function = arguments.handler.partition(":")

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 _CELLS_AT_ONCE = 100_000
+_FLAT = 1e-12  # of a simplex's own extent, to the power of its dimension
 
 
 def measures(points: np.ndarray, simplices: np.ndarray) -> np.ndarray:
@@ -20,6 +21,11 @@ def measures(points: np.ndarray, simplices: np.ndarray) -> np.ndarray:
         case 2:
             return np.linalg.norm(np.cross(edges[:, 0], edges[:, 1]), axis=1) / 2
     return np.abs(signed_volumes(points, simplices))
+
+
+def are_flat(points: np.ndarray, simplices: np.ndarray) -> np.ndarray:
+    reach = np.square(points[simplices[:, 1:]] - points[simplices[:, :1]]).sum(axis=2).max(axis=1)
+    return measures(points, simplices) <= _FLAT * reach ** ((simplices.shape[1] - 1) / 2) + 1e-200
 
 
 def signed_volumes(points: np.ndarray, tetrahedra: np.ndarray) -> np.ndarray:

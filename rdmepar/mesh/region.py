@@ -116,7 +116,12 @@ class Region:
 
     def fem_weights(self) -> sp.csr_matrix:
         """The finite-element weights above the diagonal, before they are made non-negative."""
-        return elements.edge_weights(self.geometry.points, self.cells, self.layer.breadth[self.members])
+        return elements.edge_weights(*self._solid_part())
+
+    def _solid_part(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Points, simplices and breadths, without the flat cells that only keep the mesh closed."""
+        solid = self.members & ~elements.are_flat(self.geometry.points, self.layer.simplices)
+        return self.geometry.points, self.layer.simplices[solid], self.layer.breadth[solid]
 
     def _upper_weights(self) -> sp.csr_matrix:
         from rdmepar.mesh.weights import fit_non_negative
@@ -125,7 +130,7 @@ class Region:
             return sp.triu(self.geometry.connections, 1)
         if self.layer.simplices.shape[1] == 1 or not self:
             return sp.csr_matrix((len(self.geometry.points),) * 2)
-        return fit_non_negative(self.geometry.points, self.cells, self.layer.breadth[self.members])
+        return fit_non_negative(*self._solid_part())
 
     def _covers(self, layer: Layer) -> np.ndarray:
         """The corners of another layer that lie in or on this region."""

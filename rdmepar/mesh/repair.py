@@ -11,7 +11,6 @@ from rdmepar.mesh import elements, topology
 from rdmepar.mesh.raw import SHAPES, RawMesh
 
 _SAME_PLACE = 1e-10  # of the mesh's diagonal
-_FLAT = 1e-12  # of the cell's own extent, to the power of its dimension
 
 
 @dataclass
@@ -44,7 +43,7 @@ def repair(raw: RawMesh, merge: bool) -> Repaired:
     rows = _sound_rows(points, listed, notes)
     cells = _turn_right_way_out(points, listed[rows], notes)
 
-    used = np.unique(cells)
+    used = np.flatnonzero(np.bincount(cells.ravel()))
     position = np.full(len(points), -1)
     position[used] = np.arange(len(used))
     renumbered = position[same]
@@ -80,7 +79,7 @@ def _join_doubles(
     points: np.ndarray, top: list[np.ndarray], merge: bool, by_position: bool, notes: list[str], cautions: list[str]
 ) -> np.ndarray:
     """For each point, the first one that is to stand for it."""
-    used = np.unique(np.concatenate([cells.ravel() for cells in top]))
+    used = np.flatnonzero(np.bincount(np.concatenate([cells.ravel() for cells in top])))
     reach = _SAME_PLACE * float(np.linalg.norm(np.ptp(points[used], axis=0)))
     pairs = np.zeros((0, 2), np.int64)
     if top[0].shape[1] == 2:
@@ -117,18 +116,24 @@ def _coincident(points: np.ndarray, reach: float) -> np.ndarray:
 
 
 def _sound_rows(points: np.ndarray, cells: np.ndarray, notes: list[str]) -> np.ndarray:
-    """The cells that have a size, each once."""
-    dimension = cells.shape[1] - 1
-    extent = np.linalg.norm(np.ptp(points[cells], axis=1), axis=1)
-    solid = np.flatnonzero(elements.measures(points, cells) > _FLAT * extent**dimension + 1e-200)
-    if len(solid) == 0:
+    """Each cell once. A flat one stays only if cells lie all around it, for its hole would pass for a boundary."""
+    is_flat = elements.are_flat(points, cells)
+    if is_flat.all():
         raise InputError("every cell is flat; check the coordinates, and pass quadrilaterals as cells={'quad': ...}")
-    if len(solid) < len(cells) and dimension > 1:
-        notes.append(f"{len(cells) - len(solid):,} flat cells were left out")
-    once = solid[np.sort(topology.distinct(cells[solid])[0])]
-    if len(once) < len(solid):
-        notes.append(f"{len(solid) - len(once):,} cells that were listed twice are counted once")
-    return once
+    rows = np.sort(topology.distinct(cells)[0])
+    if twice := int((~is_flat).sum() - (~is_flat[rows]).sum()):
+        notes.append(f"{twice:,} cells that were listed twice are counted once")
+    is_kept = ~is_flat[rows]
+    if not is_kept.all() and cells.shape[1] > 2:
+        distinct_corners = np.diff(np.sort(cells[rows], axis=1)).all(axis=1)
+        facets = topology.faces(cells[rows], cells.shape[1] - 1)[1]
+        is_enclosed = (np.bincount(facets[distinct_corners].ravel(), minlength=facets.max() + 1)[facets] > 1).all(
+            axis=1
+        )
+        is_kept |= distinct_corners & is_enclosed & np.isin(cells[rows], cells[~is_flat]).all(axis=1)
+        if not is_kept.all():
+            notes.append(f"{np.sum(~is_kept):,} flat cells were left out")
+    return rows[is_kept]
 
 
 def _turn_right_way_out(points: np.ndarray, cells: np.ndarray, notes: list[str]) -> np.ndarray:

@@ -15,8 +15,10 @@ from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.spatial import cKDTree
 
 from rdmepar.mesh import elements
+from rdmepar.mesh.moments import Moments, symmetric_square
 
 # Against 1 for staying near the finite-element weights.
 _DRIFT_PENALTY = 1400.0
@@ -28,16 +30,18 @@ _ITERATIONS = 200
 _CORRECTIONS = range(30, 160, 30)
 _OVERCORRECTION = 1.5
 _AVERAGING_PASSES = 20
-_ROWS, _COLUMNS = np.triu_indices(3)
 
 
 def fit_non_negative(points: np.ndarray, simplices: np.ndarray, breadth: np.ndarray) -> sp.csr_matrix:
     """The weights above the diagonal."""
+    order = cKDTree(points).indices  # with neighbours close together in memory, a large fit is much faster
+    points, simplices = points[order], np.argsort(order)[simplices]
     fem = elements.edge_weights(points, simplices, breadth).tocoo()
     weights = np.where(fem.data > 1e-12 * np.median(np.abs(fem.data)), fem.data, 0)
     if negative_share(points, fem) > _NEGLIGIBLE:
         weights = _fit(points, simplices, elements.measures(points, simplices) * breadth, fem)
-    return sp.csr_matrix((weights, (fem.row, fem.col)), fem.shape)
+    ends = order[fem.row], order[fem.col]
+    return sp.csr_matrix((weights, (np.minimum(*ends), np.maximum(*ends))), fem.shape)
 
 
 def negative_share(points: np.ndarray, fem: sp.coo_matrix) -> float:
@@ -47,7 +51,7 @@ def negative_share(points: np.ndarray, fem: sp.coo_matrix) -> float:
 
 
 def _fit(points: np.ndarray, simplices: np.ndarray, sizes: np.ndarray, fem: sp.coo_matrix) -> np.ndarray:
-    ends = np.column_stack([fem.row, fem.col])
+    ends = np.column_stack([fem.row, fem.col]).astype(np.uint32)
     edges = points[fem.col] - points[fem.row]
     spread_share = _spread_shares(simplices, sizes, len(points))
     typical = spread_share / np.square(edges).sum(axis=1)
@@ -57,15 +61,16 @@ def _fit(points: np.ndarray, simplices: np.ndarray, sizes: np.ndarray, fem: sp.c
         summed = np.bincount(ends.ravel(), by_edge.repeat(2), len(points))
         return np.sqrt(penalty / np.where(summed > 0, summed, np.inf))
 
-    drift_scale = scale_at_vertices(_DRIFT_PENALTY, typical)
-    spread_scale = scale_at_vertices(_SPREAD_PENALTY, spread_share)
-    moments = _moment_matrix(ends, edges, unit, drift_scale, spread_scale)
-    target = (moments @ (fem.data / unit)).reshape(-1, 9)
-    target[:, 3:] = _ideal_spread(points, simplices, sizes) * spread_scale[:, None]
+    scales = np.column_stack(
+        [scale_at_vertices(_DRIFT_PENALTY, typical)] * 3 + [scale_at_vertices(_SPREAD_PENALTY, spread_share)] * 6
+    )
+    moments = Moments(ends, edges, unit, scales)
+    target = moments.of(fem.data / unit)
+    target[:, 3:] = _ideal_spread(points, simplices, sizes) * scales[:, 3:]
 
     prior = np.clip(fem.data, -_LARGEST_PRIOR * typical, _LARGEST_PRIOR * typical)
     least = _FLOOR * np.clip(prior, 0, typical)
-    regional = _regional_part(ends, target[:, [3, 6, 8]].sum(axis=1, keepdims=True))
+    regional = _regional_part(ends, target[:, 3:6].sum(axis=1, keepdims=True))
     return unit * _bounded_least_squares(moments, target, prior / unit, least / unit, regional)
 
 
@@ -78,29 +83,11 @@ def _spread_shares(simplices: np.ndarray, sizes: np.ndarray, count: int) -> np.n
     return sp.csr_matrix((shares, (np.minimum(*ends), np.maximum(*ends))), (count, count)).data
 
 
-def _symmetric_square(vectors: np.ndarray) -> np.ndarray:
-    """The six entries of v v^T, scaled so that their norm is that of the matrix."""
-    return vectors[..., _ROWS] * vectors[..., _COLUMNS] * np.where(_ROWS == _COLUMNS, 1, np.sqrt(2))
-
-
-def _moment_matrix(
-    ends: np.ndarray, edges: np.ndarray, unit: np.ndarray, drift_scale: np.ndarray, spread_scale: np.ndarray
-) -> sp.csc_matrix:
-    """From weights to nine numbers a vertex: three of drift and six of spread."""
-    entries = np.empty((len(edges), 2, 9))
-    entries[:, :, :3] = edges[:, None] * (drift_scale[ends] * [1, -1])[:, :, None]
-    entries[:, :, 3:] = _symmetric_square(edges)[:, None] * spread_scale[ends][:, :, None]
-    entries *= unit[:, None, None]
-    rows = 9 * ends[:, :, None] + np.arange(9, dtype=ends.dtype)
-    starts = 18 * np.arange(len(edges) + 1)
-    return sp.csc_matrix((entries.ravel(), rows.ravel(), starts), (9 * len(drift_scale), len(edges)))
-
-
 def _ideal_spread(points: np.ndarray, simplices: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    along_mesh = np.broadcast_to(_symmetric_square(np.eye(3)).sum(axis=0), (len(simplices), 6))
+    along_mesh = np.broadcast_to(symmetric_square(np.eye(3)).sum(axis=0), (len(simplices), 6))
     if simplices.shape[1] == 3:
         normals = np.cross(*(points[simplices[:, corner]] - points[simplices[:, 0]] for corner in (1, 2)))
-        along_mesh = along_mesh - _symmetric_square(normals / np.linalg.norm(normals, axis=1, keepdims=True))
+        along_mesh = along_mesh - symmetric_square(normals / np.linalg.norm(normals, axis=1, keepdims=True))
     corners = simplices.shape[1]
     by_corner = [np.repeat(2 * sizes / corners * entry, corners) for entry in along_mesh.T]
     return np.column_stack([np.bincount(simplices.ravel(), entry, len(points)) for entry in by_corner])
@@ -121,18 +108,17 @@ def _regional_part(ends: np.ndarray, scale: np.ndarray) -> Callable[[np.ndarray]
 
 
 def _bounded_least_squares(
-    matrix: sp.csc_matrix, target: np.ndarray, prior: np.ndarray, least: np.ndarray, regional: Callable
+    moments: Moments, target: np.ndarray, prior: np.ndarray, least: np.ndarray, regional: Callable
 ) -> np.ndarray:
-    """Minimise |x - prior|^2 + |matrix x - target|^2 over x >= least, by accelerated projected gradients."""
-    magnitudes = abs(matrix)
-    curvature = 1 + magnitudes.T @ (magnitudes @ np.ones(len(prior)))
-    del magnitudes
+    """Minimise |x - prior|^2 + |moments(x) - target|^2 over x >= least, by accelerated projected gradients."""
+    magnitudes = moments.magnitudes()
+    curvature = 1 + magnitudes.transposed(magnitudes.of(np.ones(len(prior))))
     current = ahead = np.maximum(prior, least)
     aim = target.copy()
     for iteration in range(_ITERATIONS):
         if iteration in _CORRECTIONS:
-            aim[:, 3:] += _OVERCORRECTION * regional((target - (matrix @ current).reshape(-1, 9))[:, 3:])
-        gradient = ahead - prior + matrix.T @ (matrix @ ahead - aim.ravel())
+            aim[:, 3:] += _OVERCORRECTION * regional((target - moments.of(current))[:, 3:])
+        gradient = ahead - prior + moments.transposed(moments.of(ahead) - aim)
         previous, current = current, np.maximum(ahead - gradient / curvature, least)
         ahead = current + iteration / (iteration + 3) * (current - previous)
     return current

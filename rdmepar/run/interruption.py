@@ -1,9 +1,7 @@
 """Ctrl-C and SIGTERM, held back for the moment that it takes to save a checkpoint."""
 
-import math
 import signal
 import threading
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -16,26 +14,23 @@ class Terminated(KeyboardInterrupt):
 
 class Interruption:
     def __init__(self) -> None:
-        self._pending: KeyboardInterrupt | None = None
-        self._polled_at, self._pause = -math.inf, math.inf
+        self._pending: tuple[KeyboardInterrupt, threading.Timer] | None = None
 
     def is_pending(self) -> bool:
         return self._pending is not None
 
     def deliver(self) -> None:
         """Call often, at moments when it is safe to stop."""
-        now = time.monotonic()
-        self._polled_at, self._pause = now, now - self._polled_at
-        if error := self._pending:
-            self._pending, self._pause = None, math.inf
+        if self._pending:
+            (error, reminder), self._pending = self._pending, None
+            reminder.cancel()
             raise error
 
     def _receive(self, number: int, _frame: object) -> None:
-        error = Terminated() if number == signal.SIGTERM else KeyboardInterrupt()
-        if self._pending or max(self._pause, time.monotonic() - self._polled_at) > _LONGEST_DELAY:
-            self._pending = None
-            raise error  # asked twice, or nobody is about to look
-        self._pending = error
+        self.deliver()  # asked twice, or reminded because nobody came to look
+        reminder = threading.Timer(_LONGEST_DELAY, signal.raise_signal, [number])
+        self._pending = Terminated() if number == signal.SIGTERM else KeyboardInterrupt(), reminder
+        reminder.start()
 
     @contextmanager
     def catching(self) -> Iterator[None]:
@@ -47,4 +42,4 @@ class Interruption:
         finally:
             for number, handler in zip(numbers, before, strict=True):
                 signal.signal(number, handler or signal.SIG_DFL)
-        self.deliver()
+            self.deliver()

@@ -9,7 +9,7 @@ import numpy as np
 
 from rdmepar import units
 from rdmepar.errors import ConvergenceWarning, InputError, warn
-from rdmepar.files import PathLike, as_path, check_writable
+from rdmepar.files import PathLike, as_path, check_writable, remove_leftovers
 from rdmepar.model.model import Model
 from rdmepar.results import loading, saving
 from rdmepar.results.fields import Fields
@@ -155,6 +155,7 @@ def finished_result(file: Path, fingerprint: dict[str, str]) -> Result | None:
         raise InputError(f"{file} is finished, and has no checkpoint to resume; use overwrite (--overwrite)")
     earlier = loading.load_result(file)
     checkpoint.check_same(earlier.fingerprint, fingerprint, file)
+    checkpoint.discard(checkpoint.folder_for(file))  # what a kill in the very last moment may have left
     return None if earlier.partial else earlier
 
 
@@ -163,6 +164,8 @@ def run_to_file(
 ) -> Result:
     fingerprint, folder = labels.fingerprint, checkpoint.folder_for(file)
     with checkpoint.claimed(file):
+        if resume and (file.exists() or folder.exists()):
+            remove_leftovers(file)
         if resume and (earlier := finished_result(file, fingerprint)):
             return earlier
         if not resume:

@@ -26,7 +26,7 @@ def _serve(connection: Any, shared: Any, parent: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what Ctrl-C does
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     threading.Thread(target=_die_with, args=(parent,), daemon=True).start()
-    with threadpool_limits(1), suppress(EOFError, OSError):
+    with threadpool_limits(1), suppress(EOFError, OSError, KeyboardInterrupt):
         while True:
             function, args = pickle.loads(connection.recv_bytes())
             connection.send_bytes(pickle.dumps(attempt(function, shared, args), pickle.HIGHEST_PROTOCOL))

@@ -54,6 +54,15 @@ def test_diffusion_on_the_surface_of_a_ball():
     assert (mesh.regions["boundary"].measure, slowest(mesh, "boundary")) == pytest.approx((4 * np.pi, 2), rel=0.01)
 
 
+def test_a_flat_cell_inside_leaves_no_false_boundary():
+    square = [(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0), (0.5, 0.5, 1), (0.5, 0.5, -1)]
+    mesh = rp.Mesh.from_arrays(square, [[0, 1, 2, 4], [0, 2, 3, 4], [0, 1, 2, 3], [0, 1, 3, 5], [1, 2, 3, 5]])
+    assert len(mesh.regions["boundary"].cells) == 8 and np.isfinite(mesh.jump_rates().data).all()
+    for spacing in (0.078, 0.06):
+        ball = rp.Mesh.ball(1, spacing)
+        np.testing.assert_allclose(np.linalg.norm(ball.points[ball.regions["boundary"].vertices], axis=1), 1)
+
+
 def test_obtuse_triangles_and_slivers():
     random = np.random.default_rng(1)
     for grid, tolerance in [(rp.Mesh.box((2, 1), (41, 21)), 0.02), (rp.Mesh.box((2, 1, 1), (17, 9, 9)), 0.03)]:

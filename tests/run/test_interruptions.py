@@ -46,6 +46,7 @@ while kills < 20:
 last = rp.simulate(model, times, 1, method, output="run.vtkhdf", resume=True)
 assert_same(last, whole)
 assert last.stats["events"] == whole.stats["events"] and resumed_part_way > 3
+assert sorted(os.listdir()) == ["run.vtkhdf", "script.py", "warm.vtkhdf", "whole.vtkhdf"]
 """
 
 
@@ -92,6 +93,7 @@ LONG = (
 )
 def test_a_signal_leaves_a_partial_result_and_no_process(number, flags):
     Path("model.toml").write_text(LONG)
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background inherits it as ignored
     job = psutil.Popen(
         [*COMMAND, "run", "model.toml", "--checkpoint-every", "0", *flags], stderr=subprocess.PIPE, text=True
     )
@@ -106,6 +108,24 @@ def test_a_signal_leaves_a_partial_result_and_no_process(number, flags):
     partial = rp.load_result("model.vtkhdf")
     assert partial.partial and "PARTIAL" in partial.summary() and len(partial.times) > 0
     assert_same(partial, rp.simulate(rp.read_model("model.toml"), partial.times, 1, "nrm" if flags else "ssa"))
+
+
+def test_ctrl_c_is_seen_in_a_run_with_no_outputs_on_the_way():
+    said = run_script(f"""
+import os, signal, sys, threading
+sys.path.insert(0, {str(ROOT)!r})
+import rdmepar as rp
+from tests.support import binding
+signal.signal(signal.SIGINT, signal.default_int_handler)
+for index, method in enumerate(["ssa", "nrm", rp.Parareal(2, 1)]):
+    rp.simulate(binding(rp.Mesh.box(1, 3)), [1], 1, method)
+    threading.Timer(1, os.kill, [os.getpid(), signal.SIGINT]).start()
+    try:
+        rp.simulate(binding(rp.Mesh.box(1, 3)), [1e9], 1, method, output=f"{{index}}.vtkhdf")
+    except KeyboardInterrupt:
+        print(len(rp.load_result(f"{{index}}.vtkhdf").times))
+""")
+    assert said.split() == ["0"] * 3
 
 
 def test_workers_do_not_outlive_a_killed_job():
