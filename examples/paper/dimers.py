@@ -20,4 +20,4 @@ if __name__ == "__main__":
     times = np.linspace(0, 10, 1001)
     method = rp.Parareal(50, tolerance=0.01, streams="clock", average=0.5, coarse="euler", reference=True)
     runs = {"clock, average 0.5": rp.simulate(dimers(), times, 1, method)}
-    draw("dimers", "X1", rp.simulate(dimers(), times, 1, "nrm"), runs)
+    draw("dimers", "X1", runs)

@@ -28,4 +28,4 @@ if __name__ == "__main__":
         "clock, average 0.25": rp.Parareal(50, tolerance=0.005, streams="clock", average=0.25, reference=True),
     }
     runs = {title: rp.simulate(five_cells(25), times, 1, method) for title, method in methods.items()}
-    draw("five_cells", "X", rp.simulate(five_cells(25), times, 1, "nrm"), runs)
+    draw("five_cells", "X", runs)

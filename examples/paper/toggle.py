@@ -26,4 +26,4 @@ if __name__ == "__main__":
         "clock": rp.Parareal(50, tolerance=0, max_iterations=10, streams="clock", reference=True),
     }
     runs = {title: rp.simulate(toggle(), times, 4, method) for title, method in methods.items()}
-    draw("toggle", "X", rp.simulate(toggle(), times, 4, "nrm"), runs)
+    draw("toggle", "X", runs)

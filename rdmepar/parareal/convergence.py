@@ -32,6 +32,7 @@ class Convergence:
         slice_seconds: (sweep, slice): CPU seconds of the fine solver; zero where a slice did not have to run again.
         coarse_seconds: (iterate, slice): the same for the coarse solver and the correction.
         iterates: With ``reference=True``, (iterate, boundary, species): the totals of each iterate.
+        serial: With ``reference=True``, (boundary, species): the totals of the serial path.
     """
 
     status: str = OUT_OF_ITERATIONS
@@ -44,6 +45,7 @@ class Convergence:
     slice_seconds: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
     coarse_seconds: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
     iterates: np.ndarray | None = None
+    serial: np.ndarray | None = None
 
     @property
     def converged(self) -> bool:
@@ -79,7 +81,7 @@ class Convergence:
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> "Convergence":
-        arrays = ("joins", "boundaries", "slice_seconds", "coarse_seconds", "iterates")
+        arrays = ("joins", "boundaries", "slice_seconds", "coarse_seconds", "iterates", "serial")
         restored: dict[str, Any] = {key: np.array(plain[key]) for key in arrays if plain[key] is not None}
         return cls(**plain | restored)
 

@@ -95,8 +95,11 @@ class _OnSystem(Problem):
     def observe(self, iterate: States) -> None:
         if self.reference:
             self.errors.append(distance(iterate, self.reference))
-            totals = np.array([self._system.counts(state).sum(axis=0) for state in iterate])
-            self.totals.append(np.add.reduceat(totals, self._system.readout.first_pools, axis=1))
+            self.totals.append(self.species_totals(iterate))
+
+    def species_totals(self, states: States) -> np.ndarray:
+        frames = self._system.readout.recording([]).frames(np.array(self._boundaries), np.array(states))
+        return frames.totals[:, : len(self._system.readout.first_pools)]
 
     def tick(self, sweep: int, slices_done: int) -> None:
         self._monitor.tick(f"sweep {sweep}", slices_done / (len(self._boundaries) - 1))
@@ -144,7 +147,8 @@ def run_parareal(job: Job, options: Parareal, monitor: Monitor) -> Ending:
         monitor.add(output.frames)
         events += output.events
     convergence.boundaries = slices.boundaries
-    if options.reference:
+    if problem.reference:
+        convergence.serial = problem.species_totals(problem.reference)
         convergence.errors, convergence.iterates = problem.errors, np.array(problem.totals)
     stats = {"events": events, "slices": count, "workers": workers.size, "iteration_seconds": seconds}
     return Ending(output.last, stats | path.solver.facts(), convergence)
