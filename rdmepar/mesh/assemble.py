@@ -44,12 +44,13 @@ def build_geometry(raw: RawMesh, mended: Repaired, scale: float, cross_section: 
 
 def _areas(cross_section: Any, points: np.ndarray, mended: Repaired) -> np.ndarray:
     if callable(cross_section):
-        return positions.evaluate(cross_section, points).astype(float).clip(0)
-    if np.ndim(cross_section) == 0:
+        values = positions.evaluate(cross_section, points).tolist()
+        return np.array([units.positive(value, units.AREA, "cross_section") for value in values])
+    if not isinstance(cross_section, list | tuple) and np.ndim(cross_section) == 0:
         area = units.positive(1 if cross_section is None else cross_section, units.AREA, "cross_section")
         return np.full(len(points), area)
-    given = np.asarray(cross_section)
-    if given.shape != mended.renumbered.shape or given.dtype.kind not in "fiu":
+    given = np.array([units.convert(value, units.AREA, "cross_section") for value in cross_section])
+    if given.shape != mended.renumbered.shape:
         raise InputError(f"cross_section must be one area, or one for each of the {len(mended.renumbered)} points")
     areas = np.zeros(len(points))
     kept = mended.renumbered >= 0

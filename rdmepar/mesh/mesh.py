@@ -150,7 +150,9 @@ class Mesh:
         if raw.radii is not None:
             mesh.regions["membrane"] = mesh.wall()
         for point in raw.spheres:
-            mesh.regions["soma"] = mesh.regions["1"] = mesh.subvolumes([max(mended.renumbered[point], 0)])
+            soma = mesh.subvolumes([max(mended.renumbered[point], 0)])
+            neurites = {name: part - soma for name, part in mesh.regions.items() if part.layer is soma.layer}
+            mesh.regions.update(neurites | {"soma": soma, "1": soma})
         if cracked := cracks.count_cracked(mesh.points, outside.cells):
             mended.cautions.append(
                 f"{cracked:,} boundary facets lie against other cells: no molecule crosses the crack there; "

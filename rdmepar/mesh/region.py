@@ -59,6 +59,10 @@ class Region:
         """The vertices of the region's cells, or facets."""
         return self.layer.simplices[self.members]
 
+    @property
+    def has_whole_cells(self) -> bool:
+        return bool(self.mask[self.members].all())
+
     def where(self, predicate: Callable[..., Any]) -> "Region":
         """The cells, or facets, of this region whose centres satisfy `predicate(x, y, z)`."""
         chosen = np.zeros(len(self.mask), bool)
@@ -68,6 +72,8 @@ class Region:
 
     def boundary(self) -> "Region":
         """The surface around this volume."""
+        if not self.has_whole_cells:
+            raise InputError("a set of subvolumes has no surface of facets; choose cells instead, as with where")
         return Region(self.geometry, self.geometry.facets, self.sides() == 1)
 
     def interface(self, other: "Region") -> "Region":

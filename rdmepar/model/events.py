@@ -15,7 +15,8 @@ from rdmepar.model.tree import Node
 
 
 def event_times(scope: Scope, at: Any) -> list[float]:
-    given = list(at) if isinstance(at, list | tuple | range | np.ndarray) else [at]
+    at = at.tolist() if isinstance(at, np.ndarray) else at
+    given = at if isinstance(at, list | tuple | range) else [at]
     if not 0 < len(given) <= limits.EVENT_TIMES:
         raise InputError(f"at must hold from 1 to {limits.EVENT_TIMES:,} times")
     nodes = (placement.non_negative(scope, scope.read(time), units.TIME, "the time") for time in given)
@@ -67,10 +68,9 @@ def event_actions(
 
 def _species_action(mesh: Mesh, species: Species, verb: str, value: Any, region: Any) -> Action:
     part = species.region if region is None else placement.overlap(mesh, species, mesh.region(region))
-    amount = value.node
-    if value.dimension not in (None, units.COUNT):
+    amount, is_concentration = value.node, value.dimension not in (None, units.COUNT)
+    if is_concentration:
         amount = value.expect(placement.concentration_of(part), f"the amount of {species.name}")
-        amount *= part.measure * species.size_factor
     if amount.op == "number" and not 0 <= amount.value <= limits.COUNT:
         raise InputError(f"the amount of {species.name} must be from 0 to 2^53; to take molecules away, use remove=")
-    return Action(verb, species.name, amount, part)
+    return Action(verb, species.name, amount, part, is_concentration)

@@ -189,14 +189,14 @@ class Model:
         held = self._species(species)
         if (concentration is None) == (count is None):
             raise InputError("give either a concentration or count=")
-        vertices = placement.overlap(self.mesh, held, self.mesh.region(region)).vertices
-        if any(np.isin(vertices, clamp.vertices).any() for clamp in held.clamps):
-            raise InputError("it overlaps an earlier clamp; choose regions that do not touch")
+        part = placement.overlap(self.mesh, held, self.mesh.region(region))
         given, wanted = (concentration, placement.concentration_of(held.region))
         if count is not None:
             given, wanted = count, units.COUNT
         level = placement.non_negative(self.scope, self.scope.read(given, ["time"]), wanted, "the level")
-        held.clamps.append(Clamp(vertices, level if count is None else level / held.sizes[vertices].sum()))
+        held.clamps.append(
+            Clamp(part, level if count is None else level / held.sizes[part.vertices].sum(), count is not None)
+        )
 
     @_declares("flux of")
     def add_flux(self, species: str, rate: Any, region: RegionLike = "boundary", *, side: Any = None) -> None:
@@ -275,12 +275,19 @@ class Model:
 
     def copy(self, *, mesh: Mesh | None = None, parameters: Mapping[str, Any] | None = None) -> "Model":
         """The same model, on another mesh with the same region names, or with other values of its parameters."""
+        if not isinstance(parameters, Mapping | None) or not isinstance(mesh, Mesh | None):
+            raise InputError("mesh must be a Mesh, and parameters must map names to values")
         changed = dict(parameters or {})
         for name, value in changed.items():
             self.scope.check_is("parameter", name)
-            if dimension := self.scope.parameters[name].dimension:
-                self.scope.read(value).expect(dimension, f"the value {quote(value)} for {name}")
+            if name in self.scope.folded:
+                raise InputError(f"{name} was worked into a size or a start on import; change it in the SBML file")
+            if (dimension := self.scope.parameters[name].dimension) and dimension != units.COUNT:
+                node = (found := self.scope.read(value)).expect(dimension, f"the value {quote(value)} for {name}")
+                if found.dimension is None:  # a bare number keeps the parameter's units, which may decide its meaning
+                    changed[name] = f"{self.scope.constant(node)!r} * {dimension}"
         twin = Model(mesh or self.mesh)
+        twin.scope.folded = self.scope.folded
         for method, arguments in self._calls:
             if method == "add_parameter" and arguments["name"] in changed:
                 arguments = {**arguments, "value": changed[arguments["name"]]}

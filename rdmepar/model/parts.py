@@ -18,8 +18,9 @@ class Placement(NamedTuple):
 
 
 class Clamp(NamedTuple):
-    vertices: np.ndarray
+    region: Region
     concentration: Node
+    is_from_total: bool
 
 
 class Interface(NamedTuple):
@@ -58,8 +59,9 @@ class Reaction:
 class Action(NamedTuple):
     verb: str  # "set", "add" or "remove"
     target: str
-    amount: Node  # a parameter's value, or a number of molecules
+    amount: Node  # a parameter's value, a number of molecules, or a concentration
     region: Region | None  # None for a parameter
+    is_concentration: bool = False
 
 
 @dataclass

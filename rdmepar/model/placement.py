@@ -43,6 +43,8 @@ def diffusion_by_region(mesh: Mesh, scope: Scope, home: Region, given: Any) -> l
         piece = home & mesh.region(name)
         if piece.layer is not home.layer or not piece or piece - left:
             raise InputError(f"the regions of diffusion must lie in the species' own and not overlap; {name!r} fails")
+        if len(given) > 1 and (mesh.dimension == 0 or not piece.has_whole_cells):
+            raise InputError(f"diffusion by region needs regions of whole cells, and {name!r} is a set of subvolumes")
         pieces.append((piece, constant(value)))
         left -= piece
     if left:

@@ -20,9 +20,12 @@ class Value(NamedTuple):
 
     node: Node
     dimension: Dimension | None
+    has_bare_factor: bool = False
 
     def expect(self, wanted: Dimension, what: str) -> Node:
-        if self.dimension not in (None, wanted):
+        """A bare factor counts as a plain number, unless nothing else could be the constant of a rate or a slope."""
+        could_mend = self.dimension and ((wanted.time and not self.dimension.time) or self.node.leaves("position"))
+        if self.dimension not in (None, wanted) and not (self.has_bare_factor and could_mend):
             raise InputError(f"{what} has the units of {self.dimension}, but needs those of {wanted}{_example(wanted)}")
         return self.node
 
@@ -45,6 +48,7 @@ class Scope:
         self.parameters: dict[str, Value] = {}
         self.values: dict[str, float] = {}
         self.rules: dict[str, Node] = {}
+        self.folded: set[str] = set()  # parameters whose values an importer has worked into other numbers
         self._built_ins_used: set[str] = set()
 
     def check_new(self, name: Any) -> None:
@@ -77,8 +81,13 @@ class Scope:
             if (is_species and "species" not in allow) or (leaf.op == "time" and "time" not in allow):
                 mend = "for a rate that depends on species, use propensity= or law=" if "time" in allow else "remove it"
                 raise InputError(f"{quote(given)} cannot depend on {leaf!r} here; {mend}")
-        has_units = any(self.parameters[n].dimension for n in node.leaves("name") if n in self.parameters)
-        return Value(node, self._dimension(node, species_dimension) if has_units else None)
+        if not self._has_units(node):
+            return Value(node, None)
+        is_bare = (self._dimension(leaf, species_dimension) is None for leaf in node.walk() if not leaf.args)
+        return Value(node, self._dimension(node, species_dimension), any(is_bare))
+
+    def _has_units(self, node: Node) -> bool:
+        return any(self.parameters[name].dimension for name in node.leaves("name") if name in self.parameters)
 
     def _is_expression(self, given: Any) -> bool:
         if not isinstance(given, str):
@@ -121,6 +130,13 @@ class Scope:
             return Node("position", value=AXES.index(leaf.value))
         raise unknown("name", leaf.value, self.kinds)
 
+    def _is_factor(self, node: Node) -> bool:
+        """Whether a part with open units may be taken for a plain number."""
+        is_function = node.op not in ("+", "-", "*", "/", "^", "sqrt", "min", "max", "abs", "if")
+        return is_function or not (
+            self._has_units(node) or any(name not in self.parameters for name in node.leaves("name"))
+        )
+
     def _dimension(self, node: Node, of_species: Any) -> Dimension | None:
         """None where a bare number leaves the units open."""
         if node.op == "name":
@@ -133,6 +149,10 @@ class Scope:
         first, last = found[0], found[-1]
         if node.op in ("*", "/"):
             sign = 1 if node.op == "*" else -1
+            if self._has_units(node) and all(
+                known or self._is_factor(arg) for known, arg in zip(found, node.args, strict=True)
+            ):
+                first, last = first or units.COUNT, last or units.COUNT
             return first and last and Dimension(first.length + sign * last.length, first.time + sign * last.time)
         if node.op in ("^", "sqrt"):
             power = 0.5 if node.op == "sqrt" else node.args[1].value if node.args[1].op == "number" else None

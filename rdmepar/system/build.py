@@ -129,6 +129,7 @@ class _Builder:
         parts = [(pool.region & action.region).sizes * pool.species.size_factor * pool.free for pool in pools]
         if not np.any(parts):
             raise InputError(f"an event changes {action.target} where it is clamped; change the clamp's parameter")
+        amount = amount * float(np.sum(parts)) if action.is_concentration else amount
         return Change(action.verb, _span(pools), amount, np.column_stack(parts))
 
     def _readout(self, pools: list[Pool]) -> Readout:

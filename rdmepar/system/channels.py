@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from rdmepar.errors import InputError
 from rdmepar.model import tree
 from rdmepar.model.parts import Reaction
 from rdmepar.model.tree import Node
@@ -39,6 +40,11 @@ class ChannelBuilder:
                 for pool in pools
                 if (part := place if len(pools) == 1 else place & (pool.region & side if side else pool.region))
             ]
+        if reaction.kind == "propensity" and len(choices) > 1:
+            raise InputError(
+                f"a subvolume on an interface is two for reaction {reaction.name}, so its propensity is not defined "
+                "there; give a law, or one side as its region"
+            )
         for place, chosen in choices:
             yield from self._split_by_clamps(reaction, place.sizes, chosen, chosen)
 

@@ -30,14 +30,24 @@ def make_pools(all_species: list[Species]) -> dict[str, list[Pool]]:
     pools: dict[str, list[Pool]] = {}
     numbers = itertools.count()
     for species in all_species:
-        clamp = np.full(len(species.sizes), -1)
-        for index, held in enumerate(species.clamps):
-            clamp[held.vertices] = index
         pools[species.name] = [
-            Pool(next(numbers), species, side, side.sizes * species.size_factor, np.where(side.sizes > 0, clamp, -1))
+            Pool(next(numbers), species, side, side.sizes * species.size_factor, _clamp_at(species, side))
             for side in _sides(species)
         ]
     return pools
+
+
+def _clamp_at(species: Species, side: Region) -> np.ndarray:
+    """A clamp holds whole subvolumes, but does not reach through a barrier."""
+    clamp = np.full(len(side.sizes), -1)
+    for index, held in enumerate(species.clamps):
+        vertices = (held.region & side).vertices
+        if np.any(clamp[vertices] >= 0):
+            raise InputError(f"two clamps of {species.name} share a subvolume; choose regions that do not touch")
+        if held.is_from_total and species.interfaces:
+            raise InputError(f"{species.name} has an interface, so clamp it by concentration and not by count")
+        clamp[vertices] = index
+    return clamp
 
 
 def _same(first: Region, second: Region) -> bool:

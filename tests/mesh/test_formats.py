@@ -49,6 +49,7 @@ def test_swc():
     assert (mesh.dimension, mesh.measure, len(mesh.points)) == (1, 9, 4)
     assert mesh.volumes.sum() == pytest.approx(np.pi * (32 / 3 + 3 + 6 / 4))
     assert mesh.regions["membrane"].measure == pytest.approx(np.pi * (16 + 6 + 6))
+    assert [mesh.regions[name].measure / np.pi for name in ("soma", "dendrite")] == pytest.approx([32 / 3 + 1.5, 2.5])
     assert mesh.regions["axon"].measure == pytest.approx(np.pi / 2) and "zero length" in " ".join(mesh.repairs)
 
 

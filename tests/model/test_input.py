@@ -217,3 +217,24 @@ def test_limits_on_species_and_reactions(monkeypatch):
         model_with_a().add_species("B")
     with pytest.raises(rp.InputError, match="at most 1 reactions"):
         model_with_a().add_reaction("A <-> 0", np.ones(2))
+
+
+def test_a_bare_factor_keeps_the_units_that_decide_the_meaning():
+    model = rp.Model(rp.Mesh.box(2, 2))
+    model.add_parameter("c0", "100 /um^3")
+    model.add_parameter("n", 3)
+    model.add_parameter("J", "100 /s")
+    model.add_parameter("twice", "2 * c0")
+    for name, initial in {"A": "2 * c0", "B": "n * c0 * exp(0)", "C": "twice", "D": 0, "E": 0}.items():
+        model.add_species(name, initial=initial)
+    model.add_event(0, add={"D": "c0 / 2"})
+    model.add_flux("E", "1 * J")
+    assert rp.simulate(model, [1], method="pde").totals[0] == pytest.approx([1600, 2400, 1600, 400, 100])
+    assert rp.simulate(model.copy(parameters={"c0": 10}), [0]).total("A") == [160]
+    model.add_reaction("A -> 0", law="0.5 * c0 * A / (c0 + A)")  # here the bare number can only be a rate
+    for mistake in (
+        lambda: model.add_event(when="A > 2 * c0", add={"A": 1}),
+        lambda: model.add_reaction("2 A -> 0", "2 * J"),
+    ):
+        with pytest.raises(rp.InputError, match="units|mixes"):
+            mistake()

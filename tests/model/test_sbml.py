@@ -224,3 +224,40 @@ def test_from_a_model_file():
 def test_some_of_the_dsmts(case, method):
     means, _, variances = dsmts.misses(OUTSIDE / "dsmts" / case, 1000, method)
     assert means + variances <= 3
+
+
+@pytest.mark.parametrize(
+    ("law", "expected"), [("k * (A - 10)", 10), ("k * A * (A - 1) - 90", 10), ("A / (1 + exp(-A))", 0)]
+)
+def test_a_difference_in_a_reversible_law(law, expected):
+    def counted(model):
+        model.getSpecies("A").setHasOnlySubstanceUnits(True)
+        model.getSpecies("B").setBoundaryCondition(True)
+        model.getSpecies("A").setInitialAmount(3)
+
+    model = rp.read_sbml(write(law, edit=counted, reversible=True), substance_unit="item")
+    assert mean_field(model, time=40) == pytest.approx(expected, abs=1e-3)
+
+
+def test_a_new_value_reaches_initial_assignments_or_is_refused():
+    def edit(model):
+        for name, value in {"n": "10 * k * 1e-7", "v": "8e-15", "unused": None}.items():
+            set_all(model.createParameter(), Id=name, Constant=True)
+            if value:
+                set_all(model.createInitialAssignment(), Symbol=name, Math=formula(value))
+        set_all(model.createInitialAssignment(), Symbol="A", Math=formula("n"))
+        set_all(model.createInitialAssignment(), Symbol="cell", Math=formula("v"))
+
+    model = rp.read_sbml(write(edit=edit))
+    for changed in ({"k": 2}, {"n": 2e-6}):
+        assert mean_field(model.copy(parameters=changed), time=0) == pytest.approx(2e-6 * 8e-15 * AVOGADRO)
+    with pytest.raises(rp.InputError, match="in the SBML file"):
+        model.set_parameter("v", 1)
+
+
+def test_an_event_may_set_a_boundary_species_to_a_fraction():
+    def edit(model):
+        model.getSpecies("A").setBoundaryCondition(True)
+        event(model, value=repr(0.4 / AVOGADRO / 8e-15)).getEventAssignment(0).setVariable("A")
+
+    assert_mean(totals(rp.read_sbml(write(edit=edit, k=1000, molecules=0)), [1], "B", 100), 200)

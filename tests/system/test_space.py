@@ -172,3 +172,35 @@ def test_everything_at_once_in_parareal():
     assert_same(rp.simulate(model, times, 1, rp.Parareal(5, 1, 0)), rp.simulate(model, times, 1, "nrm"))
     mean = rp.simulate(model, [2], method="pde").total("A")
     assert_mean(totals(model, [2], "A", 150), mean)
+
+
+def test_a_clamp_does_not_reach_through_a_barrier():
+    model = rp.Model(two_rooms(3))
+    model.add_species("A", 1)
+    model.add_interface("A", ("left", "right"), 0)
+    model.add_clamp("A", 100, "right")
+    result = rp.simulate(model, [5], 1)
+    assert (result.total("A", "left")[0], result.total("A", "right")[0]) == pytest.approx((0, 100))
+
+
+def test_an_event_sets_a_concentration_beside_a_clamp():
+    model = rp.Model(rp.Mesh.box(1, 4))
+    model.add_species("A")
+    model.add_clamp("A", "1 uM", "boundary")
+    model.add_event(0, set={"A": "1 uM"})
+    np.testing.assert_allclose(rp.simulate(model, [0], method="pde").concentration("A", "uM"), 1)
+
+
+def test_what_a_cut_through_subvolumes_leaves_undefined_is_refused():
+    mesh = two_rooms(3)
+    first = mesh.subvolumes(lambda x, y, z: x < 0.7)
+    model = rp.Model(mesh)
+    with pytest.raises(rp.InputError, match="whole cells"):
+        model.add_species("A", {first: 1, mesh.whole - first: 2})
+    with pytest.raises(rp.InputError, match="no surface"):
+        mesh.interface(first, mesh.whole - first)
+    model.add_species("A")
+    model.add_interface("A", ("left", "right"), 0)
+    model.add_reaction("0 -> A", propensity=1)
+    with pytest.raises(rp.InputError, match="give a law"):
+        rp.simulate(model, [1])

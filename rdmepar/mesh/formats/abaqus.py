@@ -40,6 +40,8 @@ def read(text: str) -> RawMesh:
     for keyword, options, body in _keywords(text):
         if keyword == "PART":
             part = parts[options.get("NAME", "").upper()] = _Part()
+        elif keyword == "END INSTANCE":
+            part = _Part()  # what the assembly itself holds, such as reference points, is no mesh
         elif keyword == "INSTANCE":
             part = parts.setdefault(options.get("PART", "").upper(), _Part())
             if _numbers(body).any() or any(part is placed for placed in instances.values()):
@@ -47,8 +49,11 @@ def read(text: str) -> RawMesh:
             instances[options.get("NAME", "").upper()] = part
         elif keyword in ("INCLUDE", "NGEN", "ELGEN", "NFILL", "NCOPY", "ELCOPY") or "INPUT" in options:
             raise InputError(f"*{keyword} takes the mesh from elsewhere; export it whole, as one flat file")
-        else:
-            _absorb(instances.get(options.get("INSTANCE", "").upper(), part), keyword, options, body)
+        elif keyword in ("NODE", "ELEMENT") or not instances:
+            _absorb(part, keyword, options, body)
+        elif "INSTANCE" in options or len(instances) == 1:
+            named = instances.get(options.get("INSTANCE", "").upper())
+            _absorb(named or (part if keyword == "NSET" else next(iter(instances.values()))), keyword, options, body)
     filled = [part for part in parts.values() if part.nodes]
     if not filled:
         raise InputError("there is no *Node block; export the mesh itself")

@@ -63,6 +63,8 @@ def _refuse_unsupported(model: Any) -> None:
             refuse(f"the fast reaction {reaction.getId()!r}", "give it large, finite rates")
         if not reaction.isSetKineticLaw() or not reaction.getKineticLaw().isSetMath():
             refuse(f"reaction {reaction.getId()!r}, which has no kinetic law,", "give it one")
+        if reaction.getKineticLaw().isSetTimeUnits() or reaction.getKineticLaw().isSetSubstanceUnits():
+            refuse(f"the law of {reaction.getId()!r}, with units of its own,", "export the model as level 3")
     for event in model.getListOfEvents():
         if event.isSetDelay() and not (event.getDelay().isSetMath() and event.getDelay().getMath().getValue() == 0):
             refuse(f"the delay of event {event.getId()!r}", "remove it, or make it a part of the trigger")

@@ -1,6 +1,7 @@
 """From a libsbml model to ours."""
 
 import math
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -29,6 +30,7 @@ class Importer:
         self._compartments = {c.getId(): c for c in sbml.getListOfCompartments() if c.getId() in inhabited}
         if not self._compartments:
             raise InputError("the model has no species")
+        self._levels: dict[str, str] = {}  # for a boundary species that events set, the parameter that holds it
         self._regions = self._map_compartments(Model(mesh).mesh, regions or {}) if mesh else {}
         measured = {
             name: part.measure / self._scales.size(self._compartments[name]) for name, part in self._regions.items()
@@ -57,12 +59,10 @@ class Importer:
         for reaction in self._sbml.getListOfReactions():
             with located(f"reaction {reaction.getId()!r}"):
                 rate_laws.append(symbols.expand(symbols.law(reaction)))
-        starts = {name: symbols.start(name) for name in symbols.parameters if symbols.is_plain_parameter(name)}
-        for name in sorted(starts, key=lambda name: bool(starts[name].leaves("name"))):
-            self.model.add_parameter(name, starts[name])
+        self._add_parameters()
         self._add_species(diffusion)
         for name in (name for name in symbols.rules if name in symbols.species or name in symbols.parameters):
-            per_unit = symbols.molecules_per_unit(name) if name in symbols.species else 1
+            per_unit = symbols.molecules_per_unit(name) * self._growth(name) if name in symbols.species else 1
             self.model.add_rule(name, _times(self._on_counts(symbols.expand(tree.name(name))), per_unit))
         for reaction, law in zip(self._sbml.getListOfReactions(), rate_laws, strict=True):
             with located(f"reaction {reaction.getId()!r}"):
@@ -70,6 +70,24 @@ class Importer:
         for event in self._sbml.getListOfEvents():
             with located(f"event {event.getId()!r}"):
                 self._add_event(event)
+
+    def _add_parameters(self) -> None:
+        symbols, folded = self._symbols, self.model.scope.folded
+        mentioned = set(re.findall(r"<ci>\s*(\w+)", self._sbml.toSBML())) | symbols.assigned_by_events
+        names = [
+            name
+            for name, parameter in symbols.parameters.items()
+            if symbols.is_plain_parameter(name)
+            and (parameter.getId() in mentioned or (parameter.isSetValue() and math.isfinite(parameter.getValue())))
+        ]
+        for name in sorted(names, key=lambda name: len(symbols.sources(name))):
+            # An initial assignment is made once, so it must not follow a parameter that an event changes.
+            changing = [other for other in symbols.start(name).leaves("name") if other in symbols.assigned_by_events]
+            folded.update(changing, *map(symbols.sources, changing))
+            self.model.add_parameter(
+                name, symbols.start(name).substitute({n: tree.number(symbols.value(n)) for n in changing})
+            )
+        folded.update(*map(symbols.sources, symbols.sizes_and_stoichiometries()))
 
     def _map_compartments(self, mesh: Mesh, regions: Any) -> dict[str, Region]:
         if not isinstance(regions, Mapping):
@@ -111,15 +129,21 @@ class Importer:
                     f"species {name!r} starts with {symbols.value(name) * per_unit:.3g} molecules, too many to count; "
                     "shrink its compartment, or if its amounts are numbers of molecules, pass substance_unit='item'"
                 )
-            constant = diffusion.get(name, 0) if isinstance(diffusion, Mapping) else diffusion or 0
+            constant = (
+                diffusion.get(name, 0) if isinstance(diffusion, Mapping) else 0 if diffusion is None else diffusion
+            )
             place = {"region": self._region_names.get(home)} if self._mesh else {"volume": self._sizes[home]}
             amount = _times(symbols.start(name), per_unit)
-            is_fixed = (
-                species.getBoundaryCondition() or species.getConstant()
-            ) and name not in symbols.assigned_by_events
-            is_whole = not self._mesh and (symbols.at_start(amount) + 1e-9) % 1 < 2e-9
-            self.model.add_species(name, constant, 0 if is_fixed and not is_whole else amount, **place)
-            if is_fixed and not is_whole:
+            is_set = name in symbols.assigned_by_events
+            is_whole = not self._mesh and not is_set and (symbols.at_start(amount) + 1e-9) % 1 < 2e-9
+            is_clamped = (species.getBoundaryCondition() or species.getConstant()) and not is_whole
+            self.model.add_species(name, constant, 0 if is_clamped else amount, **place)
+            if is_clamped and (is_set or symbols.sources(name) & symbols.assigned_by_events):
+                self._levels[name] = f"{name}_molecules"
+                self.model.scope.folded.update(symbols.sources(name))
+                self.model.add_parameter(self._levels[name], symbols.at_start(amount))
+                amount = tree.name(self._levels[name])
+            if is_clamped:
                 self.model.add_clamp(name, count=amount)
 
     def _in_our_units(self, formula: Node, per_unit: Any) -> Node:
@@ -142,6 +166,7 @@ class Importer:
                 raise unknown("species", name, self._symbols.species)
             if reference.isSetStoichiometryMath():
                 formula = self._symbols.expand(self._symbols.translate(reference.getStoichiometryMath().getMath()))
+                self.model.scope.folded.update(*({n} | self._symbols.sources(n) for n in formula.leaves("name")))
                 is_fixed = all(
                     n in self.model.parameters and n not in self._symbols.assigned_by_events
                     for n in formula.leaves("name")
@@ -152,6 +177,7 @@ class Importer:
             species = self._symbols.species[name]
             if species.getBoundaryCondition() or species.getConstant() or name in self._symbols.rules or amount == 0:
                 continue
+            amount /= reference.getDenominator()
             if not amount > 0 or amount % 1:
                 raise InputError(f"the stoichiometry of {name!r} is {amount:g}; it must be a fixed whole number")
             found[name] = found.get(name, 0) + int(amount)
@@ -193,7 +219,8 @@ class Importer:
         def density(species: str) -> float:
             return symbols.molecules_per_unit(species) / self._sizes[self._home(species)]
 
-        constant, orders = laws.mass_action(rate, symbols.species) or (None, {})
+        counted = [n for n in read if math.isclose(symbols.molecules_per_unit(n), 1)]
+        constant, orders = laws.mass_action(rate, symbols.species, counted) or (None, {})
         if constant is not None and all(orders.get(n, 0) >= amount for n, amount in reactants.items()):
             after = {n: orders.get(n, 0) - reactants.get(n, 0) + products.get(n, 0) for n in (*orders, *products)}
             scale = math.prod(density(n) ** order for n, order in orders.items()) * size
@@ -219,7 +246,7 @@ class Importer:
                 self._on_counts(symbols.expand(symbols.translate(assignment.getMath()))),
             )
             per_unit = symbols.molecules_per_unit(name) * self._growth(name) if name in symbols.species else 1
-            assignments[name] = _times(value, per_unit)
+            assignments[self._levels.get(name, name)] = _times(value, per_unit)
         self.model.add_event(
             when=self._with_bare_time(self._on_counts(symbols.expand(symbols.translate(trigger.getMath())))),
             set=assignments,

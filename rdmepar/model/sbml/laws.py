@@ -10,14 +10,21 @@ from rdmepar.model.tree import Node
 Parts = tuple[list[Node], list[Node]]
 
 
+def _has_sign(node: Node) -> bool:
+    return node.op != "exp" and (
+        node.op == "-" or (node.op == "number" and node.value < 0) or any(map(_has_sign, node.args))
+    )
+
+
 def _signed_terms(node: Node, species: Collection[str]) -> Parts | None:
     """The law as what is added and what is taken away. None if a difference sits where it cannot be lifted out."""
     if node.op == "number":
         return ([], []) if node.value == 0 else ([node], []) if node.value > 0 else ([], [-node])
-    has_sign = any(part.op == "-" or (part.op == "number" and part.value < 0) for part in node.walk())
-    if not has_sign or _falling_factor(node, species) or node.op == "exp":
+    constant, orders = mass_action(node, species, species) or (None, {})
+    is_falling_power = max(orders.values(), default=0) > 1 and constant and not _has_sign(constant)
+    if not _has_sign(node) or is_falling_power:
         return [node], []
-    if node.op == "/" and not _reads(node.args[1], species, within="-"):
+    if node.op == "/" and not (_has_sign(node.args[1]) and _reads(node.args[1], species, within="-")):
         above = _signed_terms(node.args[0], species)
         return above and ([term / node.args[1] for term in above[0]], [term / node.args[1] for term in above[1]])
     if node.op not in ("+", "-", "*"):
@@ -60,14 +67,14 @@ def _falling_factor(node: Node, species: Collection[str]) -> tuple[str, int] | N
     return None
 
 
-def mass_action(law: Node, species: Collection[str]) -> tuple[Node, dict[str, int]] | None:
-    """The constant and the orders, if the law is a product of powers, or falling powers, of species."""
+def mass_action(law: Node, species: Collection[str], counted: Collection[str]) -> tuple[Node, dict[str, int]] | None:
+    """The constant and the orders, if the law is a product of powers, or of falling powers of `counted` species."""
     constant, offsets, waiting = ONE, defaultdict(list), [law]
     while waiting:
         node = waiting.pop()
         if not _reads(node, species):
             constant = node if constant is ONE else constant * node
-        elif factor := _falling_factor(node, species):
+        elif factor := _falling_factor(node, counted if node.args else species):
             offsets[factor[0]].append(factor[1])
         elif node.op == "*":
             waiting += node.args

@@ -94,11 +94,22 @@ class Symbols:
         return number(self.value(name))
 
     def start(self, name: str) -> Node:
-        """The value at time zero, in terms of the parameters that never change."""
+        """The value at time zero, in terms of the plain parameters."""
         return self._once(self._starts, name, lambda: self._start(name))
 
     def value(self, name: str) -> float:
         return self.at_start(self.start(name))
+
+    def sources(self, name: str) -> set[str]:
+        """The parameters that the value at time zero follows from."""
+        return {found for leaf in self.start(name).leaves("name") for found in (leaf, *self.sources(leaf))}
+
+    def sizes_and_stoichiometries(self) -> list[str]:
+        return [
+            name
+            for name in (*self._assignments, *self.rules)
+            if name not in self.parameters and name not in self.species
+        ]
 
     def at_start(self, formula: Node) -> float:
         return float(formula.evaluate(lambda leaf: self.value(leaf.value) if leaf.op == "name" else 0.0))
@@ -107,8 +118,7 @@ class Symbols:
         def at_zero(leaf: Node) -> Node:
             if leaf.op != "name":
                 return number(0) if leaf.op == "time" else leaf
-            is_kept = self.is_plain_parameter(leaf.value) and leaf.value not in self.assigned_by_events
-            return leaf if is_kept and leaf.value not in self._assignments else self.start(leaf.value)
+            return leaf if self.is_plain_parameter(leaf.value) else self.start(leaf.value)
 
         if source := self.rules.get(name) or self._assignments.get(name):
             with located(f"the formula for {name!r}"):
