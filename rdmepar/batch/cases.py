@@ -57,7 +57,7 @@ def make_cases(
             with located(", ".join([name, *(f"{key} = {value}" for key, value in values.items())])):
                 varied = one.copy(parameters=values) if values else one
             swept = {key: varied.scope.values[key] for key in values}
-            case = Case(varied, name, swept, digest(shape, sorted(swept.items())))
+            case = Case(varied.portable(), name, swept, digest(shape, sorted(swept.items())))
             if case.identity in cases:
                 raise InputError(f"the case '{case}' is there twice; remove one, and use runs for repeats")
             cases[case.identity] = case

@@ -80,7 +80,7 @@ def ensemble(
         raise InputError("resume needs output=, the folder of the batch, and cannot go with overwrite")
     cases = make_cases(model, meshes, sweep)
     interval = units.convert(checkpoint_every, units.TIME, "checkpoint_every")
-    plan = tasks.Plan([case.model.portable() for case in cases], check_times(times), chosen, record, interval)
+    plan = tasks.Plan([case.model for case in cases], check_times(times), chosen, record, interval)
     folder = None if output is None else Folder(as_path(output), resume, overwrite)
     batch = _Batch(plan, cases, count, check_seed(folder.earlier_seed if seed is None and folder else seed), folder)
     with ExitStack() as stack:
@@ -133,7 +133,7 @@ class _Batch:
         self._errors: list[Exception] = []
 
     def take_up_folder(self, folder: Folder) -> None:
-        folder.begin(self._seed, self._fingerprints)
+        folder.begin(self._seed, len(self.runs) // len(self._cases), self._fingerprints)
         for run in self.runs:
             wanted = self._fingerprints[self._cases[run.case].identity] | {"seed": str(run.seed)}
             if earlier := finished_result(folder.path / run.file, wanted):

@@ -38,15 +38,19 @@ class Folder:
         try:
             note = json.loads((self.path / _NOTE).read_text())
             if note["format"] <= FORMAT_VERSION:
-                return {"seed": int(note["seed"]), "cases": dict(note["cases"])}
+                return {"seed": int(note["seed"]), "runs": int(note["runs"]), "cases": dict(note["cases"])}
         except (OSError, ValueError, KeyError, TypeError):
             raise InputError(f"{self.path / _NOTE} is damaged; delete it, and resume with the batch's seed") from None
         raise InputError(f"the batch in {self.path} is from a newer rdmepar; upgrade to resume it")
 
-    def begin(self, seed: int, fingerprints: dict[str, dict[str, str]]) -> None:
+    def begin(self, seed: int, runs: int, fingerprints: dict[str, dict[str, str]]) -> None:
         """A resumed batch may have more runs and cases than before, but none that has changed or gone."""
         if self._earlier:
             check_same({"seed": str(self._earlier["seed"])}, {"seed": str(seed)}, self.path)
+            if runs < self._earlier["runs"]:
+                raise InputError(
+                    f"the batch in {self.path} has {self._earlier['runs']} runs; resume with as many or more"
+                )
             for identity, stored in self._earlier["cases"].items():
                 check_same(stored, fingerprints.get(identity, {"mesh or sweep": ""}), self.path)
         if self._overwrite:
@@ -55,7 +59,9 @@ class Folder:
             for old in self.path.glob(_RUN_FILES + ".checkpoint"):
                 shutil.rmtree(old)
         with replacing(self.path / _NOTE) as temporary:
-            temporary.write_text(json.dumps({"format": FORMAT_VERSION, "seed": seed, "cases": fingerprints}, indent=1))
+            temporary.write_text(
+                json.dumps({"format": FORMAT_VERSION, "seed": seed, "runs": runs, "cases": fingerprints}, indent=1)
+            )
 
     def write_index(self, runs: list[Run], at_once: bool = True) -> None:
         if at_once or time.monotonic() - self._written_at > 2 + len(runs) * 1e-4:

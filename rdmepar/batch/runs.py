@@ -109,11 +109,13 @@ class Ensemble:
             raise InputError(f"no run has that mesh and those values; the first is {self.runs[0]}")
         return replace(self, runs=chosen)
 
-    def total(self, name: str) -> np.ndarray:
-        """(run, time). The rows of failed runs are NaN."""
+    def total(self, name: str, region: Any = None) -> np.ndarray:
+        """(run, time). The rows of failed runs are NaN. For a region, each run is read from its file or run again."""
         if not isinstance(name, str) or name not in self.names:
             raise unknown("species", name, self.names)
         column, missing = self.names.index(name), np.full(len(self.times), np.nan)
+        if region is not None:
+            return np.array([missing if r.totals is None else self.fetch(r).total(name, region) for r in self.runs])
         values = np.array([missing if run.totals is None else run.totals[:, column] for run in self.runs])
         return values if name in self.fractional or self.failures else values.astype(np.int64)
 
@@ -143,7 +145,8 @@ class Ensemble:
         """Mean totals over time, in the band that holds 90% of the runs, for each mesh and parameter set."""
         from rdmepar.results import charts
 
-        names = self.names[:10] if species is None else [species] if isinstance(species, str) else species
+        plain = [name for name in self.names if " " not in name]
+        names = plain[:10] if species is None else [species] if isinstance(species, str) else species
         cases = {run.case: run for run in self.runs if run.totals is not None}
         curves: dict[str, np.ndarray] = {}
         for case, run in cases.items():
@@ -184,7 +187,7 @@ class Ensemble:
             moments, column = Moments(), 0
             for run in runs:
                 moments.add(self.fetch(run)[name][:, None])
-        return moments.mean[:, column], np.sqrt(moments.squares[:, column] / max(moments.count - 1, 1))
+        return moments.mean[:, column].copy(), np.sqrt(moments.squares[:, column] / max(moments.count - 1, 1))
 
 
 def load_ensemble(folder: PathLike) -> Ensemble:

@@ -49,7 +49,11 @@ def parser() -> argparse.ArgumentParser:
     plot = command("plot", "inspect:plot", "draw a result, or the folder of a batch")
     plot.add_argument("result", metavar="RESULT")
     plot.add_argument("-o", "--output", metavar="OUT", help="default: the result's name, with .png or .gif")
-    plot.add_argument("--kind", choices=["totals", "kymograph", "view", "animation", "convergence"], default="totals")
+    plot.add_argument(
+        "--kind",
+        choices=["totals", "kymograph", "view", "animation", "convergence"],
+        help="by default totals, or what the other flags call for",
+    )
     plot.add_argument("--species", nargs="+", metavar="NAME")
     plot.add_argument("--axis", choices=["x", "y", "z"], help="of a kymograph; default: the longest")
     plot.add_argument("--cut", choices=["x", "y", "z"], help="open a view across this axis")

@@ -28,7 +28,14 @@ def export(arguments: Namespace) -> None:
 
 
 def plot(arguments: Namespace) -> None:
-    source, kind = as_path(arguments.result), arguments.kind
+    source = as_path(arguments.result)
+    kind = arguments.kind or (
+        "view" if arguments.cut or arguments.time else "kymograph" if arguments.axis else "totals"
+    )
+    applies = {"kymograph": ["axis", "unit"], "view": ["cut", "time", "unit"], "animation": ["cut", "unit"]}
+    for flag in ("axis", "cut", "time", "unit"):
+        if getattr(arguments, flag) and flag not in applies.get(kind, []):
+            raise InputError(f"--{flag} does not apply to --kind {kind}; leave it out, or choose another kind")
     ending = ".gif" if kind == "animation" else ".png"
     output = arguments.output or source.resolve().stem + ("" if kind == "totals" else f"_{kind}") + ending
     if source.is_dir():

@@ -40,6 +40,7 @@ class MeanField:
         self._is_small = system.sizes.size <= dense.MOST_UNKNOWNS
         self._operations: Any = dense if self._is_small else sparse
         self._parameters: bytes | None = None
+        self._crossed_at, self._quick_crossings = -math.inf, 0
         # In the mean field of a rough state a formula may dip below zero where no whole count takes it.
         self._checks_formulas = not accuracy.noise and bool(system.network.reactions["code_end"].any())
 
@@ -66,6 +67,8 @@ class MeanField:
                 else sparse.sparse_problem(self.system, reactions, self._accuracy.krylov)
             )
         self._x, self._first = counts.flatten(), counts.copy()
+        if time != self._crossed_at:
+            self._crossed_at, self._quick_crossings = -math.inf, 0
         self._is_rough = isinstance(self.problem, sparse.Sparse) and self._accuracy.noise > 0 and not len(self.held)
         self._control["time"] = time
         self._control["step"] = math.inf if memory is None or len(memory) == 0 else memory.view(float)[0]
@@ -86,6 +89,7 @@ class MeanField:
             self._step(until, attempts)
             if before and self._has_risen():
                 self._find_crossing(*before)
+                self._check_not_chattering(until)
                 reached = False
                 break
             if before:
@@ -119,6 +123,16 @@ class MeanField:
         reaction, where, rate = first_bad_rate(self.problem.reactions, time, self._x, 1e-3 / max(time, 1e-9))
         if reaction >= 0:
             raise self.system.fault(reaction, where, time, f"its propensity is {rate:g}; it must stay zero or more")
+
+    def _check_not_chattering(self, until: float) -> None:
+        is_at_once = self.time - self._crossed_at < 1e-7 * until
+        self._crossed_at, self._quick_crossings = self.time, (self._quick_crossings + 1) * is_at_once
+        if self._quick_crossings > 20:
+            self._quick_crossings = 0
+            raise InputError(
+                f"at t = {self.time:.6g} s an event fires without end in the rate equations, as it puts the state "
+                "right back on its threshold; move the state further, or use a stochastic method"
+            )
 
     def _holds(self) -> np.ndarray:
         return conditions_at(self.problem.reactions.network, self.time, self._x.reshape(self.system.shape))

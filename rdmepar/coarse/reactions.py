@@ -127,7 +127,7 @@ def jacobian(c: Reactions, t: float, x: np.ndarray, blocks: np.ndarray, by_time:
 
 
 @kernel
-def unseen_events(c: Reactions, start: float, end: float, x: np.ndarray) -> float:
+def unseen_events(c: Reactions, start: float, end: float, x: np.ndarray, rtol: float) -> float:
     """The most events that a pulse between the ends of a step might hide from it."""
     network, worst = c.network, 0.0
     for r, reaction in enumerate(network.reactions):
@@ -136,7 +136,8 @@ def unseen_events(c: Reactions, start: float, end: float, x: np.ndarray) -> floa
             first, last = _formula(c, reaction, v, start), _formula(c, reaction, v, end)
             code = network.code[reaction.code : reaction.code_end]
             least, most = widen(code, start, end, network.registers[0], network.registers[1])
-            excess = max(most - 1.1 * max(first, last), 0.9 * min(first, last) - max(least, 0.0))
+            slack = abs(last - first) / 2 + math.sqrt(rtol) * max(first, last)  # bounds are loose on any slope
+            excess = max(most - max(first, last), min(first, last) - max(least, 0.0)) - slack
             scale = c.coefficients[v, r] * _product(c, reaction, -1)
             if scale > 0 and excess > 0:
                 worst = max(worst, excess * scale * (end - start))

@@ -84,7 +84,8 @@ def make_integrator(rates: Any, linearise: Any, solve: Any) -> Callable[..., Non
             h = until - t if is_last else control["step"]
             if t >= until or t + h == t:
                 return
-            if control["is_timed"] and unseen_events(p.reactions, t, t + h, x) > control["atol"] + control["noise"]:
+            unseen, rtol = control["atol"] + control["noise"], control["rtol"]
+            if control["is_timed"] and unseen_events(p.reactions, t, t + h, x, rtol) > unseen:
                 control["step"] = h / 2
                 continue
 
@@ -108,6 +109,8 @@ def make_integrator(rates: Any, linearise: Any, solve: Any) -> Callable[..., Non
             _add(y, 1.0, k4, 0.0, k4)
 
             error = _error_norm(controls, x, y, k4)
+            if error <= 1 and control["is_timed"] and unseen_events(p.reactions, t, t + h, y, rtol) > unseen:
+                error = 8.0  # a pulse acts on molecules that were not there at the start
             proposed = h * min(6.0, max(0.1, 0.9 / max(error, 1e-9) ** (1 / 3)))
             control["step"] = max(proposed, control["step"]) if is_last and error <= 1 else proposed
             if error <= 1:

@@ -124,6 +124,14 @@ def _start_window(s: Nrm, expected_points: int) -> int:
 
 
 @step
+def _is_still(s: Nrm) -> bool:
+    bits = uint64(0)
+    for word in s.measure.active:
+        bits |= word
+    return bits == 0
+
+
+@step
 def _look_ahead(s: Nrm, i: int) -> None:
     """For point i of each of the next three buckets, fetch in turn: where it leads, its channel, and the point itself.
 
@@ -188,7 +196,8 @@ def advance(s: Nrm, until: float, is_new: bool) -> None:
         if min(time, end) > until:
             progress.time, progress.status = until, REACHED
         elif time > end:
-            clock.window += 1
+            is_over = cursor.pushed == 0 and cursor.heap_size == 0 and _is_still(s)
+            clock.window = max(clock.window + 1, int64(min(until / clock.length, 2.0**52)) if is_over else 0)
             progress.time, is_new = end, True
             if clock.time < end:
                 clock.time, clock.mark = end, 0

@@ -1,6 +1,7 @@
 """The model as users build it. Every call is checked at once, and remembered so that it can be made again."""
 
 import copy
+import dataclasses
 import functools
 import hashlib
 import inspect
@@ -295,8 +296,13 @@ class Model:
         return twin
 
     def portable(self) -> "Model":
-        """The same model for a worker to run. It holds none of the user's functions, so it can always be pickled."""
+        """The same model for a worker to run. Later declarations leave it alone, and it can always be pickled."""
         twin = copy.copy(self)
+        twin.scope, twin.reactions, twin.events = copy.deepcopy(self.scope), [*self.reactions], [*self.events]
+        twin.species = {
+            name: dataclasses.replace(one, clamps=[*one.clamps], interfaces=[*one.interfaces])
+            for name, one in self.species.items()
+        }
         twin._calls = [(method, _plain(arguments)) for method, arguments in self._calls]
         return twin
 
@@ -311,7 +317,7 @@ class Model:
         space = f"{len(self.mesh.points):,} subvolumes" if len(self.mesh.points) > 1 else "well mixed"
         lines = [f"Model: {space}, {self.mesh.whole.measure:.4g} um^3"]
         lines += [f"  {name} = {value:g}" for name, value in self.scope.values.items()]
-        lines += [f"  {s.name}: {sum(p.expected.sum() for p in s.initial):.6g} at first" for s in self.species.values()]
+        lines += [f"  {placement.describe(self.mesh, species)}" for species in self.species.values()]
         lines += [f"  {r.name}, {r.kind} {r.formula!r}" for r in self.reactions]
         lines += [f"  event {event.name}" for event in self.events]
         return "\n".join(lines if len(lines) <= 60 else [*lines[:59], f"  and {len(lines) - 59:,} more"])

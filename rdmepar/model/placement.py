@@ -21,6 +21,14 @@ def region_name(mesh: Mesh, region: Region) -> str:
     return next(named, "the whole mesh" if region is mesh.whole else repr(region))
 
 
+def describe(mesh: Mesh, species: Species) -> str:
+    facts = [f"{species.name}: {sum(placed.expected.sum() for placed in species.initial):.6g} at first"]
+    if len(mesh.points) > 1:
+        facts += [f"D = {formula!r} in {region_name(mesh, region)}" for region, formula in species.diffusion]
+    facts += [f"an interface of permeability {interface.permeability!r}" for interface in species.interfaces]
+    return ", ".join(facts + [f"clamped at {clamp.concentration!r}" for clamp in species.clamps])
+
+
 def concentration_of(region: Region) -> Dimension:
     return Dimension(-region.dimension)
 
@@ -111,7 +119,7 @@ def _amount(mesh: Mesh, scope: Scope, species: Species, sizes: np.ndarray, given
     value = scope.read(given.item() if isinstance(given, np.ndarray) else given, allow=["position"])
     if value.dimension in (None, units.COUNT) and not value.node.leaves("position"):
         return scope.constant(value.node) * (sizes / sizes.sum())
-    density = value.expect(concentration_of(species.region), "initial, unless it is a number of molecules,").evaluate(
+    density = value.expect(concentration_of(species.region), "initial, as a concentration,").evaluate(
         lambda leaf: mesh.points[:, leaf.value] if leaf.op == "position" else scope.values[leaf.value]
     )
     return np.where(sizes > 0, density, 0) * sizes
@@ -130,7 +138,9 @@ def reaction_place(mesh: Mesh, involved: list[Species], region: Any, side: Any) 
         place &= volume
     if not place:
         homes = ", ".join(f"{species.name} in {region_name(mesh, species.region)}" for species in involved)
-        raise InputError(f"there is no place where all take part ({homes}); name the surface between them as region=")
+        raise InputError(
+            f"there is no place where all take part ({homes}); if they touch, name that surface as region="
+        )
     if place.layer.name == "facets":
         for species in involved:
             volume = sides.get(species.name, species.region)

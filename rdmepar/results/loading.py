@@ -68,6 +68,8 @@ def load_result(path: PathLike) -> Result:
     where = as_path(path)
     with located(where):
         check_readable(where, 2**62)
+        if where.suffix in (".pvd", ".csv", ".toml", ".msh"):
+            raise InputError("only a .vtkhdf file holds a whole result; name the one that the run wrote")
     source = where.open("rb")
     try:
         with _opened(source, where) as file:

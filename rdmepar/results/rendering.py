@@ -11,12 +11,19 @@ import numpy as np
 
 from rdmepar.errors import InputError, require
 from rdmepar.files import replacing
+from rdmepar.mesh.mesh import Mesh
 from rdmepar.results import charts, vtk_arrays
 
 if TYPE_CHECKING:
     from rdmepar.results.result import Result
 
 _WINDOWS = [{}, {"VTK_DEFAULT_OPENGL_WINDOW": "vtkOSOpenGLRenderWindow"}]
+
+
+def _walls(mesh: Mesh) -> np.ndarray:
+    """The triangles around every named volume."""
+    volumes = [part for part in mesh.regions.values() if part.layer is mesh.geometry.cells and part.has_whole_cells]
+    return np.concatenate([np.zeros((0, 3), int), *(part.boundary().cells for part in volumes if mesh.dimension == 3)])
 
 
 def render(result: "Result", species: str, frames: list[int], path: Path, cut: str | None, unit: str | None) -> None:
@@ -36,6 +43,8 @@ def render(result: "Result", species: str, frames: list[int], path: Path, cut: s
             points=mesh.points,
             cells=cells,
             cell_type=vtk_arrays.CELL_TYPES[cells.shape[1] - 1],
+            outside=mesh.regions["boundary"].cells if mesh.dimension == 3 else np.zeros((0, 3), int),
+            walls=_walls(mesh),
             values=values,
             times=result.times[frames],
             title=f"{species} ({label})",

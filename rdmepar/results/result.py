@@ -111,7 +111,10 @@ class Result:
         return self[name] @ (part.sizes / np.where(home.sizes > 0, home.sizes, np.inf))
 
     def concentration(self, name: str, unit: str | None = None) -> np.ndarray:
-        """(time, subvolume), in `unit` such as "uM", or in molecules per um^3 (per um^2 on a surface)."""
+        """(time, subvolume), in `unit` such as "uM", or in molecules per um^3 (per um^2 on a surface).
+
+        It is 0 outside the species' region. The mean in a region is ``total(name, region) / region.measure``.
+        """
         return self.per_size(name, self[name], unit)
 
     def per_size(self, name: str, counts: np.ndarray, unit: str | None = None) -> np.ndarray:
@@ -124,6 +127,10 @@ class Result:
         if len(self.times) == 0:
             raise InputError("this partial result has no output yet; resume the run")
         wanted = self.times[-1] if time is None else units.convert(time, units.TIME, "time")
+        if not self.times[0] - 1e-9 <= wanted <= self.times[-1] * (1 + 1e-9):
+            raise InputError(
+                f"the outputs are from {self.times[0]:g} to {self.times[-1]:g} s; choose a time among them"
+            )
         return int(np.abs(self.times - wanted).argmin())
 
     def save(self, path: PathLike) -> None:
@@ -195,6 +202,8 @@ class Result:
         return self.summary()
 
     def chosen(self, species: Any) -> list[str]:
+        if isinstance(species, str) and "." in species:
+            raise InputError(f"to save the picture, give the file as path={species!r}")
         return self.species[:10] if species is None else [species] if isinstance(species, str) else list(species)
 
     def hold_in_memory(self) -> None:

@@ -16,20 +16,35 @@ def _aim(plotter: pv.Plotter, points: np.ndarray, cut: int) -> None:
     tilt = 0.3 * (across + up) if extent[depth] > 0 else 0
     plotter.view_vector(np.eye(3)[depth] + tilt, up)
     plotter.reset_camera()
-    plotter.renderer.ResetCameraScreenSpace(0.7)
+    plotter.renderer.ResetCameraScreenSpace(0.85)
+
+
+def _centre(points: np.ndarray) -> np.ndarray:
+    return (points.min(axis=0) + points.max(axis=0)) / 2
+
+
+def _add_context(plotter: pv.Plotter, scene: np.lib.npyio.NpzFile) -> None:
+    """The whole mesh as a ghost, where only a part is coloured, and the outlines of regions on a cut."""
+    points, cut = scene["points"], int(scene["cut"])
+    if len(scene["outside"]) and not np.isin(scene["outside"], scene["cells"]).all():
+        plotter.add_mesh(pv.PolyData.from_regular_faces(points, scene["outside"]), color="grey", opacity=0.12)
+    if cut >= 0 and len(scene["walls"]):
+        outlines = pv.PolyData.from_regular_faces(points, scene["walls"]).slice(np.eye(3)[cut], _centre(points))
+        if outlines.n_points:
+            plotter.add_mesh(outlines, color="tomato", line_width=3, lighting=False)
 
 
 def draw(scene: np.lib.npyio.NpzFile, path: str) -> None:
     points, values, cut = scene["points"], scene["values"], int(scene["cut"])
     grid = pv.UnstructuredGrid({int(scene["cell_type"]): scene["cells"]}, points)
     highest = float(np.quantile(values[values > 0], 0.99)) if (values > 0).any() else 1.0
-    plotter = pv.Plotter(off_screen=True, window_size=[900, 560])
-    bar: Any = {"title": str(scene["title"]), "fmt": "%.3g", "position_x": 0.2, "width": 0.6}
+    plotter = pv.Plotter(off_screen=True, window_size=[900, 640])
+    bar: Any = {"title": "", "fmt": "%.3g", "vertical": True, "position_x": 0.87, "position_y": 0.15, "height": 0.7}
     extent = " x ".join(f"{side:.3g}" for side in np.ptp(points, axis=0))
     images = []
     for index, time in enumerate(scene["times"]):
         grid.point_data["value"] = values[index]
-        shown = grid if cut < 0 else grid.clip(np.eye(3)[cut], grid.center)
+        shown = grid if cut < 0 else grid.clip(np.eye(3)[cut], _centre(points))
         plotter.add_mesh(
             shown,
             name="cell",
@@ -40,9 +55,10 @@ def draw(scene: np.lib.npyio.NpzFile, path: str) -> None:
             ambient=0.25,
             scalar_bar_args=bar,
         )
-        plotter.add_text(f"t = {time:.4g} s     {extent} µm", name="time", font_size=11)
+        plotter.add_text(f"{scene['title']} at t = {time:.4g} s; the mesh spans {extent} µm", name="time", font_size=11)
         if index == 0:
             plotter.add_axes()
+            _add_context(plotter, scene)
             _aim(plotter, points, cut)
         images.append(Image.fromarray(np.asarray(plotter.screenshot())))
     if len(images) > 1:

@@ -15,6 +15,11 @@ _WORST_ROUNDING = 0.01
 
 def cautions(model: Model, is_stochastic: bool) -> list[str]:
     found = quality.cautions(model.mesh)
+    for species in model.species.values() if len(model.mesh.points) > 1 else []:
+        if 0 < (constant := max(model.scope.constant(formula) for _, formula in species.diffusion)) < 1e-8:
+            found.append(
+                f"{species.name} diffuses at {constant:g} um^2/s; if that is in m^2/s, write '{constant:g} m^2/s'"
+            )
     if not is_stochastic:
         return found
     rounded = [

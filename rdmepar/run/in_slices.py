@@ -78,7 +78,7 @@ class _OnSystem(Problem):
         solver = (EulerStep if options.coarse == "euler" else MeanField)(self._system, _COARSE[options.streams])
         self._path = Path(self._system, solver, None)
         self.correct = Corrector(self._system, whole=options.streams == "measure")  # type: ignore[method-assign]
-        self.mismatch = Mismatch(self._system)  # type: ignore[method-assign,assignment]
+        self.mismatch = Mismatch(self._system, self._boundaries[1:-1])  # type: ignore[method-assign,assignment]
         self.recall, self.keep = monitor.recall_slice, monitor.keep_slice  # type: ignore[method-assign]
         self.reference: States | None = None
         self.errors: list[float] = []

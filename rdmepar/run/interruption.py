@@ -2,8 +2,10 @@
 
 import signal
 import threading
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
+from types import FrameType
 
 _LONGEST_DELAY = 0.5  # s
 
@@ -26,8 +28,12 @@ class Interruption:
             reminder.cancel()
             raise error
 
-    def _receive(self, number: int, _frame: object) -> None:
-        self.deliver()  # asked twice, or reminded because nobody came to look
+    def _receive(self, number: int, frame: FrameType | None) -> None:
+        # An exception in one of the compiler's callbacks is lost, and leaves it broken.
+        if not any("llvmlite" in outer.f_code.co_filename for outer, _ in traceback.walk_stack(frame)):
+            self.deliver()  # asked twice, or reminded because nobody came to look
+        if self._pending:
+            self._pending[1].cancel()
         reminder = threading.Timer(_LONGEST_DELAY, signal.raise_signal, [number])
         self._pending = Terminated() if number == signal.SIGTERM else KeyboardInterrupt(), reminder
         reminder.start()

@@ -38,11 +38,13 @@ class Job:
     def fingerprint(self, model: Model) -> dict[str, str]:
         """Digests of all that the result depends on. Sums are rounded, as they may differ between machines."""
         system, mesh = self.system, model.mesh
-        geometry = system.sizes.sum(axis=0), system.geometry.sum(axis=0), system.diffusion.leaving.sum(axis=0)
-        start = system.expected_start @ np.sqrt(np.arange(1, len(system.expected_start) + 1))
+        changed = [change.sizes for event in system.events for change in event.changes if change.sizes is not None]
+        tables = system.sizes, system.geometry, system.diffusion.leaving, system.counts(system.expected_start), *changed
+        weights = 2 + np.sin(np.arange(system.shape[0]))  # so that it matters where things are
+        sums = [f"{value:.9g}" for table in tables for value in weights @ table]
         return {
             "mesh": digest(mesh.points.tobytes(), mesh.cells.astype(np.int64).tobytes()),
-            "model": digest(model.describe(), [f"{x:.9g}" for x in (*np.concatenate(geometry), start)], self.continues),
+            "model": digest(model.describe(), sums, self.continues),
             "seed": str(self.seed),
             "output times": digest(self.times.tobytes()),
             "method": digest(methods.name_of(self.method), methods.options_of(self.method)),
@@ -68,6 +70,8 @@ def check_times(times: Any) -> np.ndarray:
         raise InputError("output times must be finite and not negative: a run starts at 0")
     if np.any(np.diff(values) <= 0):
         raise InputError(f"output times must increase, but {values[1:][np.diff(values) <= 0][0]:g} does not; sort them")
+    if np.any((values > 0) & (values < 1e-300)):
+        raise InputError("an output time is too close to 0 to reach; use 0 itself")
     return values + 0.0
 
 

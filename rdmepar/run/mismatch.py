@@ -10,9 +10,11 @@ import math
 import numpy as np
 import scipy.sparse as sp
 
+from rdmepar.system.path import conditions_at
 from rdmepar.system.system import System
 
 _HALVINGS = 4
+_FEW = 20  # molecules in all
 
 
 def _blocks(points: np.ndarray) -> sp.csr_matrix:
@@ -26,18 +28,30 @@ def _blocks(points: np.ndarray) -> sp.csr_matrix:
 
 
 class Mismatch:
-    def __init__(self, system: System) -> None:
-        self._system, self._blocks = system, _blocks(system.points)
+    def __init__(self, system: System, joins: list[float]) -> None:
+        self._system, self._joins, self._blocks = system, joins, _blocks(system.points)
 
     def __call__(self, ends: list[np.ndarray], starts: list[np.ndarray], coarse_ends: list[np.ndarray]) -> float:
         system = self._system
         jumps = noise = poisson = np.zeros((3, system.shape[1]))
-        for end, start, coarse in zip(ends, starts, coarse_ends, strict=True):
-            if not np.array_equal(system.parameters_in(end), system.parameters_in(start)):
+        for time, end, start, coarse in zip(self._joins, ends, starts, coarse_ends, strict=True):
+            if self._is_decisive(time, end, start):
                 return math.inf
             jumps, noise = jumps + self._squares(end - start), noise + self._squares(end - coarse)
             poisson = poisson + system.counts(end).sum(axis=0) + 0.25
         return float(np.sqrt(jumps / (np.minimum(noise, poisson) + 1e-6)).max())
+
+    def _is_decisive(self, time: float, end: np.ndarray, start: np.ndarray) -> bool:
+        """One such jump can revive an extinct species, or fire an event twice, however small it is on average."""
+        system, parameters = self._system, self._system.parameters_in(end)
+        first, second = (system.counts(state).sum(axis=0) for state in (end, start))
+        if np.any((np.minimum(first, second) < _FEW) & (np.abs(first - second) >= 0.5)):
+            return True
+        if not system.events:
+            return False
+        network = system.kinetics(parameters)[0]
+        holds = [conditions_at(network, time, system.counts(state)) for state in (end, start)]
+        return not (np.array_equal(holds[0], holds[1]) and np.array_equal(parameters, system.parameters_in(start)))
 
     def _squares(self, difference: np.ndarray) -> np.ndarray:
         counts = self._system.counts(difference)

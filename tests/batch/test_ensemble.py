@@ -55,6 +55,17 @@ def test_a_runs_seed_does_not_depend_on_the_order_of_meshes_or_values():
         forward.mean("C")
 
 
+def test_an_ensemble_is_not_changed_by_what_is_done_after_it():
+    model = binding(rp.Mesh.line(1, 3))
+    runs = rp.ensemble(model, TIMES, 3, 1, 1)
+    model.add_reaction("0 -> A", 1000)
+    runs.mean("A", by_subvolume=True)[:] = 0
+    for _ in range(3):
+        rp.ensemble(model, TIMES, 1, 1, 1)
+    np.testing.assert_allclose(runs.total("A", model.mesh.whole), runs.total("A"))
+    np.testing.assert_allclose(runs.mean("A", by_subvolume=True).sum(axis=1), runs.mean("A"))
+
+
 def test_every_case_is_checked_before_the_first_run():
     with pytest.raises(rp.InputError, match="k_on = -1"):
         rp.ensemble(binding(), TIMES, 2, sweep={"k_on": [1, -1]}, output="runs")
@@ -97,6 +108,8 @@ def test_resuming_skips_finished_runs_and_refuses_changes():
     resumed = rp.ensemble(binding(), TIMES, 4, output="runs", resume=True)
     np.testing.assert_array_equal(resumed.total("C"), whole.total("C"))
     assert all(path.stat().st_mtime_ns == stamp for path, stamp in stamps.items())
+    with pytest.raises(rp.InputError, match="has 4 runs"):
+        rp.ensemble(binding(), TIMES, 1, output="runs", resume=True)
     Path("runs/notes.txt").write_text("mine")
     rp.ensemble(binding(), TIMES, 1, 9, output="runs", overwrite=True)
     assert len(list(Path("runs").glob("*.vtkhdf"))) == 1 and Path("runs/notes.txt").exists()

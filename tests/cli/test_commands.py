@@ -91,7 +91,7 @@ def test_mesh_report(capsys):
         (["run", "model.toml", "--seed", "-1"], "seed"),
         (["run", "model.toml", "-o", "out.txt"], ".vtkhdf"),
         (["mesh", "."], "not a file"),
-        (["export", "model.toml", "out.pvd"], "damaged"),
+        (["export", "model.toml", "out.pvd"], ".vtkhdf"),
         (["plot", "."], "index.csv"),
         (["example", "bindng"], "did you mean 'binding'"),
     ],

@@ -210,6 +210,13 @@ def test_parameters_can_be_set_again_and_others_follow():
     assert model.parameters["k_on"] == pytest.approx(1e6 / MOLAR) and "double = 10" in repr(model)
 
 
+def test_a_diffusion_constant_in_si_units_is_warned_of():
+    model = rp.Model(rp.Mesh.line(1, 3))
+    model.add_species("A", 2e-12)
+    with pytest.warns(rp.RdmeparWarning, match="2e-12 m.2/s"):
+        rp.simulate(model, [1])
+
+
 def test_limits_on_species_and_reactions(monkeypatch):
     monkeypatch.setattr(limits, "SPECIES", 1)
     monkeypatch.setattr(limits, "REACTIONS", 1)

@@ -184,6 +184,21 @@ def test_a_damaged_checkpoint(name):
     assert not rp.simulate(binding(), [0, 1, 2, 3], 1, output="run.vtkhdf", overwrite=True).partial
 
 
+@pytest.mark.parametrize(
+    "use", [lambda m: m.add_reaction("0 -> A", 1, region="r"), lambda m: m.add_event(0, add={"A": 9}, region="r")]
+)
+def test_a_region_that_has_moved_is_a_changed_model(use):
+    def run(where):
+        mesh = rp.Mesh.line(2, 9)
+        mesh.add_region("r", where)
+        use(model := binding(mesh))
+        rp.simulate(model, [1], 1, output="run.vtkhdf", resume=True)
+
+    run(lambda x, y, z: x < 0.5)
+    with pytest.raises(rp.InputError, match="the model has changed"):
+        run(lambda x, y, z: x > 1.5)
+
+
 def test_a_newer_checkpoint(monkeypatch):
     interrupted_run()
     monkeypatch.setattr("rdmepar.run.checkpoint.FORMAT_VERSION", 0)

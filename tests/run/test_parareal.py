@@ -85,6 +85,22 @@ def test_the_default_rule_is_not_fooled_by_a_slow_random_walk():
     assert_same(rp.simulate(model, TIMES, 1, rp.Parareal(20, 1)), rp.simulate(model, TIMES, 1, "nrm"))
 
 
+def test_the_default_rule_neither_revives_the_extinct_nor_repeats_an_event():
+    logistic, decay = rp.Model(), rp.Model()
+    logistic.add_species("A", initial=8)
+    for equation, rate in {"A -> 2 A": 2, "A -> 0": 1, "2 A -> A": 1 / 8}.items():
+        logistic.add_reaction(equation, rate)
+    decay.add_species("A", initial=1000)
+    decay.add_species("B", initial=100)
+    decay.add_reaction("A -> 0", 0.02)
+    decay.add_event(when="A < 500", add={"B": 100})
+    for seed in range(1, 61):
+        assert rp.simulate(decay, [100], seed, rp.Parareal(workers=1)).total("B") == [200]
+    for seed in range(1, 7):
+        is_extinct = rp.simulate(logistic, range(201), seed, rp.Parareal(workers=1)).total("A") == 0
+        assert np.all(np.diff(is_extinct.astype(int)) >= 0)
+
+
 def test_the_default_rule_does_not_bias_an_ensemble():
     means, variances, sweeps = parareal_bias.scores(100)
     assert np.abs(means).max() < 4.3 and np.abs(variances).max() < 4.3  # 4 sigma, for 120 comparisons

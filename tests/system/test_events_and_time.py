@@ -107,6 +107,36 @@ def test_a_condition_fires_each_time_that_it_turns_true(method, mesh):
     assert made == (pytest.approx(105.5, rel=1e-5) if method == "pde" else pytest.approx(10_000, abs=400))
 
 
+@pytest.mark.parametrize(
+    ("rate", "total"),
+    [("1 + 0.04 * cos(2 * pi * t)", 10), ("1 + 0.09 * sin(pi * t)^2", 10.45), ("1 + 0.09 * (1 < t < 9)", 10.72)],
+)
+def test_the_pde_does_not_step_over_a_ripple(rate, total):
+    assert rp.simulate(source(rate), [10], method="pde").total("A")[0] == pytest.approx(total, rel=1e-3)
+
+
+def test_the_pde_sees_a_pulse_that_acts_on_later_molecules():
+    model = source(100)
+    model.add_reaction("A -> 0", "5 * (4 < t < 5)")
+    assert rp.simulate(model, [10], method="pde").total("A")[0] == pytest.approx(520 + 380 * np.exp(-5), rel=1e-3)
+
+
+def test_an_event_that_caps_a_count():
+    model = source(1)
+    model.add_event(when="A > 5", set={"A": 5})
+    assert rp.simulate(model, [30], 1, rp.Parareal(3, 1)).total("A") == [5]
+    with pytest.raises(rp.InputError, match="without end"):
+        rp.simulate(model, [30], method="pde")
+
+
+def test_nrm_does_not_wait_on_an_empty_mesh():
+    model = rp.Model(rp.Mesh.box(1, 5))
+    model.add_species("A", 10, 50)
+    model.add_reaction("A -> 0", 1)
+    model.add_event(1e8, add={"A": 7})
+    assert rp.simulate(model, [1e7, 1e8, 1e9], 1, "nrm").total("A").tolist() == [0, 7, 0]
+
+
 def test_events_set_each_other_off_but_not_for_ever():
     model = source(0)
     model.add_event(when="A == 0", set={"A": 1})
