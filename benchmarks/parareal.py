@@ -9,6 +9,11 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 
 import rdmepar as rp
+from rdmepar.coarse.pde import MeanField
+from rdmepar.run.in_slices import COARSE
+from rdmepar.run.job import prepare
+from rdmepar.run.serial import make_path
+from rdmepar.system.path import Path
 from validation.paper import toggle
 
 
@@ -23,10 +28,24 @@ def speedup():
     print(f"{result}\n  a coarse step costs {coarse_share(result.convergence):.2%} of a slice of 1 s")
 
 
+def seconds_to(path, end):
+    began = time.process_time()
+    path.advance(end)
+    return time.process_time() - began
+
+
 def coarse_cost():
     for name, model, span, slices in [("ball, slices of 4 s", ball(10_000), 16, 4), ("toggle", toggle(), 5e6, 50)]:
         history = rp.simulate(model, [span], 1, rp.Parareal(slices, 1, mismatch=1e9)).convergence
-        print(f"{name}: a coarse step costs {coarse_share(history):.2%} of a fine one")
+        job = prepare(model, np.array([span]), "nrm", 1, None)
+        fine, coarse = make_path(job), Path(job.system, MeanField(job.system, COARSE["measure"]), None)
+        fine.start(0.0, job.first_state())
+        shares = []
+        for end in history.boundaries[1:].tolist():
+            coarse.start(fine.solver.time, fine.state())
+            shares.append(seconds_to(coarse, end) / seconds_to(fine, end))
+        corrected = coarse_share(history)
+        print(f"{name}: a coarse step costs {np.median(shares):.2%} of a fine one, {corrected:.2%} with its correction")
 
 
 def projection():

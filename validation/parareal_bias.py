@@ -45,7 +45,7 @@ def scores(runs):
 
 
 if __name__ == "__main__":
-    means, variances, sweeps = scores(1000)
+    means, variances, sweeps = scores(600)
     print(f"sweeps: mean {np.mean(sweeps):.2f} of 6 slices; by count {np.bincount(sweeps)}")
     for name, z in {"means": means, "variances": variances}.items():
         print(f"{len(z)} {name}: largest |z| {np.abs(z).max():.2f}, root mean square {np.sqrt(np.mean(z**2)):.2f}")

@@ -103,9 +103,9 @@ class MeanField:
         self._operations.integrate(self.problem, self._controls, self._x, self._work, until, attempts)
         is_stuck = self.time < until and self._control["step"] < 4 * math.ulp(max(self.time, 1e-12 * until))
         if is_stuck or self._checks_formulas:
-            self._check_rates(self.time)
-        if is_stuck:
-            self._check_rates(self.time + 1e-9 * until)
+            self._check_rates(self.time, self._x)
+        for nudge in (1e-6, -1e-6) if is_stuck else ():  # it may have come to the very edge of a formula's domain
+            self._check_rates(self.time + 1e-9 * until, self._x * (1 + nudge))
         if is_stuck or (not self._accuracy.noise and self._x.max() > limits.COUNT):
             where, pool = divmod(int(self._x.argmax()), self.system.shape[1])
             raise InputError(
@@ -119,8 +119,8 @@ class MeanField:
         self._is_rough = False
         self.problem.diffuse(self._x, _SMOOTHING * (until - self.time))
 
-    def _check_rates(self, time: float) -> None:
-        reaction, where, rate = first_bad_rate(self.problem.reactions, time, self._x, 1e-3 / max(time, 1e-9))
+    def _check_rates(self, time: float, x: np.ndarray) -> None:
+        reaction, where, rate = first_bad_rate(self.problem.reactions, time, x, 1e-3 / max(time, 1e-9))
         if reaction >= 0:
             raise self.system.fault(reaction, where, time, f"its propensity is {rate:g}; it must stay zero or more")
 

@@ -23,7 +23,7 @@ from rdmepar.system.system import System
 from rdmepar.workers import open_workers
 
 # An error well inside the noise is lost in it. Averaged fractional states have far less noise to hide in.
-_COARSE = {"measure": Accuracy(1e-3, 1e-3, 0.2, 0.1), "clock": Accuracy(1e-4, 1e-4, 1e-3, 1e-4)}
+COARSE = {"measure": Accuracy(1e-3, 1e-3, 0.2, 0.1), "clock": Accuracy(1e-4, 1e-4, 1e-3, 1e-4)}
 _JUMPS_PER_SLICE = 1000  # for each molecule: enough for two coupled paths to meet, and to outweigh a coarse step
 _STATES_HELD = 10  # for each slice, at the worst moment
 
@@ -75,7 +75,7 @@ class _OnSystem(Problem):
 
     def __init__(self, slices: Slices, options: Parareal, monitor: Monitor) -> None:
         self._system, self._boundaries, self._monitor = slices.job.system, slices.boundaries.tolist(), monitor
-        solver = (EulerStep if options.coarse == "euler" else MeanField)(self._system, _COARSE[options.streams])
+        solver = (EulerStep if options.coarse == "euler" else MeanField)(self._system, COARSE[options.streams])
         self._path = Path(self._system, solver, None)
         self.correct = Corrector(self._system, whole=options.streams == "measure")  # type: ignore[method-assign]
         self.mismatch = Mismatch(self._system, self._boundaries[1:-1])  # type: ignore[method-assign,assignment]

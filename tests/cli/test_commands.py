@@ -52,11 +52,10 @@ def test_a_batch_of_meshes_parameters_and_runs(sweep):
 
 
 def test_a_failed_run_shows_in_the_summary_and_the_status(capsys):
-    Path("model.toml").write_text(
-        BINDING_TOML + '[[reactions]]\nequation = "0 -> A"\npropensity = "1e3 * (1 * k_on - t)"\n'
-    )
-    assert main(["run", "model.toml", "--set", "k_on=[0.1, 9]"]) == 1
-    assert "k_on = 0.1, seed" in capsys.readouterr().out
+    fading = '[[reactions]]\nequation = "0 -> A"\npropensity = "1e3 * (end - t)"\n'
+    Path("model.toml").write_text(BINDING_TOML.replace("[parameters]", "[parameters]\nend = 1") + fading)
+    assert main(["run", "model.toml", "--set", "end=[0.1, 9]"]) == 1
+    assert "end = 0.1, seed" in capsys.readouterr().out
 
 
 def test_sbml():
