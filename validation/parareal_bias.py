@@ -19,34 +19,37 @@ def binding():
     return model
 
 
-def observables(method, runs, seed):
+def observables(method, runs):
     """(run, observable): at each time, the total of each species and its counts in three slabs."""
     model = binding()
     slabs = np.digitize(model.mesh.points[:, 0], [0.9, 1.9])[:, None] == np.arange(3)
     weights = np.column_stack([np.ones(len(slabs)), slabs])
-    results = [rp.simulate(model, TIMES, seed + run, method) for run in range(runs)]
+    results = [rp.simulate(model, TIMES, seed, method) for seed in range(1, runs + 1)]
     sweeps = [result.convergence.iterations for result in results if result.convergence]
     return np.array([[result[name] @ weights for name in "ABC"] for result in results]).reshape(runs, -1), sweeps
 
 
 def scores(runs):
-    """z-scores of the differences in means and in variances, and parareal's sweeps."""
-    (sliced, sweeps), (serial, _) = (
-        observables(rp.Parareal(slices=6, workers=1), runs, 1),
-        observables("ssa", 4 * runs, 10**6),
-    )
-    varies = serial.mean(axis=0) > 1
+    """For means and for variances: each observable's z-score, and its bias in standard deviations. Then the sweeps.
 
-    def z(statistic):
-        a, b = statistic(sliced[:, varies]), statistic(serial[:, varies])
-        return (a.mean(axis=0) - b.mean(axis=0)) / (b.std(axis=0) * np.sqrt(1 / len(a) + 1 / len(b)))
+    Runs of one seed share nearly all their noise, so comparing them in pairs sees a far smaller bias.
+    """
+    (sliced, sweeps), (serial, _) = observables(rp.Parareal(slices=6, workers=1), runs), observables("nrm", runs)
+    differs = (sliced != serial).sum(axis=0) >= 20
 
-    return z(lambda x: x), z(lambda x: np.square(x - x.mean(axis=0))), sweeps
+    def compare(statistic):
+        a, b = statistic(sliced[:, differs]), statistic(serial[:, differs])
+        bias = (a - b).mean(axis=0)
+        return bias / (a - b).std(axis=0) * np.sqrt(runs), bias / b.std(axis=0)
+
+    return compare(lambda x: x), compare(lambda x: np.square(x - serial[:, differs].mean(axis=0))), sweeps
 
 
 if __name__ == "__main__":
     means, variances, sweeps = scores(600)
     print(f"sweeps: mean {np.mean(sweeps):.2f} of 6 slices; by count {np.bincount(sweeps)}")
-    for name, z in {"means": means, "variances": variances}.items():
-        print(f"{len(z)} {name}: largest |z| {np.abs(z).max():.2f}, root mean square {np.sqrt(np.mean(z**2)):.2f}")
-    raise SystemExit(int(max(np.abs(means).max(), np.abs(variances).max()) > 4))
+    for name, (z, size) in {"means": means, "variances": variances}.items():
+        print(
+            f"{len(z)} {name}: largest |z| {np.abs(z).max():.2f}, largest difference {np.abs(size).max():.3f} deviations"
+        )
+    raise SystemExit(int(np.abs([means[0], variances[0]]).max() > 4))

@@ -87,11 +87,11 @@ def convergence(history: Convergence, path: PathLike | None, ax: Any) -> Any:
     if history.errors is not None:
         ax.plot([0, *sweeps], history.errors, "o-", label="error")
     ax.plot(sweeps, history.residuals, "s--", label="residual")
-    ax.plot(sweeps, history.mismatches, "^:", label="mismatch at the joins / noise")
+    ax.plot(sweeps, history.mismatches, "^:", label="mismatch")
     positive = [value for value in (*history.residuals, *history.mismatches, *(history.errors or [])) if value > 0]
     ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(min(positive, default=1))), linscale=0.4)  # shows 0 too
     ax.set(xlabel="iteration", ylabel="relative size", title=f"{history.status} after {history.iterations} sweeps")
     ax.set_ylim(bottom=0)
     ax.xaxis.get_major_locator().set_params(integer=True)
-    ax.legend()
+    ax.legend(fontsize="small")
     return _finish(ax, path)

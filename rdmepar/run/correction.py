@@ -10,6 +10,7 @@ import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import lsqr
+from scipy.spatial import cKDTree
 
 from rdmepar.system.system import System
 
@@ -69,7 +70,8 @@ class Corrector:
         self._system, self._whole = system, whole
         groups = _groups(system)
         self._groups = groups.ravel()
-        self._by_group = np.argsort(self._groups, kind="stable")
+        along_space = np.argsort(cKDTree(system.points, leafsize=5).indices)
+        self._in_order = np.lexsort((along_space.repeat(system.shape[1]), self._groups))
         self._moves, self._kinds = _moves(system, groups)
         self._inverse: np.ndarray | None = None
         if 0 < np.prod(self._moves.shape) <= _MOST_DENSE_ENTRIES:
@@ -91,7 +93,7 @@ class Corrector:
         state = np.where(new == old, fine, new)  # what events do to parameters cannot be added up
         change = (new - old)[:size]
         totals = self._reachable(self._sum(fine[:size]), self._sum(change))
-        state[:size] = self._share_out(totals, np.maximum(fine[:size] + change, 0))
+        state[:size] = self._share_out(totals, fine[:size] + change)
         return state
 
     def _sum(self, counts: np.ndarray) -> np.ndarray:
@@ -116,10 +118,18 @@ class Corrector:
         return totals
 
     def _share_out(self, totals: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-        wanted = np.where(self._sum(wanted)[self._groups] > 0, wanted, self._system.sizes.ravel())
-        counts = wanted * (totals / np.maximum(self._sum(wanted), 1e-300))[self._groups]
-        if self._whole:
-            counts[self._by_group] = _round_along(counts[self._by_group], self._groups[self._by_group])
-            for group in np.flatnonzero(short := totals - self._sum(counts)):  # rounding error, among huge counts
-                counts[np.argmax(np.where(self._groups == group, counts, -1))] += short[group]
+        """Counts with these totals, near `wanted`, which may be negative or fractional.
+
+        What a subvolume cannot give up is taken from its neighbours, by making the running sum rise all the way.
+        Cutting it off at zero instead would move molecules from crowded parts to empty ones.
+        """
+        shares = np.maximum(wanted, 0)
+        shares = np.where(self._sum(shares)[self._groups] > 0, shares, self._system.sizes.ravel())
+        wanted = wanted + shares * ((totals - self._sum(wanted)) / np.maximum(self._sum(shares), 1e-200))[self._groups]
+        groups, ends = self._groups[self._in_order], np.cumsum(totals)
+        running = np.cumsum(wanted[self._in_order]).clip(np.append(0, ends)[groups], ends[groups])
+        running[np.diff(groups, append=-1) != 0] = ends
+        running = (np.maximum.accumulate(running) + np.minimum.accumulate(running[::-1])[::-1]) / 2
+        counts = np.empty_like(wanted)
+        counts[self._in_order] = np.diff(np.rint(running) if self._whole else running, prepend=0)
         return counts

@@ -76,6 +76,15 @@ def test_corrections_keep_every_conservation_law(whole):
     np.testing.assert_array_equal(correct(fine, state, state), fine)
 
 
+def test_a_correction_takes_molecules_from_where_it_says_even_if_most_subvolumes_there_are_empty():
+    model = rp.Model(rp.Mesh.line(1, 200))
+    model.add_species("A", 1)
+    fine = np.concatenate([np.arange(100) % 5 == 0, np.full(100, 10.0)])
+    change = np.repeat([-0.1, 0.1], 100)
+    state = Corrector(build_system(model), whole=True)(fine, change, 0 * change)
+    assert state.min() == 0 and [state[:100].sum(), state[100:].sum()] == [10, 1010]
+
+
 def test_the_default_rule_is_not_fooled_by_a_slow_random_walk():
     """One sweep's jumps are small beside the counts, but are all of the variance."""
     model = rp.Model()
@@ -102,8 +111,8 @@ def test_the_default_rule_neither_revives_the_extinct_nor_repeats_an_event():
 
 
 def test_the_default_rule_does_not_bias_an_ensemble():
-    means, variances, sweeps = parareal_bias.scores(100)
-    assert np.abs(means).max() < 4.3 and np.abs(variances).max() < 4.3  # 4 sigma, for 120 comparisons
+    (means, _), (variances, _), sweeps = parareal_bias.scores(150)
+    assert len(means) > 30 and np.abs([means, variances]).max() < 4
     assert np.mean(sweeps) < 4
 
 
