@@ -49,7 +49,5 @@ if __name__ == "__main__":
     means, variances, sweeps = scores(600)
     print(f"sweeps: mean {np.mean(sweeps):.2f} of 6 slices; by count {np.bincount(sweeps)}")
     for name, (z, size) in {"means": means, "variances": variances}.items():
-        print(
-            f"{len(z)} {name}: largest |z| {np.abs(z).max():.2f}, largest difference {np.abs(size).max():.3f} deviations"
-        )
+        print(f"{len(z)} {name}: largest |z| {np.abs(z).max():.2f}, largest bias {np.abs(size).max():.3f} deviations")
     raise SystemExit(int(np.abs([means[0], variances[0]]).max() > 4))
