@@ -43,17 +43,16 @@ def mesh_for(runner, geometry, size):
 
 
 def time_window(model, method, start, end):
-    """CPU seconds to a simulated second, and events to a CPU second, over repeats that last 1.5 s in all."""
+    """CPU seconds to a simulated second, and events to a CPU second, over repeats that last two seconds in all."""
     spent = events = repeats = 0
     job = prepare(model, np.array([end]), method, 0, None)
-    while spent < 1.5:
+    while spent < 2:
         job.seed = repeats = repeats + 1
         path = make_path(job)
         path.start(0.0, job.first_state())
         path.advance(start)
         before, began = path.solver.events, time.process_time()
-        for moment in np.linspace(start, end, 11)[1:].tolist():  # as for the peers, reading the state is not timed
-            path.advance(moment)
+        path.record(np.linspace(start, end, 11))
         spent, events = spent + time.process_time() - began, events + path.solver.events - before
     return spent / repeats / (end - start), events / spent
 
