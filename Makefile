@@ -28,6 +28,7 @@ wheel: .venv/installed-dev
 validate: .venv/installed-dev
 	$(BIN)/python -m validation.analytic
 	$(BIN)/python -m validation.diffusion
+	$(BIN)/python -m validation.random_models
 	$(BIN)/python -m validation.parareal_bias
 	$(BIN)/python -m validation.paper
 	$(if $(wildcard $(DSMTS)),$(BIN)/python -m validation.dsmts $(DSMTS),@echo "no DSMTS cases at $(DSMTS): skipped")

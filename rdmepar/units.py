@@ -5,7 +5,11 @@ import math
 import numbers
 import re
 import unicodedata
+from collections.abc import Mapping
+from datetime import timedelta
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from rdmepar.errors import InputError, quote
 
@@ -66,15 +70,32 @@ class Quantity(NamedTuple):
 
 
 def _is_number(given: Any) -> bool:
-    return isinstance(given, numbers.Real) and not isinstance(given, bool)
+    return isinstance(given, numbers.Real) and not isinstance(given, bool | np.timedelta64)
+
+
+def is_sequence(given: Any) -> bool:
+    """A list, a range, an array, a column of a table or the like."""
+    is_sized = hasattr(given, "__len__") and not isinstance(given, str | bytes | Mapping)
+    return is_sized and getattr(given, "ndim", 1) == 1
+
+
+def _seconds(span: Any) -> float:
+    try:
+        return float(span / (np.timedelta64(1, "s") if isinstance(span, np.timedelta64) else timedelta(seconds=1)))
+    except TypeError:
+        raise InputError(f"{quote(span)} has no fixed length; give it in days or seconds") from None
 
 
 def parse(given: Any) -> Quantity:
-    """A number, a string such as ``"2 uM"``, or a pint quantity."""
+    """A number, a string such as ``"2 uM"``, a pint quantity, or a timedelta."""
     if hasattr(given, "magnitude") and hasattr(given, "units"):
         given = f"{given.magnitude} {given.units:C}"
+    elif getattr(given, "ndim", 1) == 0 and hasattr(given, "__array__"):  # as an xarray's entries are
+        given = np.asarray(given)[()]
     if isinstance(given, str):
         quantity = _parse_text(given)
+    elif isinstance(given, timedelta | np.timedelta64):
+        quantity = Quantity(_seconds(given), TIME)
     elif _is_number(given):
         quantity = Quantity(float(given) if abs(given) < 1e308 else math.inf, None)
     else:

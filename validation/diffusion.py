@@ -26,9 +26,12 @@ def slowest_mode_errors(shape, size, folder):
 
 
 if __name__ == "__main__":
+    misses = 0
     with tempfile.TemporaryDirectory() as folder:
         for shape, size in [("ball", None), ("ball", 0.16), ("ball", 0.07), ("box", None), ("box", 0.2), ("box", 0.06)]:
             vertices, fitted, dropped = slowest_mode_errors(shape, size, folder)
             print(f"{shape}, {size or 'default'}, {vertices:,} vertices: fitted {fitted:+.2%}, dropped {dropped:+.1%}")
+            misses += abs(fitted) > (0.005 if vertices > 300 else 0.02)  # lumped elements are 2% off on the coarsest
     for path in sys.argv[1:]:
         print(path, *(f"{error:+.1%}" for error in quality.diffusion_errors(rp.read_mesh(path), 10)))
+    raise SystemExit(misses)

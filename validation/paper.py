@@ -31,9 +31,20 @@ CASES = {
         {"streams": "clock", "average": 0.5, "max_iterations": 3, "coarse": "euler"},
     ),
 }
+# The median error must be at most so much after so many iterations. The paper has pictures and no figures, so these
+# stand for its words: all switches found, hard to tell from the exact path, close to the homogenised one.
+BOUNDS = {
+    "toggle, measure": (6, 0.01),
+    "toggle, clock": (10, 0.5),
+    "five cells 25, measure": (4, 0.05),
+    "five cells 100, measure": (4, 0.02),
+    "five cells 25, clock, average 0.25": (4, 0.005),
+    "dimers, clock, average 0.5": (1, 0.1),
+    "dimers, clock, average 0.5, euler": (1, 0.1),
+}
 
 
-def report(name):
+def is_within_its_bound(name):
     model, span, options = CASES[name]
     method = rp.Parareal(50, tolerance=0, reference=True, **options)
     with warnings.catch_warnings(action="ignore", category=rp.ConvergenceWarning):
@@ -44,12 +55,12 @@ def report(name):
     if all(history.status == "exact" for history in histories):
         sweeps = [history.iterations for history in histories]
         print(f"  sweeps until known to be exact: median {np.median(sweeps):g}; by seed", *sweeps)
-    else:
-        for iteration in sorted({1, 2, min(longest - 1, 5), longest - 1}):
-            print(f"  after {iteration}, by seed:", *(f"{error:.2g}" for error in errors[:, iteration]), flush=True)
+    iteration, bound = BOUNDS[name]
+    median = np.median(errors[:, min(iteration, longest - 1)])
+    print(f"  after {iteration}: {median:.2g}, against a bound of {bound}", flush=True)
+    return median <= bound
 
 
 if __name__ == "__main__":
-    for name in CASES:
-        if name.startswith(tuple(sys.argv[1:] or [""])):
-            report(name)
+    passed = [is_within_its_bound(name) for name in CASES if name.startswith(tuple(sys.argv[1:] or [""]))]
+    raise SystemExit(not all(passed))

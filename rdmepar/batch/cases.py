@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from rdmepar import units
 from rdmepar.errors import InputError, located, quote
 from rdmepar.mesh.mesh import Mesh
 from rdmepar.model.model import Model
@@ -74,7 +75,7 @@ def _grid(sweep: Mapping[str, Any]) -> list[dict[str, Any]]:
         raise InputError(f"sweep must map parameters to lists of values, not {quote(sweep)}")
     size = 1
     for name, values in sweep.items():
-        if not isinstance(values, list | tuple | range | np.ndarray) or len(values) == 0:
+        if not units.is_sequence(values) or len(values) == 0:
             raise InputError(f"the sweep of {quote(name)} needs a list of values, not {quote(values)}")
         size *= len(values)
     if size > 100_000:

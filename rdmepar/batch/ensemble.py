@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import ExitStack
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from rdmepar import limits, units
 from rdmepar.batch import tasks
 from rdmepar.batch.cases import Case, make_cases
 from rdmepar.batch.folder import Folder
-from rdmepar.batch.runs import DONE, FAILED, INDEX, NOT_CONVERGED, Ensemble, Moments, Run
+from rdmepar.batch.runs import DONE, FAILED, INDEX, NOT_CONVERGED, Ensemble, FromFolder, Moments, Run
 from rdmepar.errors import ConvergenceWarning, InputError, SimulationError, located, warn
 from rdmepar.files import PathLike, as_path
 from rdmepar.fine.lanes import LANES
@@ -22,7 +22,6 @@ from rdmepar.mesh.mesh import Mesh
 from rdmepar.model.model import Model
 from rdmepar.parareal.convergence import Convergence
 from rdmepar.results.fields import ArrayFields
-from rdmepar.results.loading import load_result
 from rdmepar.results.result import Result
 from rdmepar.run import checkpoint, methods
 from rdmepar.run.cautions import cautions
@@ -113,10 +112,29 @@ class _Chunk(NamedTuple):
         return self.title
 
 
+@dataclass
+class _FromSeed:
+    """Makes a run again."""
+
+    plan: tasks.Plan
+
+    def __call__(self, run: Run) -> Result:
+        (outcome,) = tasks.run_seeds(self.plan, run.case, [run.seed], None)
+        if isinstance(outcome, Exception):
+            raise outcome
+        return self.whole(run, outcome)
+
+    def whole(self, run: Run, done: tasks.Done) -> Result:
+        assert done.frames is not None
+        labels = Labels(self.plan.models[run.case], replace(tasks.job_for(self.plan, run.case), seed=run.seed))
+        return labels.result(ArrayFields(done.frames.fields), done.frames.totals, done.ending)
+
+
 class _Batch:
     def __init__(self, plan: tasks.Plan, cases: list[Case], count: int, seed: int, folder: Folder | None) -> None:
         self._plan, self._cases, self._seed, self._folder = plan, cases, seed, folder
-        self.interruption = Interruption()
+        self.interruption, self._again = Interruption(), _FromSeed(plan)
+        self._fetch = FromFolder(folder.path.resolve()) if folder else self._again
         self._fingerprints, field_bytes = {}, 0
         for index, case in enumerate(cases):
             with located(case) if len(cases) > 1 else ExitStack():
@@ -142,8 +160,8 @@ class _Batch:
     def take_up_folder(self, folder: Folder) -> None:
         folder.begin(self._seed, len(self.runs) // len(self._cases), self._fingerprints)
         for run in self.runs:
-            wanted = self._fingerprints[self._cases[run.case].identity] | {"seed": str(run.seed)}
-            if earlier := finished_result(folder.path / run.file, wanted):
+            run.fingerprint = self._fingerprints[self._cases[run.case].identity] | {"seed": str(run.seed)}
+            if earlier := finished_result(folder.path / run.file, run.fingerprint):
                 self._note(run, earlier.totals, earlier.stats, earlier.convergence)
         folder.write_index(self.runs)
 
@@ -212,7 +230,7 @@ class _Batch:
             self._note(run, result.totals, result.stats, result.convergence)
             return
         if self._folder:
-            self._whole(run, done).save(self._folder.path / run.file)
+            self._again.whole(run, done).save(self._folder.path / run.file)
             checkpoint.discard(checkpoint.folder_for(self._folder.path / run.file))
         if self._moments:
             self._moments[run.case].add(done.frames.fields)
@@ -222,19 +240,6 @@ class _Batch:
     def _note(run: Run, totals: np.ndarray, stats: dict[str, Any], history: Convergence | None) -> None:
         run.message = (history and history.complaint()) or ""
         run.totals, run.seconds, run.status = totals, stats["seconds"], NOT_CONVERGED if run.message else DONE
-
-    def _whole(self, run: Run, done: tasks.Done) -> Result:
-        assert done.frames is not None
-        labels = Labels(self._cases[run.case].model, replace(tasks.job_for(self._plan, run.case), seed=run.seed))
-        return labels.result(ArrayFields(done.frames.fields), done.frames.totals, done.ending)
-
-    def _fetch(self, run: Run) -> Result:
-        if self._folder:
-            return load_result(self._folder.path / run.file)
-        (outcome,) = tasks.run_seeds(self._plan, run.case, [run.seed], None)
-        if isinstance(outcome, Exception):
-            raise outcome
-        return self._whole(run, outcome)
 
     def result(self) -> Ensemble:
         readout = self._readout

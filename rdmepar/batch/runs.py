@@ -4,6 +4,7 @@ import csv
 import tempfile
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -32,10 +33,27 @@ class Run:
     seconds: float = 0.0
     message: str = ""
     totals: np.ndarray | None = None  # (time, name)
+    fingerprint: dict[str, str] | None = None  # of its file
 
     def __str__(self) -> str:
         swept = "".join(f", {name} = {value:g}" for name, value in self.parameters.items())
         return f"run {self.number} ({self.mesh}{swept}, seed {self.seed})"
+
+
+@dataclass
+class FromFolder:
+    """Reads a run's file, which another batch may have replaced since."""
+
+    folder: Path
+
+    def __call__(self, run: Run) -> Result:
+        result = load_result(self.folder / run.file)
+        if run.fingerprint not in (None, result.fingerprint):
+            raise InputError(
+                f"{self.folder / run.file} has been replaced since this ensemble was made; read the new one with "
+                "load_ensemble, or give each batch a folder of its own"
+            )
+        return result
 
 
 class Moments:
@@ -206,11 +224,11 @@ def load_ensemble(folder: PathLike) -> Ensemble:
     for run in runs:
         if run.status in (DONE, NOT_CONVERGED):
             result = load_result(where / run.file)
-            run.totals = result.totals
+            run.totals, run.fingerprint = result.totals, result.fingerprint
     if result is None:
         raise InputError(f"no run in {where} has finished; carry on with --resume")
     names = result.names, result.fractional, result.recorded
-    return Ensemble(result.times, *names, None, runs, lambda run: load_result(where / run.file), {})
+    return Ensemble(result.times, *names, None, runs, FromFolder(where.resolve()), {})
 
 
 def index_rows(runs: list[Run]) -> tuple[list[str], Iterator[list[object]]]:

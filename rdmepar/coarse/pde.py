@@ -10,13 +10,16 @@ from threadpoolctl import ThreadpoolController
 
 from rdmepar import limits
 from rdmepar.coarse import dense, sparse
+from rdmepar.coarse.excursions import Line, passing_condition
 from rdmepar.coarse.reactions import first_bad_rate, reactions_of
-from rdmepar.coarse.rosenbrock import CONTROL, WORK_ROWS
+from rdmepar.coarse.rosenbrock import CONTROL, MOST_FORCED, WORK_ROWS
 from rdmepar.errors import InputError
+from rdmepar.system.conservation import conservation_laws
 from rdmepar.system.path import Restart, conditions_at
 from rdmepar.system.system import System
 
 _SMOOTHING = 0.01  # of the span
+_BLOWN_UP = 1e100  # molecules
 _INSTANT = 1e-200  # s; the inverse of a shorter step, as to where `t > 0` turns true, may overflow
 _thread_pools = cache(ThreadpoolController)  # finding them takes milliseconds
 
@@ -45,7 +48,7 @@ class MeanField:
         self._parameters: bytes | None = None
         self._crossed_at, self._quick_crossings = -math.inf, 0
         # In the mean field of a rough state a formula may dip below zero where no whole count takes it.
-        self._checks_formulas = not accuracy.noise and bool(system.network.reactions["code_end"].any())
+        control["checks_rates"] = not accuracy.noise and bool(system.network.reactions["code_end"].any())
 
     @property
     def time(self) -> float:
@@ -73,7 +76,7 @@ class MeanField:
         if time != self._crossed_at:
             self._crossed_at, self._quick_crossings = -math.inf, 0
         self._is_rough = isinstance(self.problem, sparse.Sparse) and self._accuracy.noise > 0 and not len(self.held)
-        self._control["time"] = time
+        self._control["time"], self._control["forced"] = time, 0
         self._control["step"] = math.inf if memory is None or len(memory) == 0 else memory.view(float)[0]
 
     def counts(self) -> np.ndarray:
@@ -91,7 +94,7 @@ class MeanField:
 
     def _advance(self, until: float) -> bool:
         attempts = 1000 if self._is_small and not len(self.held) else 1
-        reached = True
+        reached, began = True, (self.time, self._x.copy())
         if 0 < until - self.time < _INSTANT:
             self._control["time"] = until
         if self._is_rough and self.time < until:
@@ -99,6 +102,8 @@ class MeanField:
         while self.time < until:
             before = (self.time, self._x.copy()) if len(self.held) else None
             self._step(until, attempts)
+            if before:
+                self._stop_within_a_passing_condition(*before)
             if before and self._has_risen():
                 self._find_crossing(*before)
                 self._check_not_chattering(until)
@@ -109,21 +114,39 @@ class MeanField:
             self.on_progress()
         if self._control["was_clipped"] or not self._is_small:
             self._restore_totals()
+        self._check_no_runaway(*began)
         return reached
 
     def _step(self, until: float, attempts: int) -> None:
         self._operations.integrate(self.problem, self._controls, self._x, self._work, until, attempts)
-        is_stuck = self.time < until and self._control["step"] < 4 * math.ulp(max(self.time, 1e-12 * until))
-        if is_stuck or self._checks_formulas:
+        is_stuck = self._control["forced"] > MOST_FORCED
+        if is_stuck or self._control["checks_rates"]:
             self._check_rates(self.time, self._x)
         for nudge in (1e-6, -1e-6) if is_stuck else ():  # it may have come to the very edge of a formula's domain
             self._check_rates(self.time + 1e-9 * until, self._x * (1 + nudge))
-        if is_stuck or (not self._accuracy.noise and self._x.max() > limits.COUNT):
-            where, pool = divmod(int(self._x.argmax()), self.system.shape[1])
+        if is_stuck and self._x.max() < 1e6 * (1 + self._first.max()):
             raise InputError(
-                f"at t = {self.time:.6g} s the rate equations blow up: {self.system.pool_names[pool]} is "
-                f"{self._x.max():.3g} in subvolume {where}; check for runaway growth"
+                f"at t = {self.time:.6g} s the rate equations blow up, or a law switches back and forth without end; "
+                "check for runaway growth, smooth the law, or use a stochastic method"
             )
+        if is_stuck or self._x.max() > _BLOWN_UP:
+            raise self._blow_up()
+
+    def _check_no_runaway(self, early: float, early_x: np.ndarray) -> None:
+        """Counts may come to rest past what a stochastic run could hold, but not go on growing there unchecked."""
+        largest = int(self._x.argmax())
+        if self._x[largest] > max(limits.COUNT, early_x[largest] * (1 + 1e-6)) and not self._accuracy.noise:
+            self._operations.rates(self.problem, self.time, self._x, rates := self._work[0])
+            growth = self._x[largest] - early_x[largest]
+            if rates[largest] * (self.time - early) >= (1 - 1e-3) * growth:
+                raise self._blow_up()
+
+    def _blow_up(self) -> InputError:
+        where, pool = divmod(int(self._x.argmax()), self.system.shape[1])
+        return InputError(
+            f"at t = {self.time:.6g} s the rate equations blow up: {self.system.pool_names[pool]} is "
+            f"{self._x.max():.3g} in subvolume {where}; check for runaway growth"
+        )
 
     def _smooth(self, until: float) -> None:
         """Counts from a stochastic run are rough, and would force many short steps. Diffusing them alone for a moment
@@ -132,7 +155,7 @@ class MeanField:
         self.problem.diffuse(self._x, _SMOOTHING * (until - self.time))
 
     def _check_rates(self, time: float, x: np.ndarray) -> None:
-        reaction, where, rate = first_bad_rate(self.problem.reactions, time, x, 1e-3 / max(time, 1e-9))
+        reaction, where, rate = first_bad_rate(self.problem.reactions, time, x, self._accuracy.rtol)
         if reaction >= 0:
             raise self.system.fault(reaction, where, time, f"its propensity is {rate:g}; it must stay zero or more")
 
@@ -152,34 +175,54 @@ class MeanField:
     def _has_risen(self) -> bool:
         return bool(np.any(self._holds() & ~self.held))
 
+    def _stop_within_a_passing_condition(self, early: float, early_x: np.ndarray) -> None:
+        """Take the last step back to where a condition has changed, if it changed back before the step's end."""
+        shape, network = self.system.shape, self.problem.reactions.network
+        first, corners = early_x.reshape(shape).sum(axis=0), np.zeros((2, shape[1]))
+        while self.time > early:
+            middle = (early + self.time) / 2  # comparisons with t change only where a Path stops
+            line = Line(first, self._x.reshape(shape).sum(axis=0), middle, middle, corners)
+            index, share = passing_condition(network, line, self.held, self._holds())
+            if share < 0:
+                if index >= 0 and index in self.system.equalities and not self._accuracy.noise:
+                    name = next(event.name for event in self.system.events if event.condition == index)
+                    raise InputError(
+                        f"near t = {self.time:.6g} s the rate equations pass the condition of event {name!r} in an "
+                        "instant; write >= or <= in place of ==, or use a stochastic method"
+                    )
+                return
+            self._step_again(early, early_x, early + share * (self.time - early))
+
+    def _step_again(self, early: float, early_x: np.ndarray, until: float) -> None:
+        self._control["time"], self._control["step"], self._x = early, until - early, early_x.copy()
+        while self.time < until:
+            self._step(until, 1)
+
     def _find_crossing(self, early: float, early_x: np.ndarray) -> None:
         late, late_x, step = self.time, self._x.copy(), self._control["step"]
         for _ in range(30):
-            self._control["time"], self._control["step"], self._x = early, step, early_x.copy()
-            middle = (early + late) / 2
-            while self.time < middle:
-                self._step(middle, 1)
+            self._step_again(early, early_x, middle := (early + late) / 2)
             if self._has_risen():
                 late, late_x = middle, self._x
             else:
                 early, early_x = middle, self._x
-        self._control["time"], self._x = late, late_x
+        self._control["time"], self._control["step"], self._x = late, step, late_x
 
     @cached_property
     def _conservation_laws(self) -> np.ndarray:
         """(laws, pools): weights of the totals that no reaction changes."""
-        changes = self.system.stoichiometry
-        changes = changes.multiply(1 / abs(changes).max(axis=0).toarray().clip(1)) if changes.nnz else changes
-        strengths, directions = np.linalg.eigh((changes @ changes.T).toarray())
-        return directions[:, strengths < 1e-11].T
+        return conservation_laws(self.system.stoichiometry).toarray()
 
     def _restore_totals(self) -> None:
         """Undo what inexact solves and clipping did to the conserved totals, by scaling each pool a little."""
-        laws, counts = self._conservation_laws, self._x.reshape(self.system.shape)
+        counts = self._x.reshape(self.system.shape)
         totals = counts.sum(axis=0)
-        missing = laws @ (self._first.sum(axis=0) - totals)
+        sizes = np.square(self._conservation_laws) @ totals
+        # Each law on its own scale, so that one gene counts beside a billion ions.
+        laws = self._conservation_laws[sizes > 1e-30] / np.sqrt(sizes[sizes > 1e-30, None])
         if len(laws):
-            counts *= np.maximum(1 + np.linalg.lstsq((laws * totals) @ laws.T, missing)[0] @ laws, 0)
+            missing = laws @ (self._first.sum(axis=0) - totals)
+            counts *= np.maximum(1 + np.linalg.lstsq((laws * totals) @ laws.T, missing, 1e-11)[0] @ laws, 0)
         self._first, self._control["was_clipped"] = counts.copy(), 0
 
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from rdmepar.coarse.reactions import unseen_events
+from rdmepar.coarse.reactions import first_bad_rate, hides_a_band, undamp, unseen_events
 from rdmepar.jit import kernel
 
 CONTROL = np.dtype(
@@ -24,10 +24,14 @@ CONTROL = np.dtype(
         ("pools", np.int64),
         ("is_timed", np.int64),
         ("was_clipped", np.int64),
+        ("checks_rates", np.int64),
+        ("forced", np.int64),  # steps in a row that failed, and could not be made shorter
     ]
 )
 WORK_ROWS = 6
+MOST_FORCED = 4  # a jump takes one or two
 _GAMMA = 0.5
+_SHORTEST = 2.0**-50  # of the time: a few roundings
 
 
 @kernel
@@ -68,6 +72,15 @@ def _error_norm(controls: np.ndarray, old: np.ndarray, new: np.ndarray, error: n
     return worst
 
 
+@kernel
+def _has_passed_a_pole(old: np.ndarray, new: np.ndarray, old_rates: np.ndarray) -> bool:
+    """A count that was rising has come out far lower."""
+    passed = False
+    for i in range(len(old)):
+        passed |= old_rates[i] > 0 and old[i] > 1 and new[i] < old[i] / 2
+    return passed
+
+
 def make_integrator(rates: Any, linearise: Any, solve: Any) -> Callable[..., None]:
     """Bind the three operations of a problem p.
 
@@ -80,12 +93,15 @@ def make_integrator(rates: Any, linearise: Any, solve: Any) -> Callable[..., Non
         k1, k2, k3, k4, y, by_time = work[0], work[1], work[2], work[3], work[4], work[5]
         for _ in range(attempts):
             t = control["time"]
-            is_last = t + 1.05 * control["step"] >= until
-            h = until - t if is_last else control["step"]
-            if t >= until or t + h == t:
+            if t >= until or control["forced"] > MOST_FORCED:
                 return
+            # No step resolves a jump in a large rate. The shortest errs no more than the time of the jump does.
+            shortest = _SHORTEST * max(t, 1e-12 * until)
+            is_forced, h = control["step"] <= shortest, max(control["step"], shortest)
+            is_last = t + 1.05 * h >= until
+            h = until - t if is_last else h
             unseen, rtol = control["atol"] + control["noise"], control["rtol"]
-            if control["is_timed"] and unseen_events(p.reactions, t, t + h, x, rtol) > unseen:
+            if control["is_timed"] and not is_forced and unseen_events(p.reactions, t, t + h, x, rtol) > unseen:
                 control["step"] = h / 2
                 continue
 
@@ -108,14 +124,29 @@ def make_integrator(rates: Any, linearise: Any, solve: Any) -> Callable[..., Non
             solve(p, k4)
             _add(y, 1.0, k4, 0.0, k4)
 
+            if not p.reactions.is_mass_action:
+                undamp(p.reactions, t, t + h, x, y, k4)
             error = _error_norm(controls, x, y, k4)
             if error <= 1 and control["is_timed"] and unseen_events(p.reactions, t, t + h, y, rtol) > unseen:
                 error = 8.0  # a pulse acts on molecules that were not there at the start
+            if (
+                error <= 1
+                and not p.reactions.is_mass_action
+                and hides_a_band(p.reactions, t, t + h, x, y, rtol, unseen)
+            ):
+                error = 8.0
+            if is_forced:
+                rates(p, t, x, k1)
+                error = math.inf if _has_passed_a_pole(x, y, k1) else error
+            control["forced"] += is_forced and error > 1
             proposed = h * min(6.0, max(0.1, 0.9 / max(error, 1e-9) ** (1 / 3)))
             control["step"] = max(proposed, control["step"]) if is_last and error <= 1 else proposed
-            if error <= 1:
+            if error <= 1 or (is_forced and error < math.inf):
+                control["forced"] *= h < 1e3 * shortest
                 control["was_clipped"] |= _clip(x, y)
                 control["time"] = until if is_last else t + h
                 control["steps"] += 1
+                if control["checks_rates"] and first_bad_rate(p.reactions, control["time"], x, rtol)[0] >= 0:
+                    return
 
     return integrate

@@ -11,7 +11,7 @@ from rdmepar.fine import chemistry, mixed
 from rdmepar.fine.random import exponential, next_word, seed_lanes, uniform
 from rdmepar.jit import kernel, step, subroutine
 from rdmepar.limits import COUNT
-from rdmepar.system.amounts import derive, random_start
+from rdmepar.system.amounts import derive, is_whole, random_start
 from rdmepar.system.network import Network
 from rdmepar.system.system import System
 
@@ -145,7 +145,9 @@ def run_side_by_side(
     random = np.zeros((lanes, 4, 1), np.uint64)
     for lane, seed in enumerate(seeds):
         seed_lanes(random[lane], *derive(seed, mixed.Mixed.__name__), 0)
-    counts = np.tile(random_start(system, seeds[0])[:, None], lanes)  # in one subvolume there is nothing to scatter
+    is_fixed = all(is_whole(deposit.expected).all() for deposit in system.deposits)  # there is nothing to scatter
+    starts = [random_start(system, seeds[0])] * lanes if is_fixed else [random_start(system, seed) for seed in seeds]
+    counts = np.column_stack(starts)
     state = _Lanes(
         *(np.zeros(1, chemistry.PROGRESS), network, coefficients[0], np.append(times, math.inf)),
         *(np.ascontiguousarray(random[:, :, 0].T), counts, counts.ravel(), np.zeros((coefficients.size + 1, lanes))),

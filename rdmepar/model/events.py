@@ -3,38 +3,75 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from rdmepar import limits, units
 from rdmepar.errors import InputError, quote, unknown
 from rdmepar.mesh.mesh import Mesh
 from rdmepar.model import placement, tree
+from rdmepar.model.functions import ONE, ZERO, call
 from rdmepar.model.parts import Action, Species
 from rdmepar.model.scope import Scope
 from rdmepar.model.tree import Node
 
 
 def event_times(scope: Scope, at: Any) -> list[float]:
-    at = at.tolist() if isinstance(at, np.ndarray) else at
-    given = at if isinstance(at, list | tuple | range) else [at]
+    """A time that is listed twice fires twice."""
+    given = at if units.is_sequence(at) else [at]
     if not 0 < len(given) <= limits.EVENT_TIMES:
         raise InputError(f"at must hold from 1 to {limits.EVENT_TIMES:,} times")
     nodes = (placement.non_negative(scope, scope.read(time), units.TIME, "the time") for time in given)
-    return sorted(set(map(scope.constant, nodes)))
+    return sorted(map(scope.constant, nodes))
 
 
 def event_condition(scope: Scope, when: Any) -> Node:
     if not isinstance(when, str | Node):
         raise InputError(f"when must be a condition such as 'A > 10', not {quote(when)}")
-    condition = scope.read(when, allow=["species", "time"]).node
+    condition = _with_bare_time(scope, scope.read(when, allow=["species", "time"]).node)
     thresholds = time_thresholds(condition)
     mentions = sum(node.op == "time" for node in condition.walk())
     if len(thresholds) < mentions or any(n not in scope.parameters for t in thresholds for n in t.leaves("name")):
         raise InputError(
-            f"the moment when {quote(when)} turns true cannot be found exactly; compare t itself with a number or "
-            "a parameter, as in 't >= 5', or list the times with at="
+            f"the moment when {quote(when)} turns true cannot be found exactly; make it linear in t, with numbers "
+            "and parameters only, as in 't - t0 >= 5', or list the times with at="
         )
     return condition
+
+
+def _with_bare_time(scope: Scope, node: Node) -> Node:
+    """A comparison that is linear in t, as one of t itself with the moment at which its sides are equal."""
+    if not node.args:
+        return node
+    node = Node(node.op, *(_with_bare_time(scope, arg) for arg in node.args))
+    if node.op not in tree.COMPARISONS or [arg.op for arg in node.args if arg.leaves("time")] == ["time"]:
+        return node
+    line = _line(node.args[0] - node.args[1])
+    if line is None or line[0] is ZERO or any(name not in scope.parameters for name in node.leaves("name")):
+        return node
+    slope, offset = line
+    moment = -offset / slope
+    rising, falling = Node(node.op, tree.TIME, moment), Node(node.op, moment, tree.TIME)
+    return call(
+        "piecewise", rising, Node("<", ZERO, slope), falling, Node("<", slope, ZERO), Node(node.op, offset, ZERO)
+    )
+
+
+def _line(node: Node) -> tuple[Node, Node] | None:
+    """The slope and the offset, if it is linear in t."""
+    if not node.leaves("time"):
+        return ZERO, node
+    if node.op == "time":
+        return ONE, ZERO
+    if (
+        node.op not in ("+", "-", "*", "/")
+        or (left := _line(node.args[0])) is None
+        or (right := _line(node.args[1])) is None
+    ):
+        return None
+    offset = Node(node.op, left[1], right[1])
+    if node.op in ("+", "-"):
+        return Node(node.op, left[0], right[0]), offset
+    if right[0] is ZERO:
+        return Node(node.op, left[0], right[1]), offset
+    return (left[1] * right[0], offset) if node.op == "*" and left[0] is ZERO else None
 
 
 def time_thresholds(condition: Node) -> list[Node]:

@@ -2,8 +2,10 @@
 
 import math
 import re
+from collections.abc import Container
+from contextlib import suppress
 
-from rdmepar import limits
+from rdmepar import limits, units
 from rdmepar.errors import InputError, quote
 from rdmepar.model import tree
 from rdmepar.model.functions import call, compare
@@ -15,20 +17,23 @@ _TYPOGRAPHY = str.maketrans(
     {"−": "-", "–": "-", "×": "*", "·": "*", "⋅": "*", "÷": "/", "≤": "<=", "≥": ">=", "≠": "!=", "²": "^2", "³": "^3"}
 )
 _COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+_LONGEST_UNIT = 24  # tokens
+_UNIT = re.compile(r"(?:/?u(?:\^-?2)?|/\((?:[*/]?u(?:\^-?2)?)+\))+")  # on tokens, with u for a unit's name
 
 
-def parse(text: str) -> Node:
+def parse(text: str, names: Container[str] | None = None) -> Node:
+    """Given the `names` that are taken, a number may be followed by a unit that has none of them."""
     if len(text) > limits.EXPRESSION_CHARACTERS:
         raise InputError(f"the expression is over the limit of {limits.EXPRESSION_CHARACTERS:,} characters; shorten it")
     try:
-        return _Parser(text).whole()
+        return _Parser(text, names).whole()
     except RecursionError:
         raise InputError(f"{quote(text)} is nested too deeply; simplify it") from None
 
 
 class _Parser:
-    def __init__(self, text: str) -> None:
-        self._text = text
+    def __init__(self, text: str, names: Container[str] | None) -> None:
+        self._text, self._names = text, names
         self._tokens = ["", *reversed(_TOKEN.findall(text.translate(_TYPOGRAPHY)))]
 
     def whole(self) -> Node:
@@ -58,16 +63,12 @@ class _Parser:
         )
 
     def _conditional(self) -> Node:
-        node = self._either()
-        if self._accept("if"):
-            condition = self._either()
-            self._expect("else")
-            return call("if", condition, node, self._conditional())
-        if self._accept("?"):
-            chosen = self._conditional()
-            self._expect(":")
-            return call("if", node, chosen, self._conditional())
-        return node
+        pieces, node = [], self._either()
+        while opening := self._accept("if", "?"):
+            pieces += [node, self._either()] if opening == "if" else [self._conditional(), node]
+            self._expect("else" if opening == "if" else ":")
+            node = self._either()
+        return call("piecewise", *pieces, node)
 
     def _either(self) -> Node:
         choices = [[self._comparison()]]
@@ -123,11 +124,30 @@ class _Parser:
         if re.match(r"\.?[0-9]", token):
             if not math.isfinite(float(token)):
                 raise InputError(f"the number {quote(token)} is too large")
-            return tree.number(float(self._tokens.pop()))
+            return self._quantity(self._tokens.pop())
         if not re.fullmatch(NAME, token):
             raise self._error("a number or a name")
         self._tokens.pop()
         return self._call(token) if self._accept("(") else tree.name(token)
+
+    def _quantity(self, number: str) -> Node:
+        """A number, with as much of what follows as reads as a unit. It binds tighter than any operator."""
+        ahead = self._tokens[: -_LONGEST_UNIT - 1 : -1]
+        spelled = "".join(map(self._outline, ahead))
+        for length in range(len(found[0]) if (found := _UNIT.match(spelled)) else 0, 0, -1):
+            if not _UNIT.fullmatch(spelled[:length]) or spelled[length : length + 1] in ("(", "^"):
+                continue
+            with suppress(InputError):
+                value, dimension = units.parse(" ".join([number, *ahead[:length]]).replace("- ", "-"))
+                del self._tokens[-length:]
+                return tree.number(value, dimension)
+        return tree.number(float(number))
+
+    def _outline(self, token: str) -> str:
+        if re.fullmatch(NAME, token):
+            is_taken = self._names is None or token in self._names or token in ("and", "or", "if", "else")
+            return "?" if is_taken else "u"
+        return "2" if token.isdigit() else "^" if token == "**" else token[:1]
 
     def _call(self, function: str) -> Node:
         args = [self._conditional()]

@@ -9,6 +9,7 @@ from rdmepar.model.tree import Node, fold, number
 
 ZERO, ONE = number(0), number(1)
 _MANY = range(1, 10**6)
+_LONGEST_CHAIN = 60  # of choices, each of which is a level of nesting
 
 
 def _exp(x: Node) -> Node:
@@ -36,9 +37,17 @@ def _hill(x: Node, *rest: Node) -> Node:
 def _piecewise(*args: Node) -> Node:
     """value, condition, value, condition, ..., otherwise"""
     result = args[-1] if len(args) % 2 else number(math.nan)
-    for value, condition in reversed(list(zip(args[::2], args[1::2], strict=False))):
-        result = Node("if", condition, value, result)
-    return result
+    pieces = list(zip(args[::2], args[1::2], strict=False))
+    while len(pieces) > _LONGEST_CHAIN:  # a run of pieces becomes one, which holds where any of them does
+        runs = [pieces[start : start + 24] for start in range(0, len(pieces), 24)]
+        pieces = [(_chain(run[:-1], run[-1][0]), fold("max", [Node("abs", c) for _, c in run])) for run in runs]
+    return _chain(pieces, result)
+
+
+def _chain(pieces: list[tuple[Node, Node]], otherwise: Node) -> Node:
+    for value, condition in reversed(pieces):
+        otherwise = Node("if", condition, value, otherwise)
+    return otherwise
 
 
 # name: (how many arguments, builder)

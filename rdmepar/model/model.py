@@ -3,7 +3,6 @@
 import copy
 import dataclasses
 import functools
-import hashlib
 import inspect
 import math
 from collections.abc import Callable, Mapping
@@ -14,8 +13,8 @@ import numpy as np
 from rdmepar import limits, units
 from rdmepar.errors import InputError, located, quote
 from rdmepar.mesh.mesh import Mesh, RegionLike
+from rdmepar.model import declared, events, placement
 from rdmepar.model import equation as equations
-from rdmepar.model import events, placement
 from rdmepar.model.parts import Clamp, Event, Interface, Reaction, Species
 from rdmepar.model.scope import Scope
 from rdmepar.model.tree import Node
@@ -32,12 +31,12 @@ def _declares(what: str) -> Callable[[_Method], _Method]:
 
         @functools.wraps(method)
         def remembering(model: "Model", *args: Any, **options: Any) -> None:
+            args, options = declared.frozen(args), declared.frozen(options)
             arguments = dict(zip(names, args, strict=False)) | options
             title = arguments.get(names[0], options.get("name"))
             with located(what if title is None else f"{what} {quote(title)}"):
                 method(model, *args, **options)
-            copies = {key: v.copy() if isinstance(v, np.ndarray | list | dict) else v for key, v in arguments.items()}
-            model._calls.append((method.__name__, copies))
+            model._calls.append((method.__name__, arguments))
 
         return remembering
 
@@ -153,11 +152,8 @@ class Model:
     def _one_way(
         self, name: str | None, reactants: dict, products: dict, kind: str, given: Any, region: Any, side: Any
     ) -> Reaction:
-        def concentration(species: str) -> Dimension:
-            return placement.concentration_of(self.species[species].region)
-
         allowed = ["time"] if kind == "rate" else ["time", "species"]
-        value = self.scope.read(given, allowed, concentration if kind == "law" else None)
+        value = self.scope.read(given, allowed, self._concentration if kind == "law" else None)
         mentioned = [n for n in value.node.leaves("name") if n in self.species]
         involved = [self.species[n] for n in dict.fromkeys([*reactants, *products, *mentioned])]
         place, sides = placement.reaction_place(self.mesh, involved, region, side)
@@ -174,10 +170,15 @@ class Model:
 
     @_declares("rule")
     def add_rule(self, name: str, expression: Any) -> None:
-        """Name an expression in species, parameters and ``t``, to use in others and to read from the result."""
+        """Name an expression in species, parameters and ``t``, to use in others and to read from the result.
+
+        In the result its species are counts, or concentrations where its units call for them, as in ``A / (km + A)``.
+        """
         self.scope.check_new(name)
-        self.scope.rules[name] = self.scope.read(expression, ["species", "time"], lambda species: None).node
-        self.scope.kinds[name] = "rule"
+        rule = self.scope.read(expression, ["species", "time"], lambda species: None).node
+        if self.scope.reads_concentrations(rule, self._concentration):
+            self.scope.on_concentrations.add(name)
+        self.scope.rules[name], self.scope.kinds[name] = rule, "rule"
 
     @_declares("clamp of")
     def add_clamp(
@@ -303,14 +304,14 @@ class Model:
             name: dataclasses.replace(one, clamps=[*one.clamps], interfaces=[*one.interfaces])
             for name, one in self.species.items()
         }
-        twin._calls = [(method, _plain(arguments)) for method, arguments in self._calls]
+        twin._calls = [(method, declared.plain(arguments)) for method, arguments in self._calls]
         return twin
 
     def describe(self) -> dict[str, list[dict[str, Any]]]:
         """The declarations as plain data, as a result file holds them. Arrays and functions are only named."""
         described: dict[str, list[dict[str, Any]]] = {}
         for method, arguments in self._calls:
-            described.setdefault(method.removeprefix("add_"), []).append(_plain(arguments))
+            described.setdefault(method.removeprefix("add_"), []).append(declared.plain(arguments))
         return described
 
     def __repr__(self) -> str:
@@ -322,20 +323,9 @@ class Model:
         lines += [f"  event {event.name}" for event in self.events]
         return "\n".join(lines if len(lines) <= 60 else [*lines[:59], f"  and {len(lines) - 59:,} more"])
 
+    def _concentration(self, species: str) -> Dimension:
+        return placement.concentration_of(self.species[species].region)
+
     def _species(self, name: str) -> Species:
         self.scope.check_is("species", name)
         return self.species[name]
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, Mapping):
-        return {str(key): _plain(entry) for key, entry in value.items()}
-    if isinstance(value, list | tuple | range | np.ndarray) and np.size(array := np.array(value, object)) > 100:
-        return f"<{array.size} values, sha256 {hashlib.sha256(repr(array.tolist()).encode()).hexdigest()[:16]}>"
-    if isinstance(value, np.ndarray | np.generic):
-        return _plain(value.tolist())
-    if isinstance(value, list | tuple):
-        return [_plain(entry) for entry in value]
-    if callable(value):
-        return f"<function {getattr(value, '__name__', '')}>"
-    return value if isinstance(value, str | int | float | None) else str(value)

@@ -7,7 +7,6 @@ import numpy as np
 
 from rdmepar import limits, units
 from rdmepar.errors import InputError, located, quote, unknown
-from rdmepar.mesh import positions
 from rdmepar.mesh.mesh import Mesh
 from rdmepar.mesh.region import Region
 from rdmepar.model.parts import Placement, Species
@@ -86,7 +85,7 @@ def overlap(mesh: Mesh, species: Species, region: Region) -> Region:
 def _placement(mesh: Mesh, scope: Scope, species: Species, region: Region, given: Any) -> Placement:
     sizes = region.sizes * species.size_factor
     if callable(given):
-        values = positions.evaluate(given, mesh.points)
+        values = given(mesh.points)  # a DeclaredFunction
         if values.dtype.kind not in "fiub":
             wanted = concentration_of(species.region)
             values = np.array([units.convert(value, wanted, "the concentration") for value in values.tolist()])

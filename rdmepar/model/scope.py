@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from rdmepar import units
 from rdmepar.errors import InputError, quote, unknown
 from rdmepar.model import expression, tree
+from rdmepar.model.dimensions import Dimensions, OfSpecies, as_counts, check_counts
 from rdmepar.model.tree import Node
 from rdmepar.units import Dimension
 
@@ -48,6 +49,7 @@ class Scope:
         self.parameters: dict[str, Value] = {}
         self.values: dict[str, float] = {}
         self.rules: dict[str, Node] = {}
+        self.on_concentrations: set[str] = set()  # the rules whose species are concentrations in a result
         self.folded: set[str] = set()  # parameters whose values an importer has worked into other numbers
         self._built_ins_used: set[str] = set()
 
@@ -69,25 +71,38 @@ class Scope:
     def constant(self, node: Node) -> float:
         return float(node.evaluate(lambda leaf: self.values[leaf.value]))
 
-    def read(self, given: Any, allow: Collection[str] = (), species_dimension: Any = None) -> Value:
+    def read(self, given: Any, allow: Collection[str] = (), of_species: OfSpecies | None = None) -> Value:
         """A quantity, or an expression in parameters and whatever of "species", "time" and "position" is allowed."""
         if not isinstance(given, Node) and not self._is_expression(given):
             value, dimension = units.parse(given)
             return Value(tree.number(value), dimension)
-        written = given if isinstance(given, Node) else expression.parse(given)
+        written = given if isinstance(given, Node) else expression.parse(given, self)
         node = written.replace(lambda leaf: self._resolve(leaf, allow))
         for leaf in node.walk():
             is_species = leaf.op == "name" and self.kinds[leaf.value] == "species"
             if (is_species and "species" not in allow) or (leaf.op == "time" and "time" not in allow):
                 mend = "for a rate that depends on species, use propensity= or law=" if "time" in allow else "remove it"
                 raise InputError(f"{quote(given)} cannot depend on {leaf!r} here; {mend}")
-        if not self._has_units(node):
-            return Value(node, None)
-        is_bare = (self._dimension(leaf, species_dimension) is None for leaf in node.walk() if not leaf.args)
-        return Value(node, self._dimension(node, species_dimension), any(is_bare))
+        dimensions = Dimensions(self, of_species or as_counts)
+        if not dimensions.stated(node):
+            return Value(tree.guarded(node), None)
+        is_bare = (dimensions.of(leaf) is None for leaf in node.walk() if not leaf.args)
+        found = Value(tree.guarded(node), dimensions.of(node), any(is_bare))
+        if of_species is None:
+            check_counts(self, node)
+        return found
 
-    def _has_units(self, node: Node) -> bool:
-        return any(self.parameters[name].dimension for name in node.leaves("name") if name in self.parameters)
+    def reads_concentrations(self, rule: Node, concentration: OfSpecies) -> bool:
+        """Whether a rule's units fit only if its species are concentrations."""
+        try:
+            check_counts(self, rule, is_whole_formula=True)
+        except InputError:
+            Dimensions(self, concentration, follows_powers=True).of(rule)
+            return True
+        return False
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.kinds or name in _BUILT_IN or name in AXES
 
     def _is_expression(self, given: Any) -> bool:
         if not isinstance(given, str):
@@ -98,7 +113,8 @@ class Scope:
             names = expression.parse(given).leaves("name")
         except InputError:
             words = re.findall(rf"(?<![\w.]){expression.NAME}", given[:1000])
-            return bool(words) and all(word in self.kinds for word in words) and not self._is_quantity(given)
+            is_formula = re.search(r"[<>=]|\* *\(|\s[-+]\s", given) or any(word in self for word in words)
+            return not self._is_quantity(given) and bool(is_formula or self._parses(given))
         if not self._is_quantity(given):
             return True
         if names and all(name in self.kinds or name in _BUILT_IN for name in names):
@@ -109,6 +125,13 @@ class Scope:
                 f"or put the expression in brackets: '({given})'"
             )
         return False
+
+    def _parses(self, given: str) -> bool:
+        try:
+            expression.parse(given, self)
+        except InputError:
+            return False
+        return True
 
     @staticmethod
     def _is_quantity(given: str) -> bool:
@@ -129,40 +152,3 @@ class Scope:
         if leaf.value in AXES and "position" in allow:
             return Node("position", value=AXES.index(leaf.value))
         raise unknown("name", leaf.value, self.kinds)
-
-    def _is_factor(self, node: Node) -> bool:
-        """Whether a part with open units may be taken for a plain number."""
-        is_function = node.op not in ("+", "-", "*", "/", "^", "sqrt", "min", "max", "abs", "if")
-        return is_function or not (
-            self._has_units(node) or any(name not in self.parameters for name in node.leaves("name"))
-        )
-
-    def _dimension(self, node: Node, of_species: Any) -> Dimension | None:
-        """None where a bare number leaves the units open."""
-        if node.op == "name":
-            if node.value in self.parameters:
-                return self.parameters[node.value].dimension
-            return of_species(node.value) if of_species else units.COUNT
-        if not node.args:
-            return {"time": units.TIME, "position": units.LENGTH}.get(node.op)
-        found = [self._dimension(arg, of_species) for arg in node.args]
-        first, last = found[0], found[-1]
-        if node.op in ("*", "/"):
-            sign = 1 if node.op == "*" else -1
-            if self._has_units(node) and all(
-                known or self._is_factor(arg) for known, arg in zip(found, node.args, strict=True)
-            ):
-                first, last = first or units.COUNT, last or units.COUNT
-            return first and last and Dimension(first.length + sign * last.length, first.time + sign * last.time)
-        if node.op in ("^", "sqrt"):
-            power = 0.5 if node.op == "sqrt" else node.args[1].value if node.args[1].op == "number" else None
-            return None if first is None or power is None else Dimension(first.length * power, first.time * power)
-        if node.op in ("+", "-", "min", "max", "abs", "if", *tree.COMPARISONS):
-            known = list(dict.fromkeys(filter(None, found[node.op == "if" :])))
-            if len(known) > 1:
-                raise InputError(
-                    f"{quote(node)} mixes {known[0]} with {known[1]}; species are counts in a propensity, "
-                    "and concentrations in a law"
-                )
-            return known[0] if known and node.op not in tree.COMPARISONS else None
-        return None

@@ -45,10 +45,11 @@ COMPARISONS = ("<", "<=", "==")
 class Node:
     """An operation on `args`, or a leaf: a "number", a "name", the "time", or what a later stage binds a name to."""
 
-    __slots__ = ("args", "depth", "op", "size", "value")
+    __slots__ = ("args", "depth", "dimension", "op", "size", "value")
 
-    def __init__(self, op: str, *args: "Node", value: Any = None) -> None:
+    def __init__(self, op: str, *args: "Node", value: Any = None, dimension: Any = None) -> None:
         self.op, self.args, self.value = op, args, value
+        self.dimension = dimension  # of a number that was written with a unit
         self.depth: int = 1 + max((arg.depth for arg in args), default=0)
         self.size: int = 1 + sum(arg.size for arg in args)
         if self.depth > limits.EXPRESSION_DEPTH or self.size > limits.EXPRESSION_NODES:
@@ -73,7 +74,7 @@ class Node:
         return Node("^", self, as_node(other))
 
     def __neg__(self) -> "Node":
-        return number(-self.value) if self.op == "number" else number(0) - self
+        return number(-self.value, self.dimension) if self.op == "number" else number(0) - self
 
     def walk(self) -> Iterator["Node"]:
         waiting = [self]
@@ -109,8 +110,8 @@ class Node:
         return f"({self.args[0]!r} {self.op} {self.args[1]!r})"
 
 
-def number(value: float) -> Node:
-    return Node("number", value=float(value))
+def number(value: float, dimension: Any = None) -> Node:
+    return Node("number", value=float(value), dimension=dimension)
 
 
 def name(text: str) -> Node:
@@ -127,6 +128,36 @@ def fold(op: str, terms: Sequence[Node]) -> Node:
         return terms[0]
     middle = len(terms) - 1 if len(terms) <= 8 else len(terms) // 2
     return Node(op, fold(op, terms[:middle]), fold(op, terms[middle:]))
+
+
+def truth(node: Node) -> Node:
+    """1 where it is not zero, and otherwise 0."""
+    return node if node.op in COMPARISONS else Node("if", node, number(1), number(0))
+
+
+def guarded(node: Node) -> Node:
+    """`(t > 5) * f(t)` is zero until then, even where f is infinite or no number."""
+    if node.op not in ("*", "/"):
+        return Node(node.op, *map(guarded, node.args)) if node.args else node
+    guards: list[Node] = []
+
+    def product(part: Node, is_above: bool) -> Node:
+        if part.op in ("*", "/"):
+            return Node(part.op, product(part.args[0], is_above), product(part.args[1], is_above and part.op == "*"))
+        if is_above and _is_switch(part):
+            guards.append(part)
+        return guarded(part)
+
+    whole = product(node, True)
+    return Node("if", fold("*", guards), whole, number(0)) if guards and not _is_switch(node) else whole
+
+
+def _is_switch(node: Node) -> bool:
+    """Whether it is made of comparisons, and of no more than numbers beside them."""
+    if node.op in COMPARISONS:
+        return True
+    parts = [arg for arg in node.args if arg.op != "number"]
+    return node.op in ("+", "-", "*", "min", "max", "if") and bool(parts) and all(map(_is_switch, parts))
 
 
 TIME = Node("time")

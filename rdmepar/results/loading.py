@@ -13,7 +13,7 @@ from rdmepar.errors import InputError, located
 from rdmepar.files import PathLike, as_path, check_readable
 from rdmepar.mesh import stored
 from rdmepar.parareal.convergence import Convergence
-from rdmepar.results.fields import Fields
+from rdmepar.results.fields import ArrayFields, Fields
 from rdmepar.results.result import FinalState, Home, Result
 
 _LARGEST_READ_AT_ONCE = 2**23  # values
@@ -40,6 +40,10 @@ class _FileFields(Fields):
     def __init__(self, source: BinaryIO, path: Path, names: list[str], shape: tuple[int, int]) -> None:
         self._source, self._path, self._names, self._shape = source, path, names, shape
         weakref.finalize(self, source.close)
+
+    def __reduce__(self) -> tuple:
+        """An open file cannot be pickled, and its name may be another's by then."""
+        return ArrayFields, (self._read(self._names, 0, self._shape[0]),)
 
     def _read(self, names: list[str], start: int, stop: int) -> np.ndarray:
         vertices = self._shape[1]

@@ -30,7 +30,7 @@ class FinalState(NamedTuple):
     """All that a later run needs to start from this one, whatever was recorded."""
 
     pools: list[str]
-    counts: np.ndarray  # (subvolumes, pools)
+    counts: np.ndarray  # (subvolumes, pools), with what clamps hold
     parameters: dict[str, float]  # those that events change
 
 

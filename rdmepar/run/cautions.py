@@ -6,7 +6,7 @@ import numpy as np
 
 from rdmepar.model.model import Model
 from rdmepar.model.parts import Reaction
-from rdmepar.system.amounts import nearest_whole
+from rdmepar.system.path import SAME_MOMENT
 
 _WORST_LOSS = 0.2
 _WORST_ROUNDING = 0.01
@@ -16,7 +16,7 @@ def cautions(model: Model, end: float, is_stochastic: bool) -> list[str]:
     found = [
         f"event {event.name} is first due at {event.times[0]:g} s, after the run ends at {end:g} s"
         for event in model.events
-        if event.times and event.times[0] > end
+        if event.times and event.times[0] > end * (1 + SAME_MOMENT)
     ][:3]
     for species in model.species.values() if len(model.mesh.points) > 1 else []:
         if 0 < (constant := max(model.scope.constant(formula) for _, formula in species.diffusion)) < 1e-8:
@@ -26,10 +26,10 @@ def cautions(model: Model, end: float, is_stochastic: bool) -> list[str]:
     if not is_stochastic:
         return found
     rounded = [
-        f"{species.name} starts with {nearest_whole(total)} molecules, not {total:.3g}"
+        f"{species.name} starts with {math.floor(total)} or {math.ceil(total)} molecules, {total:.3g} on average"
         for species in model.species.values()
         if (total := sum(placed.expected.sum() for placed in species.initial))
-        and abs(nearest_whole(total) / total - 1) > _WORST_ROUNDING
+        and abs(round(total) / total - 1) > _WORST_ROUNDING
     ]
     if rounded:
         found.append(f"{'; '.join(rounded[:5])}: molecules are whole; check the units and the volume")

@@ -76,6 +76,7 @@ def read_header(folder: Path) -> dict[str, Any] | None:
 
 
 def check_same(stored: dict[str, str], wanted: dict[str, str], what: object) -> None:
+    stored = {"start": wanted.get("start", "")} | stored  # version 0.1 kept no digest of that name
     if changed := [part for part in wanted if stored.get(part) != wanted[part]]:
         raise InputError(
             f"cannot resume {what}: the {changed[0]} has changed since; put it back, choose another output, "

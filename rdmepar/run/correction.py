@@ -7,52 +7,13 @@ every conservation law, and each group's total is then shared out among its subv
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import lsqr
 from scipy.spatial import cKDTree
 
+from rdmepar.system.conservation import groups_of, moves_between
 from rdmepar.system.system import System
 
 _MOST_DENSE_ENTRIES = 4_000_000
-
-
-def _groups(system: System) -> np.ndarray:
-    parts = [connected_components(table, directed=False)[1] for table in system.diffusion.tables]
-    by_pool = np.column_stack([parts[table] for table in system.diffusion.table_of])
-    return np.unique(by_pool + system.shape[0] * np.arange(system.shape[1]), return_inverse=True)[1].reshape(
-        system.shape
-    )
-
-
-def _moves(system: System, groups: np.ndarray) -> tuple[sp.csc_matrix, np.ndarray]:
-    """What each reaction, or event, can do to the groups' totals; and which of those columns are of one kind."""
-    changes = system.stoichiometry
-    kinds: dict[tuple, np.ndarray] = {}
-
-    def allow(pools: np.ndarray, amounts: np.ndarray, where: np.ndarray) -> None:
-        order = np.argsort(pools)
-        key = tuple(pools[order]), tuple(amounts[order] * np.sign(amounts[order][0]))  # a reaction and its reverse
-        kinds[key] = kinds.get(key, False) | where
-
-    for r in range(changes.shape[1]):
-        span = slice(changes.indptr[r], changes.indptr[r + 1])
-        if system.rates[r] or r in system.varying_rates:
-            allow(changes.indices[span], changes.data[span], system.geometry[:, r] > 0)
-    for change in (change for event in system.events for change in event.changes):
-        if isinstance(change.target, slice) and change.sizes is not None:
-            for pool, sizes in enumerate(change.sizes.T, change.target.start):
-                allow(np.array([pool]), np.ones(1), sizes > 0)
-
-    rows, values, lengths, kind_of = [np.zeros(0, int)], [np.zeros(0)], [0], []
-    for kind, ((pools, amounts), where) in enumerate(kinds.items()):
-        places = np.unique(groups[where][:, pools], axis=0)
-        rows.append(places.ravel())
-        values.append(np.tile(amounts, len(places)))
-        lengths += [len(pools)] * len(places)
-        kind_of += [kind] * len(places)
-    entries = np.concatenate(values), np.concatenate(rows), np.cumsum(lengths)
-    return sp.csc_matrix(entries, (groups.max() + 1, len(kind_of))), np.array(kind_of, int)
 
 
 def _round_along(values: np.ndarray, runs: np.ndarray) -> np.ndarray:
@@ -68,11 +29,11 @@ def _round_along(values: np.ndarray, runs: np.ndarray) -> np.ndarray:
 class Corrector:
     def __init__(self, system: System, whole: bool) -> None:
         self._system, self._whole = system, whole
-        groups = _groups(system)
+        groups = groups_of(system)
         self._groups = groups.ravel()
         along_space = np.argsort(cKDTree(system.points, leafsize=5).indices)
         self._in_order = np.lexsort((along_space.repeat(system.shape[1]), self._groups))
-        self._moves, self._kinds = _moves(system, groups)
+        self._moves, self._kinds = moves_between(system, groups, by_events=True)
         self._inverse: np.ndarray | None = None
         if 0 < np.prod(self._moves.shape) <= _MOST_DENSE_ENTRIES:
             self._keep_independent_moves()

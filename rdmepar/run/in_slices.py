@@ -59,7 +59,7 @@ def run_slice(slices: Slices, n: int, state: np.ndarray) -> Fine:
         path.start(start, state)
         frames = path.record(times[times <= averaged_from])
         path.advance(averaged_from)
-        last = end = path.state()
+        last, end = path.output(), path.state()
         if averaged_from < stop and isinstance(clock := path.solver, Clock):
             clock.start_average()
             frames = Frames(*map(np.concatenate, zip(frames, path.record(times[times > averaged_from]), strict=True)))

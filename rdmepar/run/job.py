@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 
 from rdmepar import limits, units
-from rdmepar.errors import InputError, quote, warn
+from rdmepar.errors import InputError, quote
 from rdmepar.model.model import Model
 from rdmepar.results.result import Result
 from rdmepar.run import methods
 from rdmepar.run.methods import Method, Parareal, Pde
+from rdmepar.run.start import deposits_from
 from rdmepar.system import amounts
 from rdmepar.system.build import build_system
-from rdmepar.system.system import Deposit, System
+from rdmepar.system.system import System
 
 
 @dataclass
@@ -25,11 +26,12 @@ class Job:
     method: Method
     seed: int
     continues: str = ""  # a digest of the result that it starts from
+    lineage: str = ""  # and of all those before that one, as a chain of runs may come by one state twice
 
     @property
     def stream_seed(self) -> int:
         """A run that continues another must not meet the same random numbers again, even under the same seed."""
-        return int(amounts.derive(self.seed, self.continues)[0]) if self.continues else self.seed
+        return int(amounts.derive(self.seed, self.lineage)[0]) if self.lineage else self.seed
 
     def first_state(self) -> np.ndarray:
         system = self.system
@@ -49,7 +51,7 @@ class Job:
             "output times": digest(self.times.tobytes()),
             "method": digest(methods.name_of(self.method), methods.options_of(self.method)),
             "record": digest(system.readout.recorded),
-        }
+        } | ({"start": self.lineage} if self.lineage else {})
 
 
 def digest(*parts: Any) -> str:
@@ -60,11 +62,11 @@ def digest(*parts: Any) -> str:
 
 
 def check_times(times: Any) -> np.ndarray:
-    if isinstance(times, str) or not hasattr(times, "__len__") or getattr(times, "ndim", 1) != 1:
+    if not units.is_sequence(times):
         raise InputError(f"times must be a sequence, such as numpy.linspace(0, 1, 101), not {quote(times)}")
     if not 0 < len(times) <= limits.OUTPUT_TIMES:
         raise InputError(f"there must be from 1 to {limits.OUTPUT_TIMES:,} output times, not {len(times):,}")
-    is_plain = isinstance(times, np.ndarray) and times.dtype.kind in "fiu"
+    is_plain = type(times) is np.ndarray and times.dtype.kind in "fiu"
     values = np.array(times if is_plain else [units.convert(t, units.TIME, "an output time") for t in times], float)
     if not np.all((values >= 0) & (values < np.inf)):
         raise InputError("output times must be finite and not negative: a run starts at 0")
@@ -93,34 +95,11 @@ def prepare(
     system = build_system(model)
     job = Job(replace(system, readout=system.readout.recording(record)), times, method, seed)
     if start is not None:
-        job.system = replace(job.system, deposits=_deposits_from(start, model, system))
+        job.system = replace(job.system, deposits=deposits_from(start, model, system))
         job.continues = digest(start.seed, start.final.counts.tobytes())
+        job.lineage = digest(job.continues, start.fingerprint.get("start"))
     if isinstance(method, Parareal) and method.streams == "clock" and system.is_timed:
         raise InputError("streams='clock' cannot sample rates that depend on t; use streams='measure'")
     if isinstance(method, Parareal) and method.average and system.events:
         raise InputError("average cannot be combined with events; leave it out")
     return job
-
-
-def _deposits_from(earlier: Result, model: Model, system: System) -> list[Deposit]:
-    if not isinstance(earlier, Result) or earlier.partial:
-        raise InputError("start must be the Result of a finished run, as from simulate or load_result")
-    if not np.array_equal(earlier.mesh.points, system.points):
-        raise InputError("start is a result on another mesh; use the same one, which is start.mesh")
-    theirs, ours = np.array(earlier.final.pools), np.array(system.pool_names)
-    deposits = [deposit for deposit in system.deposits if ours[deposit.pools.start] not in theirs]
-    for name in dict.fromkeys(earlier.final.pools):
-        if name not in model.species:
-            warn(f"species {name} of the earlier result is not in this model, and is left out")
-            continue
-        own, counts = np.flatnonzero(ours == name), earlier.final.counts[:, theirs == name]
-        pools, sizes = slice(own[0], own[-1] + 1), system.sizes[:, own]
-        if np.any(counts.any(axis=1) & (model.species[name].sizes == 0)):
-            raise InputError(f"the earlier result has {name} outside its region in this model; widen the region")
-        if counts.shape != sizes.shape:
-            counts = counts.sum(axis=1, keepdims=True) * sizes / np.maximum(sizes.sum(axis=1, keepdims=True), 1e-300)
-        deposits.append(Deposit(pools, counts * (sizes > 0), scattered=False))
-    for name, value in earlier.final.parameters.items():
-        if model.parameters.get(name, value) != value:
-            warn(f"an event had changed {name} to {value:g}, but this run starts with the model's value")
-    return deposits

@@ -67,7 +67,7 @@ def run_serial(job: Job, monitor: Monitor) -> Ending:
     try:
         for time in job.times[monitor.recorded :].tolist():
             path.advance(time)
-            states.append(path.state())
+            states.append(path.output())
             if len(states) >= block:
                 flush()
             tick()
@@ -75,4 +75,4 @@ def run_serial(job: Job, monitor: Monitor) -> Ending:
     finally:
         flush()
     stats = {"events": solver.events + earlier_events, **solver.facts()}
-    return Ending(path.state(), stats)
+    return Ending(path.output(), stats)

@@ -111,6 +111,7 @@ class Labels:
         model, job, system = self._model, self._job, self._job.system
         state = system.expected_start * 0 if ending is None else ending.state
         parameters = dict(zip(system.parameter_names, system.parameters_in(state).tolist(), strict=True))
+        counts = system.readout.with_clamps(job.times[-1:], state[None])[0]
         return Result(
             times=job.times[: len(totals)],
             mesh=model.mesh,
@@ -120,7 +121,7 @@ class Labels:
             homes=self._homes(),
             fields=fields,
             totals=totals,
-            final=FinalState(system.pool_names, system.counts(state), parameters),
+            final=FinalState(system.pool_names, counts, parameters),
             seed=job.seed,
             method=methods.name_of(job.method),
             options=methods.options_of(job.method),

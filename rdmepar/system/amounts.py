@@ -1,10 +1,14 @@
 """Putting whole molecules in place, and taking them away, by a run's seed."""
 
 import hashlib
+import math
+from typing import Any
 
 import numpy as np
 
-from rdmepar.system.system import System
+from rdmepar.system.conservation import groups_of
+from rdmepar.system.rounding import whole_totals
+from rdmepar.system.system import Placing, System
 
 
 def derive(seed: int, *purpose: object) -> np.ndarray:
@@ -16,25 +20,33 @@ def generator(seed: int, *purpose: object) -> np.random.Generator:
     return np.random.Generator(np.random.Philox(key=derive(seed, *purpose)))
 
 
-def nearest_whole(amount: float) -> int:
-    return int(np.floor(amount + 0.5 + 1e-9))
+def is_whole(amounts: Any) -> Any:
+    """Up to the rounding of a sum."""
+    return np.abs(amounts - np.round(amounts)) <= 1e-9 + 1e-14 * np.abs(amounts)
+
+
+def round_at_random(amount: float, seed: int, *purpose: object) -> int:
+    """Up or down, so that the mean is `amount`."""
+    if is_whole(amount):
+        return round(amount)
+    return math.floor(amount) + int(generator(seed, "fraction", *purpose).random() < amount % 1)
 
 
 def scatter(total: float, weights: np.ndarray, seed: int, *purpose: object) -> np.ndarray:
-    """The nearest whole number of molecules, each placed at random in proportion to `weights`."""
+    """So many molecules on average, each placed at random in proportion to `weights`."""
     counts, places = np.zeros(weights.shape), np.flatnonzero(weights)
+    number = round_at_random(total, seed, *purpose)
     if len(places) == 1:
-        counts.flat[places] = nearest_whole(total)
+        counts.flat[places] = number
     elif len(places):
-        chances = weights.flat[places] / weights.sum()
-        counts.flat[places] = generator(seed, *purpose).multinomial(nearest_whole(total), chances)
+        counts.flat[places] = generator(seed, *purpose).multinomial(number, weights.flat[places] / weights.sum())
     return counts
 
 
 def take(total: float, counts: np.ndarray, seed: int, *purpose: object) -> np.ndarray:
     """So many of the molecules in `counts`, chosen at random."""
     whole, random = np.floor(counts).astype(np.int64), generator(seed, *purpose)
-    wanted = min(nearest_whole(total), int(whole.sum()))
+    wanted = min(round_at_random(total, seed, *purpose), int(whole.sum()))
     if whole.sum() < 10**9:
         return random.multivariate_hypergeometric(whole.ravel(), wanted).reshape(counts.shape)
     # Too many for numpy. Picking each molecule alike, then evening up the number picked, is just as fair.
@@ -47,8 +59,40 @@ def take(total: float, counts: np.ndarray, seed: int, *purpose: object) -> np.nd
 
 def random_start(system: System, seed: int) -> np.ndarray:
     state = np.concatenate([np.zeros(system.sizes.size), system.parameters])
-    for index, (pools, expected, scattered) in enumerate(system.deposits):
-        placed = np.zeros(expected.shape) if scattered else np.floor(expected)
-        rest = expected - placed
-        system.counts(state)[:, pools] += placed + scatter(rest.sum(), rest, seed, "start", index)
+    counts, fractional = system.counts(state), np.zeros(system.shape)
+    for index, (pools, expected, placing) in enumerate(system.deposits):
+        if placing is not Placing.SCATTERED and is_whole(by_vertex := expected.sum(axis=1)).all():
+            counts[:, pools] += _among_sides(by_vertex.round(), expected, seed, "sides", index)
+        elif placing is Placing.CARRIED:
+            fractional[:, pools] = expected
+        else:
+            placed = np.floor(expected) * (placing is Placing.EXACT)
+            rest = expected - placed
+            counts[:, pools] += placed + scatter(rest.sum(), rest, seed, "start", index)
+    if fractional.any():
+        counts[:] = _rounded_together(system, counts + fractional, seed)
     return state
+
+
+def _among_sides(counts: np.ndarray, expected: np.ndarray, seed: int, *purpose: object) -> np.ndarray:
+    """The molecules of a vertex on a barrier fall to either side."""
+    if is_whole(expected).all():
+        return expected.round()
+    shares = expected / np.maximum(expected.sum(axis=1, keepdims=True), 1e-300)
+    return generator(seed, *purpose).multinomial(counts.astype(np.int64), shares)
+
+
+def _rounded_together(system: System, expected: np.ndarray, seed: int) -> np.ndarray:
+    groups = groups_of(system)
+    totals = whole_totals(system, groups, expected, generator(seed, "conserved"))
+    members = np.bincount(groups.ravel())
+    counts = np.where(members[groups] > 1, np.floor(expected), totals[groups])
+    for group in np.flatnonzero(members > 1).tolist():
+        inside = groups == group
+        placed, rest = counts[inside], expected[inside] - counts[inside]
+        missing = totals[group] - placed.sum()
+        if missing > 0:
+            counts[inside] += scatter(missing, rest if rest.any() else placed, seed, "conserved", group)
+        elif missing < 0:
+            counts[inside] -= take(-missing, placed, seed, "conserved", group)
+    return counts

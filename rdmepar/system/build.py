@@ -17,7 +17,7 @@ from rdmepar.system.jumps import build_diffusion, diffusion_pieces
 from rdmepar.system.network import build_network, needs_program
 from rdmepar.system.pools import Pool, make_pools, named_sides
 from rdmepar.system.readout import Readout, Reservoir
-from rdmepar.system.system import Change, Deposit, System, Trigger
+from rdmepar.system.system import Change, Deposit, Placing, System, Trigger
 
 _BYTES_PER_CHANNEL = 100
 
@@ -69,7 +69,7 @@ class _Builder:
                     f"reaction {channels[index].name} in subvolume {channels[index].geometry.argmax()} at t = 0 s: "
                     f"its propensity is {rates[index]:g}; it must be zero or more, and finite"
                 )
-        conditions = [self._on_totals(event.condition) for event in model.events if event.condition]
+        conditions = [self._on_totals(tree.truth(event.condition)) for event in model.events if event.condition]
         if any(len(time_thresholds(c)) < sum(node.op == "time" for node in c.walk()) for c in conditions):
             raise InputError("an event's condition reads a clamp that changes with t; list the times with at= instead")
         count = len(model.mesh.points)
@@ -91,6 +91,7 @@ class _Builder:
             parameter_names=list(self.changing),
             events=self._events(),
             thresholds=[threshold for condition in conditions for threshold in time_thresholds(condition)],
+            equalities=[index for index, condition in enumerate(conditions) if _equates_totals(condition)],
             readout=self._readout(pools),
         )
 
@@ -104,8 +105,7 @@ class _Builder:
 
     def _on_totals(self, formula: Node) -> Node:
         def total(pools: list[Pool]) -> Node:
-            clamps = enumerate(pools[0].species.clamps)
-            held = [c.concentration * sum(pool.sizes[pool.clamp == i].sum() for pool in pools) for i, c in clamps]
+            held = _held_by_clamps(pools, [pool.sizes for pool in pools])
             return tree.fold("+", [*(Node("count", value=pool.index) for pool in pools), *held])
 
         read = [name for name in formula.leaves("name") if name in self.pools]
@@ -126,11 +126,21 @@ class _Builder:
         if action.region is None:
             return Change(action.verb, self.changing[action.target].value, amount, None)
         pools = self.pools[action.target]
-        parts = [(pool.region & action.region).sizes * pool.species.size_factor * pool.free for pool in pools]
+        inside = [(pool.region & action.region).sizes * pool.species.size_factor for pool in pools]
+        parts = [sizes * pool.free for sizes, pool in zip(inside, pools, strict=True)]
         if not np.any(parts):
             raise InputError(f"an event changes {action.target} where it is clamped; change the clamp's parameter")
-        amount = amount * float(np.sum(parts)) if action.is_concentration else amount
-        return Change(action.verb, _span(pools), amount, np.column_stack(parts))
+        if action.is_concentration:
+            amount = amount * float(np.sum(parts))
+        elif action.verb == "set" and (held := _held_by_clamps(pools, inside)):
+            amount = amount - self.bind(tree.fold("+", held))
+        reads_itself = action.verb == "set" and action.target in action.amount.leaves("name")
+        return Change("adjust" if reads_itself else action.verb, _span(pools), amount, np.column_stack(parts))
+
+    def _rule(self, name: str, counts: dict[str, Node]) -> Node:
+        if name in self.scope.on_concentrations:
+            counts = {species: count / Node("size", value=count.value) for species, count in counts.items()}
+        return self.bind(self.scope.rules[name].substitute(counts))
 
     def _readout(self, pools: list[Pool]) -> Readout:
         reservoirs = [
@@ -139,12 +149,30 @@ class _Builder:
             for index, clamp in enumerate(pool.species.clamps)
         ]
         counts = {name: Node("count", value=index) for index, name in enumerate(self.pools)}
-        rules = [self.bind(rule.substitute(counts)) for rule in self.scope.rules.values()]
+        rules = [self._rule(name, counts) for name in self.scope.rules]
         sides = named_sides(self.model.mesh, self.pools)
         names = [*counts, *sides, *self.scope.rules]
         first_pools = np.array([its_pools[0].index for its_pools in self.pools.values()])
         shape = len(self.model.mesh.points), len(pools)
-        return Readout(names, first_pools, [pool.index for pool in sides.values()], shape, reservoirs, rules, names)
+        species = list(self.model.species.values())
+        sizes = {index: species[index].sizes for rule in rules for index in rule.leaves("size")}
+        side_pools = [pool.index for pool in sides.values()]
+        return Readout(names, first_pools, side_pools, shape, reservoirs, rules, sizes, names)
+
+
+def _held_by_clamps(pools: list[Pool], sizes: list[np.ndarray]) -> list[Node]:
+    """The molecules that each clamp holds within these sizes of the pools."""
+    return [
+        clamp.concentration * size
+        for index, clamp in enumerate(pools[0].species.clamps)
+        if (size := sum(own[pool.clamp == index].sum() for pool, own in zip(pools, sizes, strict=True)))
+    ]
+
+
+def _equates_totals(node: Node) -> bool:
+    """`not` and `and` are written with == too, but on what is true or false."""
+    is_truth = node.op == "==" and node.args[0].op in (*tree.COMPARISONS, "min", "max")
+    return (node.op == "==" and not is_truth and bool(node.leaves("count"))) or any(map(_equates_totals, node.args))
 
 
 def _columns(columns: Iterable[np.ndarray], rows: int) -> np.ndarray:
@@ -162,5 +190,6 @@ def _deposits(pools: list[Pool]) -> list[Deposit]:
             sizes = np.column_stack([(pool.region & region).sizes if len(pools) > 1 else pool.sizes for pool in pools])
             shares = sizes / np.maximum(sizes.sum(axis=1, keepdims=True), 1e-300)
             free = np.column_stack([pool.free for pool in pools])
-            deposits.append(Deposit(_span(pools), expected[:, None] * shares * free, scattered))
+            placing = Placing.SCATTERED if scattered else Placing.EXACT
+            deposits.append(Deposit(_span(pools), expected[:, None] * shares * free, placing))
     return deposits

@@ -18,6 +18,7 @@ from rdmepar.system.readout import Frames
 from rdmepar.system.system import Change, System, Trigger
 
 _LONGEST_CASCADE = 1000
+SAME_MOMENT = 1e-13  # of the time: what sums of steps such as 0.1 are off by
 
 
 class Restart(NamedTuple):
@@ -117,12 +118,21 @@ class Path:
             states = np.empty((len(times[part]), self.system.sizes.size + len(self._parameters)))
             for row, time in enumerate(times[part].tolist()):
                 self.advance(time)
-                states[row] = self.state()
+                states[row] = self.output()
             frames.fields[part], frames.totals[part] = readout.frames(times[part], states)
         return frames
 
     def state(self) -> np.ndarray:
         return np.concatenate([self.solver.counts().ravel(), self._parameters])
+
+    def output(self) -> np.ndarray:
+        """The state, after any event that is due but for rounding. The path itself meets that event in its own time."""
+        state, time, held = self.state(), self.solver.time, self.solver.held
+        latest = time * (1 + SAME_MOMENT)
+        while self._stop <= latest and (time := self._next_moment(time, self.system.parameters_in(state))) <= latest:
+            self._settle(time, state, held, is_stop=True)
+            held = self._holds(time, state)
+        return state
 
     def restart_point(self) -> Restart | None:
         """None for the moment in which an event is due."""
@@ -134,9 +144,16 @@ class Path:
     def _next_stop(self, time: float) -> float:
         if not self.system.events:
             return math.inf
-        moments = [float(t.evaluate(lambda leaf: self._parameters[leaf.value])) for t in self.system.thresholds]
-        moments += [math.nextafter(moment, math.inf) for moment in moments]  # where `t > moment` turns true
-        return min([self._times[bisect.bisect_right(self._times, time)], *(m for m in moments if m > time)])
+        if time in self._thresholds(self._parameters):
+            return math.nextafter(time, math.inf)  # where `t > threshold` turns true
+        return self._next_moment(time, self._parameters)
+
+    def _next_moment(self, time: float, parameters: np.ndarray) -> float:
+        later = (moment for moment in self._thresholds(parameters) if moment > time)
+        return min([self._times[bisect.bisect_right(self._times, time)], *later])
+
+    def _thresholds(self, parameters: np.ndarray) -> list[float]:
+        return [float(t.evaluate(lambda leaf: parameters[leaf.value])) for t in self.system.thresholds]
 
     def _holds(self, time: float, state: np.ndarray) -> np.ndarray:
         self._network.values[: len(self.system.parameters)] = self.system.parameters_in(state)
@@ -146,7 +163,7 @@ class Path:
         """Fire all that is due, and all that those events set off."""
         waiting: list[tuple[Trigger, list[float] | None]] = []
         fresh = list(self._due.get(time, [])) if is_stop else []
-        for turn in range(_LONGEST_CASCADE + len(self.system.events)):
+        for turn in range(_LONGEST_CASCADE + len(self.system.events) + len(fresh)):
             holds = self._holds(time, state)
             fresh += [event for event in self._conditional if holds[event.condition] and not held[event.condition]]
             waiting = [(e, a) for e, a in waiting if e.condition is None or e.persistent or holds[e.condition]]
@@ -167,8 +184,12 @@ class Path:
 
         values = [float(change.amount.evaluate(leaf)) for change in event.changes]
         for change, value in zip(event.changes, values, strict=True):
-            if not math.isfinite(value) or (change.sizes is not None and not 0 <= value <= limits.COUNT):
-                raise InputError(f"event {event.name!r} at t = {time:g} s: an amount is {value:g}; check its formula")
+            if not math.isfinite(value) or (change.sizes is not None and not -1e-6 <= value <= limits.COUNT):
+                is_beside_clamp = change.verb in ("set", "adjust") and value < 0 and self.system.readout.reservoirs
+                mend = "; a total cannot be set below what its clamps hold" if is_beside_clamp else ""
+                raise InputError(
+                    f"event {event.name!r} at t = {time:g} s: an amount is {value:g}; check its formula{mend}"
+                )
         return values
 
     def _apply(self, event: Trigger, change: Change, value: float, state: np.ndarray, moment: tuple) -> None:
@@ -177,17 +198,20 @@ class Path:
             kept = 0 if change.verb == "set" else parameters[change.target]
             parameters[change.target] = kept - value if change.verb == "remove" else kept + value
             return
-        counts, seed = self.system.counts(state)[:, change.target], self._seed
-        if change.verb != "add":
+        counts, seed, verb, value = self.system.counts(state)[:, change.target], self._seed, change.verb, max(value, 0)
+        if verb != "add":
             inside = self._inside(counts, change, moment)
-            if change.verb == "remove" and seed is not None:
-                inside = amounts.take(value, inside, seed, "remove", *moment)
-            elif change.verb == "remove":
-                inside *= min(1.0, value / max(inside.sum(), 1e-300))
-            counts -= inside
-        if change.verb != "remove" and seed is not None:
+            if verb == "adjust":
+                verb, value = "add" if value > inside.sum() else "remove", abs(value - inside.sum())
+            if verb == "set":
+                counts -= inside
+            elif verb == "remove" and seed is not None:
+                counts -= amounts.take(value, inside, seed, "remove", *moment)
+            elif verb == "remove":
+                counts -= inside * min(1.0, value / max(inside.sum(), 1e-300))
+        if verb != "remove" and seed is not None:
             counts += amounts.scatter(value, change.sizes, seed, "add", *moment)
-        elif change.verb != "remove":
+        elif verb != "remove":
             counts += value * change.sizes / change.sizes.sum()
         if counts.max() > limits.COUNT:
             raise InputError(f"event {event.name!r} at t = {float.fromhex(moment[0]):g} s: a count would pass 2^53")

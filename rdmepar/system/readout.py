@@ -32,6 +32,7 @@ class Readout:
     shape: tuple[int, int]  # subvolumes, pools
     reservoirs: list[Reservoir]
     rules: list[Node]  # whose "count" leaves are species
+    sizes: dict[int, np.ndarray]  # of the species whose concentrations a rule reads
     recorded: list[str]
 
     def recording(self, names: Sequence[str] | str | None) -> "Readout":
@@ -73,24 +74,33 @@ class Readout:
         return np.flatnonzero(np.isin(self.names, self.recorded))
 
     def frames(self, times: np.ndarray, states: np.ndarray) -> Frames:
-        size = self.shape[0] * self.shape[1]
-        counts = states[:, :size].reshape(len(times), *self.shape)
-
-        def evaluate(formula: Node, amounts: np.ndarray) -> np.ndarray:
-            def leaf(node: Node) -> np.ndarray:
-                if node.op == "count":
-                    return amounts[:, :, node.value]
-                return times[:, None] if node.op == "time" else states[:, size + node.value, None]
-
-            return np.broadcast_to(formula.evaluate(leaf), amounts.shape[:2])
-
         def with_rules(amounts: np.ndarray) -> np.ndarray:
-            return np.dstack([amounts, *(evaluate(rule, amounts) for rule in self.rules)]) if self.rules else amounts
+            rules = [self._evaluate(rule, times, states, amounts) for rule in self.rules]
+            return np.dstack([amounts, *rules]) if rules else amounts
 
-        counts = counts.copy() if self.reservoirs else counts
-        for pool, sizes, concentration in self.reservoirs:
-            counts[:, :, pool] += evaluate(concentration, counts) * sizes
+        counts = self.with_clamps(times, states)
         if self.side_pools:
             counts = np.dstack([np.add.reduceat(counts, self.first_pools, axis=2), counts[:, :, self.side_pools]])
         totals = with_rules(counts.sum(axis=1, keepdims=True))[:, 0]
         return Frames(np.ascontiguousarray(with_rules(counts)[:, :, self._recorded_rows].transpose(0, 2, 1)), totals)
+
+    def with_clamps(self, times: np.ndarray, states: np.ndarray) -> np.ndarray:
+        """(time, subvolume, pool): the counts, and the molecules that clamps hold."""
+        counts = states[:, : self.shape[0] * self.shape[1]].reshape(len(times), *self.shape)
+        counts = counts.copy() if self.reservoirs else counts
+        for pool, sizes, concentration in self.reservoirs:
+            counts[:, :, pool] += self._evaluate(concentration, times, states, counts) * sizes
+        return counts
+
+    def _evaluate(self, formula: Node, times: np.ndarray, states: np.ndarray, amounts: np.ndarray) -> np.ndarray:
+        """`amounts` is (time, subvolume, species), or has the totals as its one subvolume."""
+
+        def leaf(node: Node) -> np.ndarray:
+            if node.op == "count":
+                return amounts[:, :, node.value]
+            if node.op == "size":
+                sizes = self.sizes[node.value]
+                return np.where(sizes > 0, sizes, np.inf) if amounts.shape[1] > 1 else sizes.sum()
+            return times[:, None] if node.op == "time" else states[:, self.shape[0] * self.shape[1] + node.value, None]
+
+        return np.broadcast_to(formula.evaluate(leaf), amounts.shape[:2])

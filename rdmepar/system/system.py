@@ -1,5 +1,6 @@
 """The system that solvers run."""
 
+import enum
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,18 +16,24 @@ from rdmepar.system.network import Network
 from rdmepar.system.readout import Readout
 
 
+class Placing(enum.Enum):
+    SCATTERED = enum.auto()  # each molecule at random
+    EXACT = enum.auto()  # as given, but for the fractions
+    CARRIED = enum.auto()  # likewise, from an earlier result, whose conserved totals must stay
+
+
 class Deposit(NamedTuple):
     """Molecules at the start."""
 
     pools: slice
     expected: np.ndarray  # (subvolumes, pools of the species)
-    scattered: bool
+    placing: Placing
 
 
 class Change(NamedTuple):
     """One action of an event: on a parameter, by its index, or on the pools of a species."""
 
-    verb: str
+    verb: str  # "set", "add" or "remove"; or "adjust", which sets a total by adding or removing the difference
     target: int | slice
     amount: Node  # whose "count" leaves are totals
     sizes: np.ndarray | None  # (subvolumes, pools of the species): the part in the event's region
@@ -65,6 +72,7 @@ class System:
     parameter_names: list[str]
     events: list[Trigger]
     thresholds: list[Node]  # the times at which a condition may turn true by itself
+    equalities: list[int]  # the conditions that ask for a total to equal something
     readout: Readout
 
     @property

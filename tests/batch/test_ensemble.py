@@ -1,4 +1,5 @@
 import csv
+import pickle
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -113,3 +114,29 @@ def test_resuming_skips_finished_runs_and_refuses_changes():
     Path("runs/notes.txt").write_text("mine")
     rp.ensemble(binding(), TIMES, 1, 9, output="runs", overwrite=True)
     assert len(list(Path("runs").glob("*.vtkhdf"))) == 1 and Path("runs/notes.txt").exists()
+
+
+def test_an_ensemble_notices_that_its_folder_was_replaced():
+    first = rp.ensemble(binding(), [1], 2, 1, 1, output="runs")
+    loaded = rp.load_ensemble("runs")
+    rp.ensemble(binding(k_on=1), [1], 2, 1, 1, output="runs", overwrite=True)
+    for stale in (first, loaded):
+        with pytest.raises(rp.InputError, match="replaced"):
+            stale[0]
+
+
+@pytest.mark.parametrize("output", [None, "runs"])
+def test_an_ensemble_can_be_pickled_and_read_from_elsewhere(output, monkeypatch):
+    model = binding(rp.Mesh.line(1, 3))
+    model.add_species("D", initial=lambda x, y, z: 10 * x)
+    made = rp.ensemble(model, [1], 2, 1, 1, output=output)
+    copies = [pickle.loads(pickle.dumps(one)) for one in [made, *([rp.load_ensemble(output)] if output else [])]]
+    monkeypatch.chdir("..")
+    for one in copies:
+        np.testing.assert_array_equal(one[1].total("A"), made.total("A")[1])
+
+
+def test_a_result_that_reads_from_its_file_can_be_pickled(monkeypatch):
+    monkeypatch.setattr("rdmepar.results.loading._LARGEST_READ_AT_ONCE", 0)
+    result = rp.simulate(binding(rp.Mesh.line(1, 3)), [0, 1], 1, output="run.vtkhdf")
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(result))["A"], result["A"])

@@ -195,7 +195,7 @@ def test_ways_to_give_initial_molecules():
     for index, initial in enumerate(given):
         model.add_species(f"S{index}", initial=initial)
     result = rp.simulate(model, [0], seed=1)
-    assert result.totals[0].tolist() == [600, 3613, 15, 600, 600, 30, 14, 3613]
+    assert result.totals[0].tolist() == pytest.approx([600, 3613.3, 15, 600, 600, 30, 14, 3613.3], abs=0.75)
     assert result["S2"][0].tolist() == [1, 2, 3, 4, 5] and result["S3"][0, 0] == 0 and not result["S5"][0, 3:].any()
 
 

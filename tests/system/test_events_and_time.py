@@ -210,3 +210,75 @@ def test_a_count_that_would_overflow_stops_the_run(method):
     model.add_reaction("0 -> 1000000000 A", 100)
     with pytest.raises(rp.InputError, match="overflow|blow up"):
         rp.simulate(model, [3], 1, method)
+
+
+@pytest.mark.parametrize("method", [*ALL_METHODS, rp.Parareal(10, 1, 0)])
+@pytest.mark.parametrize("when", [{"at": 0.9}, {"when": "t >= 0.9"}, {"when": "t - 0.5 >= 0.4"}])
+def test_an_output_one_rounding_before_an_event_is_at_it(method, when):
+    model, times = source(0), np.linspace(0, 3, 11)
+    model.add_event(**when, add={"A": 10})
+    assert times[3] < 0.9
+    assert rp.simulate(model, times, 1, method).total("A").tolist() == [0] * 3 + [10] * 8
+    assert rp.simulate(model, times[:4], 1, method).final.counts.sum() == 10
+
+
+def test_fractions_of_a_molecule_are_rounded_without_bias(quietly):
+    model = rp.Model()
+    for name, initial in {"Placed": "0.5 nM", "Listed": [0.7], "Added": 0, "Set": 0, "Removed": 1}.items():
+        model.add_species(name, initial=initial)
+    model.add_event(1, add={"Added": "0.5 nM"}, set={"Set": 0.6}, remove={"Removed": 0.4})
+    runs = rp.ensemble(model, [1], 3000, 1, 1)
+    for name, mean in {"Placed": 0.3011, "Listed": 0.7, "Added": 0.3011, "Set": 0.6, "Removed": 0.6}.items():
+        assert_mean(runs.total(name), mean, power=0.12)
+
+
+def test_runs_side_by_side_round_their_own_starts(quietly):
+    model = rp.Model()
+    model.add_species("A", initial=0.7)
+    model.add_reaction("A -> 0", 1)
+    runs = rp.ensemble(model, [0], 3000, 1, 1)
+    assert_mean(runs.total("A"), 0.7)
+    assert [runs[run].total("A")[0] for run in range(10)] == runs.total("A")[:10, 0].tolist()
+
+
+@pytest.mark.parametrize("method", ["ssa", "pde"])
+def test_a_time_that_is_listed_twice_fires_twice(method):
+    model = source(0)
+    model.add_event([1, "1000 ms", 2], add={"A": 10})
+    assert rp.simulate(model, [1, 3], 1, method).total("A").tolist() == [20, 30]
+
+
+@pytest.mark.parametrize("method", ["ssa", "pde"])
+def test_a_total_that_is_set_includes_what_a_clamp_holds(method):
+    model = rp.Model(two_rooms(3))
+    model.add_species("A")
+    model.add_clamp("A", count=100, region="left")
+    model.add_event(1, set={"A": 500})
+    model.add_event(2, set={"A": "A + 1"})
+    assert rp.simulate(model, [1, 2], 1, method).total("A") == pytest.approx([500, 501])
+    model.add_event(3, set={"A": 50})
+    with pytest.raises(rp.InputError, match="below what its clamps hold"):
+        rp.simulate(model, [3], 1, method)
+
+
+@pytest.mark.parametrize("method", ["ssa", "pde"])
+@pytest.mark.parametrize(("amount", "total"), [("A + 1", 1001), ("A / 2", 500), ("half", 500), ("A", 1000)])
+def test_setting_a_total_from_itself_leaves_the_others_in_place(method, amount, total):
+    model = rp.Model(rp.Mesh.line(1, 10))
+    model.add_species("A", initial=[1000] + 9 * [0])
+    model.add_rule("half", "A / 2")
+    model.add_event(1, set={"A": amount})
+    counts = rp.simulate(model, [2], 1, method)["A"][0]
+    assert counts.sum() == pytest.approx(total) and counts[0] >= min(total, 1000)
+
+
+@pytest.mark.parametrize("method", ["ssa", "nrm", "pde"])
+@pytest.mark.parametrize(
+    "when", ["t - t0 > 0", "t0 - t <= 0", "t / 60 >= t0 / 60", "2 * t > t + t0", "slope * (t - 1) < -3", "t0 == 4 - t"]
+)
+def test_a_condition_that_is_linear_in_time(method, when):
+    model = source(0)
+    model.add_parameter("t0", 2)
+    model.add_parameter("slope", -3)
+    model.add_event(when=when, add={"A": "100 * t"})
+    assert rp.simulate(model, [1.999, 3], 1, method).total("A") == pytest.approx([0, 200])

@@ -1,0 +1,80 @@
+"""A declaration's arguments as they were when it was made, whatever becomes of the user's objects."""
+
+import hashlib
+import types
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from rdmepar.errors import warn
+from rdmepar.mesh import positions
+
+
+class DeclaredFunction:
+    """A function of position. It is called once for each mesh, with the values that its variables had at first."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.__name__ = getattr(function, "__name__", "")
+        self._function = function
+        self._first: tuple[np.ndarray, np.ndarray] | None = None  # points and values
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        if self._first is None:
+            self._first = points.copy(), positions.evaluate(self._function, points).copy()
+            self._function = _detached(self._function, {})
+        first_points, values = self._first
+        if np.array_equal(points, first_points):
+            return values
+        again = positions.evaluate(self._function, first_points)
+        if not np.array_equal(again, values, equal_nan=values.dtype.kind == "f"):
+            warn(f"the function {self.__name__} no longer gives what it gave when declared; check the copy's values")
+        return positions.evaluate(self._function, points)
+
+
+def _detached(value: Any, seen: dict[int, Any]) -> Any:
+    """A function with variables of its own, as a lambda from a loop needs."""
+    if not isinstance(value, types.FunctionType):
+        return value.copy() if type(value) in (np.ndarray, list, dict) else value
+    if id(value) not in seen:
+        outer = value.__closure__ or ()
+        names, cells = dict(value.__globals__), tuple(types.CellType() for _ in outer)
+        seen[id(value)] = twin = types.FunctionType(value.__code__, names, value.__name__, None, cells)
+        twin.__dict__.update(value.__dict__)
+        twin.__defaults__ = tuple(_detached(default, seen) for default in value.__defaults__ or ()) or None
+        twin.__kwdefaults__ = value.__kwdefaults__
+        for name in names.keys() & value.__code__.co_names:
+            if getattr(names[name], "__globals__", value.__globals__) is value.__globals__:  # not a library's function
+                names[name] = _detached(names[name], seen)
+        for cell, original in zip(cells, outer, strict=True):
+            with suppress(ValueError):  # a variable that has no value yet
+                cell.cell_contents = _detached(original.cell_contents, seen)
+    return seen[id(value)]
+
+
+def frozen(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: frozen(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return (list if isinstance(value, list) else tuple)(map(frozen, value))
+    if hasattr(value, "magnitude"):
+        return value.copy() if np.ndim(value.magnitude) else type(value)(value.magnitude, value.units)
+    if hasattr(value, "__array__") and not isinstance(value, np.generic):
+        return np.array(value)
+    return DeclaredFunction(value) if callable(value) and not isinstance(value, DeclaredFunction) else value
+
+
+def plain(value: Any) -> Any:
+    """As JSON can hold it. A checkpoint is known by this text."""
+    if isinstance(value, Mapping):
+        return {str(key): plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple | range | np.ndarray) and np.size(array := np.array(value, object)) > 100:
+        return f"<{array.size} values, sha256 {hashlib.sha256(repr(array.tolist()).encode()).hexdigest()[:16]}>"
+    if isinstance(value, np.ndarray | np.generic):
+        return plain(value.tolist())
+    if isinstance(value, list | tuple):
+        return [plain(entry) for entry in value]
+    if callable(value):
+        return f"<function {getattr(value, '__name__', '')}>"
+    return value if isinstance(value, str | int | float | None) else str(value)

@@ -1,0 +1,23 @@
+"""Two ways to one answer, on random models. `make validate` goes on to a thousand."""
+
+import pytest
+
+from validation import random_models
+
+pytestmark = pytest.mark.usefixtures("quietly")
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_a_uniform_mesh_is_well_mixed_and_as_radau_has_it(seed):
+    random_models.a_uniform_mesh_is_well_mixed_and_as_radau_has_it(seed)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_order_units_and_outputs_change_nothing(seed):
+    random_models.order_units_and_outputs_change_nothing(seed)
+
+
+@pytest.mark.parametrize("error", [1, 1.05])
+def test_the_mean_of_a_linear_network_is_its_pde(error):
+    chances = [random_models.the_mean_of_a_linear_network_is_its_pde(seed, error=error) for seed in range(6)]
+    assert (min(chances) * len(chances) > 1e-4) == (error == 1)
