@@ -4,11 +4,12 @@ numba's own cache goes stale when a function in another file changes, and trusts
 named by a digest of the kernel's module and of all that the module imports, and it carries a checksum.
 """
 
+import ast
 import functools
 import hashlib
+import importlib.util
 import os
 import pickle
-import re
 import sys
 from collections.abc import Callable
 from contextlib import suppress
@@ -55,14 +56,27 @@ def _source(module: str) -> str:
     return next((p.read_text("utf-8") for p in (base.with_suffix(".py"), base / "__init__.py") if p.is_file()), "")
 
 
+@functools.cache
+def _imports(module: str) -> list[str]:
+    """Our own modules that it imports at its top level, and names in them, which may be modules too."""
+    package = module if _PACKAGE_PARENT.joinpath(*module.split(".")).is_dir() else module.rpartition(".")[0]
+    found: list[str] = []
+    for statement in ast.parse(_source(module)).body:
+        if isinstance(statement, ast.Import):
+            found += [alias.name for alias in statement.names]
+        elif isinstance(statement, ast.ImportFrom):
+            parent = importlib.util.resolve_name("." * statement.level + (statement.module or ""), package)
+            found += [parent, *(f"{parent}.{alias.name}" for alias in statement.names)]
+    return [name for name in found if name.partition(".")[0] == "rdmepar"]
+
+
 def _sources_behind(module: str) -> list[str]:
     seen, waiting = set(), [module]
     while waiting:
         name = waiting.pop()
         if name not in seen:
             seen.add(name)
-            for parent, members in re.findall(r"^from (rdmepar\S*) import (.*)", _source(name), re.MULTILINE):
-                waiting += [parent, *(f"{parent}.{member}" for member in re.findall(r"\w+", members))]
+            waiting += _imports(name)
     return [_source(name) for name in sorted(seen)]
 
 

@@ -54,3 +54,13 @@ def test_another_model_or_value_compiles_nothing():
     model.add_reaction("0 -> A", law="hill(B, 2, 3) * t")
     rp.simulate(model, [1], 1, "nrm")
     assert len(nrm_kernel.advance.signatures) == 1
+
+
+@pytest.mark.parametrize(
+    "statement",
+    ["from rdmepar import (\n    units,\n    limits,\n)", "import rdmepar.limits", "from . import limits as x"],
+)
+def test_the_digest_follows_every_form_of_import(statement):
+    Path("rdmepar/probe.py").write_text(statement)
+    script = "from rdmepar import jit; print(jit._source('rdmepar.limits') in jit._sources_behind('rdmepar.probe'))"
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "True\n"

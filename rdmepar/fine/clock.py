@@ -131,6 +131,8 @@ def _advance(s: _State, until: float, is_new: bool) -> None:
 class Clock(Sampler):
     """Not for rates that depend on time."""
 
+    STREAM = "Clock"
+
     def counts(self) -> np.ndarray:
         return self._state.counts.reshape(self.system.shape).copy()
 

@@ -144,7 +144,7 @@ def run_side_by_side(
     lanes = len(seeds)
     random = np.zeros((lanes, 4, 1), np.uint64)
     for lane, seed in enumerate(seeds):
-        seed_lanes(random[lane], *derive(seed, mixed.Mixed.__name__), 0)
+        seed_lanes(random[lane], *derive(seed, mixed.Mixed.STREAM), 0)
     is_fixed = all(is_whole(deposit.expected).all() for deposit in system.deposits)  # there is nothing to scatter
     starts = [random_start(system, seeds[0])] * lanes if is_fixed else [random_start(system, seed) for seed in seeds]
     counts = np.column_stack(starts)

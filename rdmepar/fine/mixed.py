@@ -81,6 +81,8 @@ def _advance(s: _Single, until: float) -> None:
 
 
 class Mixed(Sampler):
+    STREAM = "Mixed"
+
     def __init__(self, system: System, seed: int) -> None:
         super().__init__(system, seed)
         self._random, self._next_time = np.zeros((4, 1), np.uint64), np.zeros(2)

@@ -16,6 +16,8 @@ _STANDSTILL = 1e-200  # 1/s
 
 
 class Nrm(Sampler):
+    STREAM = "Nrm"
+
     def __init__(self, system: System, seed: int) -> None:
         super().__init__(system, seed)
         subvolumes, self._pools = system.shape

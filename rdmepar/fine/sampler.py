@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -27,9 +27,11 @@ class Sampler:
     A subclass lays out the kernel's arrays in `_plan`, from the time and counts alone, and runs it in `_run`.
     """
 
+    STREAM: ClassVar[str]  # hashed into its random numbers, so a change of it changes every path
+
     def __init__(self, system: System, seed: int) -> None:
         self.system = system
-        self.key = derive(seed, type(self).__name__)
+        self.key = derive(seed, self.STREAM)
         self.held = np.zeros(len(system.network.conditions), bool)
         self.on_progress: Callable[[], None] = lambda: None
         self.progress = np.zeros(1, chemistry.PROGRESS)

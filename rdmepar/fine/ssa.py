@@ -27,6 +27,8 @@ class Ssa(Sampler):
     the output times, and the start of an epoch is a whole checkpoint.
     """
 
+    STREAM = "Ssa"
+
     def __init__(self, system: System, seed: int, allow_list: bool = True) -> None:
         super().__init__(system, seed)
         self._may_list = allow_list and _list_suits(system)
