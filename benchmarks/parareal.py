@@ -9,11 +9,11 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 
 import rdmepar as rp
-from rdmepar.coarse.pde import MeanField
-from rdmepar.run.in_slices import COARSE
+from rdmepar.methods.nrm import Nrm
+from rdmepar.methods.parareal.propagators import COARSE
 from rdmepar.run.job import prepare
-from rdmepar.run.serial import make_path
-from rdmepar.system.path import Path
+from rdmepar.solvers.pde.solver import PdeSolver
+from rdmepar.solvers.trajectory import Trajectory
 from validation.paper import toggle
 
 
@@ -38,9 +38,9 @@ def seconds_to(path, end):
 def coarse_cost():
     for name, model, span, slices in [("ball, slices of 4 s", ball(10_000), 16, 4), ("toggle", toggle(), 5e6, 50)]:
         history = rp.simulate(model, [span], 1, rp.Parareal(slices, 1, mismatch=1e9)).convergence
-        job = prepare(model, np.array([span]), "nrm", 1, None)
-        fine, coarse = make_path(job), Path(job.system, MeanField(job.system, COARSE["measure"]), None)
-        fine.start(0.0, job.first_state())
+        job = prepare(model, np.array([span]), 1, None)
+        fine, coarse = Nrm().trajectory(job), Trajectory(job.system, PdeSolver(job.system, COARSE["measure"]), None)
+        fine.start(0.0, Nrm().first_state(job))
         shares = []
         for end in history.boundaries[1:].tolist():
             coarse.start(fine.solver.time, fine.state())

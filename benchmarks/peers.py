@@ -17,8 +17,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import rdmepar as rp
+from rdmepar import methods
 from rdmepar.run.job import prepare
-from rdmepar.run.serial import make_path
 
 ROUNDS = 3
 CASES = [("ball", 1000), ("ball", 10_000), ("ball", 100_000), ("dense", 1000), ("tenspecies", 13_000), ("vilar", None)]
@@ -45,15 +45,16 @@ def mesh_for(runner, geometry, size):
 def time_window(model, method, start, end):
     """CPU seconds to a simulated second, and events to a CPU second, over repeats that last two seconds in all."""
     spent = events = repeats = 0
-    job = prepare(model, np.array([end]), method, 0, None)
+    chosen = methods.resolve(method)
+    job = prepare(model, np.array([end]), 0, None)
     while spent < 2:
         job.seed = repeats = repeats + 1
-        path = make_path(job)
-        path.start(0.0, job.first_state())
+        path = chosen.trajectory(job)
+        path.start(0.0, chosen.first_state(job))
         path.advance(start)
-        before, began = path.solver.events, time.process_time()
+        before, began = path.solver.firings, time.process_time()
         path.advance(end)
-        spent, events = spent + time.process_time() - began, events + path.solver.events - before
+        spent, events = spent + time.process_time() - began, events + path.solver.firings - before
     return spent / repeats / (end - start), events / spent
 
 

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 import rdmepar as rp
-from tests.coarse.test_pde import krylov_iterations
+from tests.solvers.pde.test_pde import krylov_iterations
 
 ROOT = Path(__file__).parent.parent
 PREAMBLE = "from benchmarks.workloads import *; "

@@ -9,17 +9,17 @@ from rdmepar.version import __version__
 if TYPE_CHECKING:
     from rdmepar.batch.ensemble import ensemble
     from rdmepar.batch.runs import Ensemble, load_ensemble
+    from rdmepar.loading import load_result, read_model
     from rdmepar.mesh.mesh import Mesh
     from rdmepar.mesh.reading import read_mesh
     from rdmepar.mesh.region import Region
+    from rdmepar.methods.parareal.convergence import Convergence
+    from rdmepar.methods.parareal.method import Parareal
+    from rdmepar.methods.pde import Pde
     from rdmepar.model.model import Model
     from rdmepar.model.sbml import read_sbml
-    from rdmepar.model.toml_file import read_model
-    from rdmepar.parareal.convergence import Convergence
-    from rdmepar.results.loading import load_result
     from rdmepar.results.result import Result
-    from rdmepar.run.methods import Parareal, Pde
-    from rdmepar.run.simulate import simulate
+    from rdmepar.simulation import simulate
 
 __all__ = [
     "Convergence",
@@ -46,21 +46,21 @@ __all__ = [
 
 # Imported on first use, so that `rdmepar --help` need not wait for numba.
 _HOMES = {
-    "Convergence": "parareal.convergence",
+    "Convergence": "methods.parareal.convergence",
     "Ensemble": "batch.runs",
     "Mesh": "mesh.mesh",
     "Model": "model.model",
-    "Parareal": "run.methods",
-    "Pde": "run.methods",
+    "Parareal": "methods.parareal.method",
+    "Pde": "methods.pde",
     "Region": "mesh.region",
     "Result": "results.result",
     "ensemble": "batch.ensemble",
     "load_ensemble": "batch.runs",
-    "load_result": "results.loading",
+    "load_result": "loading",
     "read_mesh": "mesh.reading",
-    "read_model": "model.toml_file",
+    "read_model": "loading",
     "read_sbml": "model.sbml",
-    "simulate": "run.simulate",
+    "simulate": "simulation",
 }
 
 

@@ -119,6 +119,13 @@ def positive(given: Any, expected: Dimension, what: str) -> float:
     return value
 
 
+def share(given: Any, what: str, most: float = math.inf) -> float:
+    value = convert(given, COUNT, what)
+    if not 0 <= value <= most:
+        raise InputError(f"{what} must be {'zero or more' if most > 1 else 'from 0 to 1'}, not {quote(given)}")
+    return value
+
+
 def whole(given: Any, what: str, least: int = 0, most: float = math.inf) -> int:
     """A whole number within bounds; 1e4 counts as one."""
     if not _is_number(given) or not least <= given <= most or given == math.inf or given != int(given):

@@ -53,8 +53,8 @@ def is_within_its_bound(name):
     errors = np.array([np.pad(history.errors, (0, longest - len(history.errors))) for history in histories])
     print(f"{name}\n  median error by iteration:", *(f"{error:.2g}" for error in np.median(errors, axis=0)))
     if all(history.status == "exact" for history in histories):
-        sweeps = [history.iterations for history in histories]
-        print(f"  sweeps until known to be exact: median {np.median(sweeps):g}; by seed", *sweeps)
+        iterations = [history.iterations for history in histories]
+        print(f"  iterations until known to be exact: median {np.median(iterations):g}; by seed", *iterations)
     iteration, bound = BOUNDS[name]
     median = np.median(errors[:, min(iteration, longest - 1)])
     print(f"  after {iteration}: {median:.2g}, against a bound of {bound}", flush=True)

@@ -25,16 +25,16 @@ def observables(method, runs):
     slabs = np.digitize(model.mesh.points[:, 0], [0.9, 1.9])[:, None] == np.arange(3)
     weights = np.column_stack([np.ones(len(slabs)), slabs])
     results = [rp.simulate(model, TIMES, seed, method) for seed in range(1, runs + 1)]
-    sweeps = [result.convergence.iterations for result in results if result.convergence]
-    return np.array([[result[name] @ weights for name in "ABC"] for result in results]).reshape(runs, -1), sweeps
+    iterations = [result.convergence.iterations for result in results if result.convergence]
+    return np.array([[result[name] @ weights for name in "ABC"] for result in results]).reshape(runs, -1), iterations
 
 
 def scores(runs):
-    """For means and for variances: each observable's z-score, and its bias in standard deviations. Then the sweeps.
+    """For means and for variances: each observable's z-score, and its bias in standard deviations. Then the iterations.
 
     Runs of one seed share nearly all their noise, so comparing them in pairs sees a far smaller bias.
     """
-    (sliced, sweeps), (serial, _) = observables(rp.Parareal(slices=6, workers=1), runs), observables("nrm", runs)
+    (sliced, iterations), (serial, _) = observables(rp.Parareal(slices=6, workers=1), runs), observables("nrm", runs)
     differs = (sliced != serial).sum(axis=0) >= 20
 
     def compare(statistic):
@@ -42,12 +42,12 @@ def scores(runs):
         bias = (a - b).mean(axis=0)
         return bias / (a - b).std(axis=0) * np.sqrt(runs), bias / b.std(axis=0)
 
-    return compare(lambda x: x), compare(lambda x: np.square(x - serial[:, differs].mean(axis=0))), sweeps
+    return compare(lambda x: x), compare(lambda x: np.square(x - serial[:, differs].mean(axis=0))), iterations
 
 
 if __name__ == "__main__":
-    means, variances, sweeps = scores(600)
-    print(f"sweeps: mean {np.mean(sweeps):.2f} of 6 slices; by count {np.bincount(sweeps)}")
+    means, variances, iterations = scores(600)
+    print(f"iterations: mean {np.mean(iterations):.2f} of 6 slices; by count {np.bincount(iterations)}")
     for name, (z, size) in {"means": means, "variances": variances}.items():
         print(f"{len(z)} {name}: largest |z| {np.abs(z).max():.2f}, largest bias {np.abs(size).max():.3f} deviations")
     raise SystemExit(int(np.abs([means[0], variances[0]]).max() > 4))

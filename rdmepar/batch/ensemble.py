@@ -3,36 +3,35 @@
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from rdmepar import limits, units
+from rdmepar import limits, methods, units
 from rdmepar.batch import tasks
 from rdmepar.batch.cases import Case, make_cases
 from rdmepar.batch.folder import Folder
 from rdmepar.batch.runs import DONE, FAILED, INDEX, NOT_CONVERGED, Ensemble, FromFolder, Moments, Run
 from rdmepar.errors import ConvergenceWarning, InputError, SimulationError, located, warn
 from rdmepar.files import PathLike, as_path
-from rdmepar.fine.lanes import LANES
 from rdmepar.mesh import quality
 from rdmepar.mesh.mesh import Mesh
+from rdmepar.methods.interface import Method
 from rdmepar.model.model import Model
-from rdmepar.parareal.convergence import Convergence
 from rdmepar.results.fields import ArrayFields
 from rdmepar.results.result import Result
-from rdmepar.run import checkpoint, methods
-from rdmepar.run.cautions import cautions
+from rdmepar.run import checkpoint
+from rdmepar.run.diagnostics import diagnostics
 from rdmepar.run.interruption import Interruption
 from rdmepar.run.job import check_memory, check_seed, check_times
-from rdmepar.run.methods import Method, Parareal, Pde
 from rdmepar.run.monitor import Progress
-from rdmepar.run.serial import warm_up
-from rdmepar.run.simulate import Labels, finished_result
+from rdmepar.simulation import Labels, finished_result
 from rdmepar.workers import open_workers
 from rdmepar.workers.base import Task, Workers
+
+_SECONDS_PER_TASK = 0.1
 
 
 def ensemble(
@@ -41,7 +40,7 @@ def ensemble(
     runs: int = 1,
     seed: int | None = None,
     workers: int | None = None,
-    method: Method | None = None,
+    method: Method | str | None = None,
     *,
     executor: Executor | None = None,
     meshes: Sequence[Mesh] | None = None,
@@ -62,7 +61,7 @@ def ensemble(
         seed: The master seed. A run's own follows from it, the mesh, the swept values and the run's number.
         workers: How many processes. By default the cores that this job may use.
         method: As for `simulate`. Parareal runs its slices in turn here, since the runs fill the workers.
-        executor: Any `concurrent.futures` executor, in place of the local pool.
+        executor: Any `concurrent.futures` executor, in place of the local processes.
         meshes: Run on each of these. Regions are found by name.
         sweep: Lists of values for parameters. Every combination is run.
         record: The species to keep by subvolume; ``[]`` for totals only.
@@ -72,10 +71,9 @@ def ensemble(
         checkpoint_every: Wall time between the checkpoints of a long run.
         progress: Called often, with what is being done and the share of it that is.
     """
-    chosen, count = methods.resolve(method), units.whole(runs, "runs", 1, limits.RUNS)
-    if isinstance(chosen, Parareal):
-        workers, executor = workers or chosen.workers, executor or chosen.executor
-        chosen = replace(chosen, workers=1, executor=None)
+    chosen, its_workers, its_executor = methods.resolve(method).for_ensemble()
+    count = units.whole(runs, "runs", 1, limits.RUNS)
+    workers, executor = its_workers if workers is None else workers, executor or its_executor
     if (resume and overwrite) or (resume and output is None):
         raise InputError("resume needs output=, the folder of the batch, and cannot go with overwrite")
     cases = make_cases(model, meshes, sweep)
@@ -93,13 +91,15 @@ def ensemble(
     return batch.result()
 
 
-def _warn_of_cautions(cases: list[Case], end: float, is_stochastic: bool) -> None:
+def _warn_of_diagnostics(cases: list[Case], end: float, is_stochastic: bool) -> None:
     """Each once for a mesh."""
     meshes = {case.model.mesh: case.mesh_name for case in cases}
-    found = [(name, caution) for mesh, name in meshes.items() for caution in quality.cautions(mesh)]
-    found += [(case.mesh_name, caution) for case in cases for caution in cautions(case.model, end, is_stochastic)]
-    for name, caution in dict.fromkeys(found):
-        warn(f"{name}: {caution}" if len(cases) > 1 else caution)
+    found = [(name, diagnostic) for mesh, name in meshes.items() for diagnostic in quality.diagnostics(mesh)]
+    found += [
+        (case.mesh_name, diagnostic) for case in cases for diagnostic in diagnostics(case.model, end, is_stochastic)
+    ]
+    for name, diagnostic in dict.fromkeys(found):
+        warn(f"{name}: {diagnostic}" if len(cases) > 1 else diagnostic)
 
 
 class _Chunk(NamedTuple):
@@ -126,7 +126,8 @@ class _FromSeed:
 
     def whole(self, run: Run, done: tasks.Done) -> Result:
         assert done.frames is not None
-        labels = Labels(self.plan.models[run.case], replace(tasks.job_for(self.plan, run.case), seed=run.seed))
+        job = replace(tasks.job_for(self.plan, run.case), seed=run.seed)
+        labels = Labels(self.plan.models[run.case], job, self.plan.method)
         return labels.result(ArrayFields(done.frames.fields), done.frames.totals, done.ending)
 
 
@@ -144,8 +145,8 @@ class _Batch:
                 raise InputError("the models of one ensemble must have the same species")
             check_memory(readout.frame_bytes * len(plan.times), "run it alone, with output=")
             field_bytes += 2 * readout.frame_bytes * len(plan.times)
-            self._fingerprints[case.identity] = job.fingerprint(case.model)
-        _warn_of_cautions(cases, plan.times[-1], not isinstance(plan.method, Pde))
+            self._fingerprints[case.identity] = job.fingerprint(case.model, plan.method.name, plan.method.options())
+        _warn_of_diagnostics(cases, plan.times[-1], plan.method.is_stochastic)
         check_memory(count * len(cases) * (8.0 * len(plan.times) * len(readout.names) + 500), "make fewer runs")
         self.runs = [
             Run(index, case.mesh_name, case.swept, number, case.seed(seed, number), case.file_name(number))
@@ -170,17 +171,18 @@ class _Batch:
         if not waiting:
             return
         if executor is None:
-            warm_up(tasks.job_for(self._plan, self.runs[waiting[0]].case))
-        with open_workers(self._plan, workers, executor, len(waiting)) as pool:
-            chunks = self._chunks(waiting, pool.size)
+            with suppress(InputError):  # the run itself will report it
+                self._plan.method.warm_up(tasks.job_for(self._plan, self.runs[waiting[0]].case))
+        with open_workers(self._plan, workers, executor, len(waiting)) as team:
+            chunks = self._chunks(waiting, team.size)
             order: list[_Chunk] = []  # results are taken in this order, so that sums do not depend on the workers
             arrived: dict[_Chunk, Any] = {}
             finished = len(self.runs) - len(waiting)
             while finished < len(self.runs):
-                while pool.has_room and len(arrived) < 8 * pool.size and (chunk := next(chunks, None)):
+                while team.has_room and len(arrived) < 8 * team.size and (chunk := next(chunks, None)):
                     order.append(chunk)
-                    pool.submit(self._task(chunk, pool))
-                arrived |= dict(pool.collect(wait=True))
+                    team.submit(self._task(chunk, team))
+                arrived |= dict(team.collect(wait=True))
                 for chunk in list(itertools.takewhile(arrived.__contains__, order) if self._moments else arrived):
                     order.remove(chunk)
                     self._take(chunk, arrived.pop(chunk))
@@ -199,7 +201,8 @@ class _Batch:
             job, fair_share = tasks.job_for(self._plan, first.case), -(-len(waiting) // workers)
             earlier = self.runs[waiting[position] - first.number : waiting[position] - max(first.number - 8, 0)]
             timed = [run.seconds for run in earlier if run.seconds]
-            size = 2 * LANES if tasks.runs_side_by_side(job) else 0.1 / np.mean(timed) if timed else 1
+            together = self._plan.method.best_batch(job)
+            size = together if together > 1 else _SECONDS_PER_TASK / np.mean(timed) if timed else 1
             size = min(size, fair_share, 2**26 / (job.system.readout.frame_bytes * len(job.times)))
             rows = [
                 row for row in waiting[position : position + max(1, int(size))] if self.runs[row].case == first.case
@@ -207,9 +210,9 @@ class _Batch:
             position += len(rows)
             yield _Chunk(tuple(rows), str(first))
 
-    def _task(self, chunk: _Chunk, pool: Workers) -> Task:
+    def _task(self, chunk: _Chunk, team: Workers) -> Task:
         runs = [self.runs[row] for row in chunk.rows]
-        files = [self._folder.path / run.file for run in runs] if self._folder and pool.is_local else None
+        files = [self._folder.path / run.file for run in runs] if self._folder and team.is_local else None
         return Task(chunk, tasks.run_seeds, (runs[0].case, [run.seed for run in runs], files))
 
     def _take(self, chunk: _Chunk, outcomes: list[tasks.Done | Exception] | Exception) -> None:
@@ -237,13 +240,13 @@ class _Batch:
         self._note(run, done.frames.totals, done.ending.stats, done.ending.convergence)
 
     @staticmethod
-    def _note(run: Run, totals: np.ndarray, stats: dict[str, Any], history: Convergence | None) -> None:
+    def _note(run: Run, totals: np.ndarray, stats: dict[str, Any], history: Any) -> None:
         run.message = (history and history.complaint()) or ""
         run.totals, run.seconds, run.status = totals, stats["seconds"], NOT_CONVERGED if run.message else DONE
 
     def result(self) -> Ensemble:
         readout = self._readout
-        fractional = readout.fractional if methods.gives_whole_counts(self._plan.method) else readout.names
+        fractional = readout.fractional if self._plan.method.has_whole_counts else readout.names
         found = Ensemble(
             self._plan.times,
             readout.names,

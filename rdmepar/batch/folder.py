@@ -8,7 +8,7 @@ from pathlib import Path
 from rdmepar.batch.runs import INDEX, Run, index_rows
 from rdmepar.errors import InputError
 from rdmepar.files import check_writable, replacing
-from rdmepar.results.table import write_table
+from rdmepar.results.io.table import write_table
 from rdmepar.run.checkpoint import check_same
 
 FORMAT_VERSION = 1

@@ -12,7 +12,7 @@ import numpy as np
 from rdmepar import units
 from rdmepar.errors import InputError, located, quote, unknown, warn
 from rdmepar.files import PathLike, as_path, read_text
-from rdmepar.results.loading import load_result
+from rdmepar.loading import load_result
 from rdmepar.results.result import Result
 
 INDEX = "index.csv"
@@ -161,7 +161,7 @@ class Ensemble:
 
     def plot(self, species: Any = None, *, path: PathLike | None = None, ax: Any = None) -> Any:
         """Mean totals over time by mesh and parameter set, in the band of 90% of the runs, or among them if few."""
-        from rdmepar.results import charts
+        from rdmepar.results.plots import charts
 
         plain = [name for name in self.names if " " not in name]
         names = plain[:10] if species is None else [species] if isinstance(species, str) else species

@@ -1,7 +1,6 @@
 """What a worker does for a batch."""
 
 import functools
-import time
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,12 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rdmepar.errors import InputError, SimulationError
-from rdmepar.fine import lanes
+from rdmepar.methods.interface import Method
 from rdmepar.model.model import Model
 from rdmepar.run.job import Job, prepare
-from rdmepar.run.methods import Method
 from rdmepar.run.monitor import Ending, Monitor
-from rdmepar.run.simulate import Labels, run, run_to_file
+from rdmepar.simulation import Labels, run, run_to_file
 from rdmepar.system.readout import Frames
 
 
@@ -36,18 +34,16 @@ class Done(NamedTuple):
 
 @functools.lru_cache(maxsize=2)
 def job_for(plan: Plan, case: int) -> Job:
-    return prepare(plan.models[case], plan.times, plan.method, 0, plan.record)
-
-
-def runs_side_by_side(job: Job) -> bool:
-    return job.method == "ssa" and lanes.suits(job.system)
+    job = prepare(plan.models[case], plan.times, 0, plan.record)
+    plan.method.check(job.system)
+    return job
 
 
 def run_seeds(plan: Plan, case: int, seeds: list[int], files: list[Path] | None) -> list[Done | Exception]:
     """With `files`, each run goes straight to its own, and can be resumed part way."""
     job = job_for(plan, case)
-    if len(seeds) > 4 and runs_side_by_side(job) and (together := _side_by_side(job, seeds)):
-        return together
+    if together := plan.method.run_together(job, seeds):
+        return [Done(*outcome) for outcome in together]
     outcomes: list[Done | Exception] = []
     for index, seed in enumerate(seeds):
         try:
@@ -59,20 +55,8 @@ def run_seeds(plan: Plan, case: int, seeds: list[int], files: list[Path] | None)
 
 def _alone(plan: Plan, case: int, job: Job, file: Path | None) -> Done:
     if file:
-        run_to_file(job, Labels(plan.models[case], job), file, True, plan.checkpoint_every, None)
+        run_to_file(job, Labels(plan.models[case], job, plan.method), file, True, plan.checkpoint_every, None)
         return Done(None, None)
     monitor = Monitor(job.system.readout, len(job.times))
-    ending = run(job, monitor)
+    ending = run(job, plan.method, monitor)
     return Done(monitor.frames, ending)
-
-
-def _side_by_side(job: Job, seeds: list[int]) -> list[Done | Exception] | None:
-    began = time.perf_counter()
-    outcome = lanes.run_side_by_side(job.system, seeds, job.times)
-    if outcome is None:
-        return None
-    stats = {"kernel": "one subvolume", "seconds": (time.perf_counter() - began) / len(seeds)}
-    return [
-        Done(job.system.readout.frames(job.times, states), Ending(states[-1].copy(), {"events": int(events), **stats}))
-        for states, events in zip(*outcome, strict=True)
-    ]

@@ -3,6 +3,7 @@
 import argparse
 from typing import Any
 
+from rdmepar.methods import METHODS
 from rdmepar.version import __version__
 
 
@@ -24,7 +25,7 @@ def parser() -> argparse.ArgumentParser:
     run.add_argument("--mesh", metavar="FILE", help="in place of the model's mesh; several make a batch", **many)
     run.add_argument("--unit", metavar="U", help="of the mesh's coordinates, such as um or m")
     run.add_argument("--set", metavar="NAME=VALUE", help="a parameter; NAME=[1, 2, 3] sweeps it", **many)
-    run.add_argument("--method", metavar="M", help="ssa (the default), nrm, pde or parareal")
+    run.add_argument("--method", metavar="M", help=f"{', '.join(METHODS)}; by default the first")
     run.add_argument("--seed", metavar="S", type=int)
     run.add_argument("--t-end", metavar="T", help="the last output time, such as 10 or '5 min'")
     run.add_argument("--samples", metavar="N", type=int, help="output times, from 0 to the last")

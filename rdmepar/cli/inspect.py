@@ -4,16 +4,16 @@ from argparse import Namespace
 
 from rdmepar.errors import InputError, warn
 from rdmepar.files import as_path
+from rdmepar.loading import load_result
 from rdmepar.mesh import quality
 from rdmepar.mesh.reading import read_mesh
-from rdmepar.results.loading import load_result
 
 
 def mesh(arguments: Namespace) -> None:
-    lines, cautions = quality.report(read_mesh(arguments.file, arguments.unit))
+    lines, diagnostics = quality.report(read_mesh(arguments.file, arguments.unit))
     print(arguments.file, *lines, sep="\n")
-    for caution in cautions:
-        warn(caution)
+    for diagnostic in diagnostics:
+        warn(diagnostic)
 
 
 def export(arguments: Namespace) -> None:

@@ -6,30 +6,28 @@ import time
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from rdmepar import limits, units
+from rdmepar import limits, methods, units
 from rdmepar.errors import InputError, located, quote, warn
 from rdmepar.files import as_path
+from rdmepar.loading import load_result
+from rdmepar.methods.interface import Method
 from rdmepar.model.toml_file import RUN_KEYS, SBML_SUFFIXES, model_of, open_document
 from rdmepar.model.toml_tables import Table
-from rdmepar.results.loading import load_result
-from rdmepar.run import methods
 from rdmepar.run.job import check_seed, check_times
-from rdmepar.run.methods import Method, Parareal, Pde
 from rdmepar.run.monitor import Progress
-from rdmepar.run.simulate import simulate
+from rdmepar.simulation import simulate
 from rdmepar.workers.executors import connect
 
 _SBML_SPAN = 10  # s
 
 
 def run(arguments: Namespace) -> int:
-    document = open_document(as_path(arguments.model))
+    document = open_document(as_path(arguments.model), methods.METHODS)
     table = document.table("run")
     flags = {key: value for key in RUN_KEYS if (value := getattr(arguments, key, None)) is not None}
     settings = {key: table.get(key) for key in RUN_KEYS if key in table} | flags
@@ -50,7 +48,7 @@ def run(arguments: Namespace) -> int:
     start = arguments.start or ("start" in table and table.file("start")) or None
     if start and is_batch:
         raise InputError("a start from an earlier result is for single runs; leave out --runs, sweeps and extra meshes")
-    if arguments.scheduler and not is_batch and not isinstance(method, Parareal):
+    if arguments.scheduler and not is_batch and not method.uses_workers:
         raise InputError("one serial run has no use for --scheduler; add --runs, or --method parareal")
 
     options: dict[str, Any] = {key: settings[key] for key in ("record", "checkpoint_every") if key in settings}
@@ -64,8 +62,7 @@ def run(arguments: Namespace) -> int:
                 models, times, runs, seed, workers, method, executor=executor, sweep=sweep, progress=progress, **options
             )
         else:
-            if isinstance(method, Parareal):
-                method = replace(method, workers=settings.get("workers", method.workers), executor=executor)
+            method = method.on(settings.get("workers"), executor)
             earlier = load_result(start) if start else None
             outcome = simulate(models[0], times, seed, method, start=earlier, progress=progress, **options)
     print(f"{outcome}\nwrote {output}")
@@ -74,11 +71,13 @@ def run(arguments: Namespace) -> int:
 
 def _method(table: Table, settings: dict[str, Any], from_flag: bool) -> Method:
     configured = {
-        "parareal": table.table("parareal").call(Parareal, hidden=["executor"]),
-        "pde": table.table("pde").call(Pde),
+        name: table.table(name).call(methods.named(name), hidden=["executor"])
+        for name in methods.METHODS
+        if name in table
     }
     with located("--method") if from_flag else table.at("method"):
-        return configured.get(methods.name_of(chosen := methods.resolve(settings.get("method"))), chosen)
+        chosen = methods.resolve(settings.get("method"))
+    return configured.get(chosen.name, chosen)
 
 
 def _times(settings: dict[str, Any], flags: dict[str, Any], model: Path) -> np.ndarray:

@@ -86,7 +86,7 @@ def _as_regions(geometry: Geometry, kind: str, groups: dict[str, np.ndarray], me
     regions = {}
     for name, found in zip(groups, np.split(rows, ends[:-1]), strict=True):
         if kind != "cells" and (lost := int((found < 0).sum())):
-            mended.cautions.append(f"{lost:,} {kind} of region {name!r} belong to no cell and were left out")
+            mended.diagnostics.append(f"{lost:,} {kind} of region {name!r} belong to no cell and were left out")
         chosen = np.zeros(len(layer.simplices), bool)
         chosen[found[found >= 0]] = True
         regions[name] = Region(geometry, layer, chosen)

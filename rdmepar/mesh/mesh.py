@@ -146,7 +146,9 @@ class Mesh:
                 mesh.regions[name] = region
             elif region.layer is not outside.layer or not np.array_equal(region.mask, outside.mask):
                 mesh.regions["boundary_in_file"] = region
-                mended.cautions.append("the group 'boundary' is not the whole boundary; it is now 'boundary_in_file'")
+                mended.diagnostics.append(
+                    "the group 'boundary' is not the whole boundary; it is now 'boundary_in_file'"
+                )
         if raw.radii is not None:
             mesh.regions["membrane"] = mesh.wall()
         if raw.spheres:
@@ -155,15 +157,17 @@ class Mesh:
             neurites = {name: part - soma for name, part in mesh.regions.items() if part.layer is soma.layer}
             mesh.regions.update(neurites | {"soma": soma, "1": soma})
         if cracked := cracks.count_cracked(mesh.points, outside.cells):
-            mended.cautions.append(
+            mended.diagnostics.append(
                 f"{cracked:,} boundary facets lie against other cells: no molecule crosses the crack there; "
                 "mesh touching parts together (in Gmsh, BooleanFragments)"
             )
         if mesh.components > 1:
-            mended.cautions.append(f"the mesh has {mesh.components:,} separate parts; no molecule passes between them")
-        mesh.repairs = mended.notes + mended.cautions
-        for caution in mended.cautions:
-            warn(f"{source}: {caution}" if source else caution)
+            mended.diagnostics.append(
+                f"the mesh has {mesh.components:,} separate parts; no molecule passes between them"
+            )
+        mesh.repairs = mended.notes + mended.diagnostics
+        for diagnostic in mended.diagnostics:
+            warn(f"{source}: {diagnostic}" if source else diagnostic)
         return mesh
 
     @classmethod

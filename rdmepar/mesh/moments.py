@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rdmepar.jit import kernel, step
+from rdmepar.kernels.jit import kernel, step
 
 _ROOT_2 = math.sqrt(2)
 

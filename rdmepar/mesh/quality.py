@@ -43,7 +43,7 @@ def diffusion_errors(mesh: Mesh, count: int) -> np.ndarray:
     return ours / theirs - 1
 
 
-def cautions(mesh: Mesh, errors: np.ndarray | None = None) -> list[str]:
+def diagnostics(mesh: Mesh, errors: np.ndarray | None = None) -> list[str]:
     """What should be known before a run. The costly test of diffusion is made only on a suspect mesh."""
     found: list[str] = []
     if mesh.dimension == 0:
@@ -67,7 +67,7 @@ def cautions(mesh: Mesh, errors: np.ndarray | None = None) -> list[str]:
 
 
 def report(mesh: Mesh) -> tuple[list[str], list[str]]:
-    """Lines that describe the mesh, and the cautions that apply to it."""
+    """Lines that describe the mesh, and the diagnostics that apply to it."""
     kind = {1: "length", 2: "area", 3: "volume"}[mesh.dimension]
     unit = "um" if mesh.dimension == 1 else f"um^{mesh.dimension}"
     smallest, median, largest = np.quantile(mesh.volumes, [0, 0.5, 1])
@@ -84,4 +84,4 @@ def report(mesh: Mesh) -> tuple[list[str], list[str]]:
         *(line.strip() for line in repr(mesh).splitlines()[1:]),
         *(f"repair: {note}" for note in mesh.repairs),
     ]
-    return lines, cautions(mesh, errors)
+    return lines, diagnostics(mesh, errors)

@@ -21,15 +21,15 @@ class Repaired:
     renumbered: np.ndarray  # each of the file's points in the new numbering, or -1
     groups: list[tuple[str, np.ndarray]]  # a region's name, and simplices of any one dimension
     notes: list[str] = field(default_factory=list)
-    cautions: list[str] = field(default_factory=list)
+    diagnostics: list[str] = field(default_factory=list)
 
 
 def repair(raw: RawMesh, merge: bool) -> Repaired:
     dimension = _check(raw)
     points = np.pad(raw.points.astype(float), ((0, 0), (0, 3 - raw.points.shape[1])))
     top = [block for block in raw.blocks if SHAPES[block.kind][0] == dimension]
-    notes, cautions = list(raw.notes), list[str]()
-    same = _join_doubles(points, [block.vertices for block in top], merge, raw.joins_by_position, notes, cautions)
+    notes, diagnostics = list(raw.notes), list[str]()
+    same = _join_doubles(points, [block.vertices for block in top], merge, raw.joins_by_position, notes, diagnostics)
 
     pieces, groups = [], []
     for block in raw.blocks:
@@ -50,7 +50,7 @@ def repair(raw: RawMesh, merge: bool) -> Repaired:
     if unused := int((renumbered < 0).sum()):
         notes.append(f"{unused:,} vertices that are no cell's corner were left out")
     groups = [(name, position[simplices]) for name, simplices in groups]
-    return Repaired(points[used], position[cells], rows, renumbered, groups, notes, cautions)
+    return Repaired(points[used], position[cells], rows, renumbered, groups, notes, diagnostics)
 
 
 def _check(raw: RawMesh) -> int:
@@ -76,7 +76,7 @@ def _check(raw: RawMesh) -> int:
 
 
 def _join_doubles(
-    points: np.ndarray, top: list[np.ndarray], merge: bool, by_position: bool, notes: list[str], cautions: list[str]
+    points: np.ndarray, top: list[np.ndarray], merge: bool, by_position: bool, notes: list[str], diagnostics: list[str]
 ) -> np.ndarray:
     """For each point, the first one that is to stand for it."""
     used = np.flatnonzero(np.bincount(np.concatenate([cells.ravel() for cells in top])))
@@ -93,12 +93,12 @@ def _join_doubles(
         extra -= topology.components(len(points), np.concatenate([pairs, doubles]))[0]
         if extra and merge:
             pairs = np.concatenate([pairs, doubles])
-            cautions.append(
+            diagnostics.append(
                 f"{extra:,} doubled vertices were merged, so molecules pass where the parts touch; "
                 "to keep the parts apart, use merge=False"
             )
         elif extra:
-            cautions.append(
+            diagnostics.append(
                 f"{extra:,} doubled vertices were left apart: no molecule crosses the crack there; "
                 "to close it, use merge=True"
             )

@@ -1,9 +1,9 @@
 """The model file. A table's keys are the arguments of the matching method of Model."""
 
+from collections.abc import Collection
 from pathlib import Path
 
-from rdmepar.errors import InputError
-from rdmepar.files import PathLike, as_path
+from rdmepar.errors import InputError, check_choice
 from rdmepar.mesh.mesh import Mesh
 from rdmepar.model import toml_mesh
 from rdmepar.model.model import Model
@@ -22,22 +22,14 @@ _LISTS = {
 _TOP_KEYS = ("volume", "mesh", "regions", "sbml", "parameters", "species", "rules", *_LISTS, "run", "sweep")
 
 
-def read_model(path: PathLike, mesh: PathLike | None = None, unit: str | None = None) -> Model:
-    """Read a TOML model file, or an SBML one.
-
-    Args:
-        path: The model.
-        mesh: A mesh file to use in place of the one that the model names.
-        unit: The unit of the mesh file, in place of the one that the model states.
-    """
-    return model_of(open_document(as_path(path)), None if mesh is None else as_path(mesh), unit)
-
-
-def open_document(path: Path) -> Table:
+def open_document(path: Path, methods: Collection[str]) -> Table:
     if path.suffix.lower() in SBML_SUFFIXES:
         return Table({"sbml": {"file": path.name}}, path, "")
     document = read_tables(path).allow(_TOP_KEYS)
-    document.table("run").allow([*RUN_KEYS, "parareal", "pde"])
+    run = document.table("run").allow([*RUN_KEYS, *methods])
+    if "method" in run:
+        with run.at("method"):
+            check_choice("method", run.get("method"), tuple(methods))
     return document
 
 

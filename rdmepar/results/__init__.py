@@ -1,1 +1,1 @@
-"""Results, their file, exports and plots."""
+"""The data of a run; `io` and `plots`, which read it; and `Result`, which offers them all as methods."""

@@ -1,41 +1,18 @@
-"""The result of one run."""
+"""The result of one run, as users see it."""
 
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from rdmepar import limits, units
-from rdmepar.errors import InputError, quote, unknown
+from rdmepar.errors import InputError
 from rdmepar.files import PathLike, as_path
-from rdmepar.mesh.mesh import Mesh, RegionLike
-from rdmepar.mesh.region import Region
-from rdmepar.parareal.convergence import Convergence
-from rdmepar.results.fields import ArrayFields, Fields
+from rdmepar.results.data import ResultData
+from rdmepar.results.io import conversions, saving
+from rdmepar.results.plots import charts, rendering
 from rdmepar.results.summary import summarise
 
 
-class Home(NamedTuple):
-    """Where a species lives."""
-
-    region: Region
-    size_factor: float  # where a well-mixed species has a compartment of its own
-
-    @property
-    def sizes(self) -> np.ndarray:
-        return self.region.sizes * self.size_factor
-
-
-class FinalState(NamedTuple):
-    """All that a later run needs to start from this one, whatever was recorded."""
-
-    pools: list[str]
-    counts: np.ndarray  # (subvolumes, pools), with what clamps hold
-    parameters: dict[str, float]  # those that events change
-
-
-@dataclass(eq=False, repr=False)
-class Result:
+class Result(ResultData):
     """``result["A"]`` gives the counts of a species, or the values of a rule, as (time, subvolume).
 
     Attributes:
@@ -53,108 +30,20 @@ class Result:
         versions: For a result from a file, the versions of the packages that made it.
     """
 
-    times: np.ndarray
-    mesh: Mesh
-    names: list[str]
-    recorded: list[str]
-    fractional: list[str]
-    homes: dict[str, Home]  # of all names but the rules
-    fields: Fields
-    totals: np.ndarray
-    final: FinalState
-    seed: int
-    method: str
-    options: dict[str, Any]
-    model: dict[str, Any]
-    fingerprint: dict[str, str]
-    stats: dict[str, Any]
-    convergence: Convergence | None
-    partial: bool
-    versions: dict[str, str] = field(default_factory=dict)
-
-    @property
-    def species(self) -> list[str]:
-        """The names of the species."""
-        return list(dict.fromkeys(self.final.pools))
-
-    def __getitem__(self, name: str) -> np.ndarray:
-        return self.frames(name, slice(None))
-
-    def __contains__(self, name: object) -> bool:
-        return name in self.names
-
-    def frames(self, name: str, which: slice) -> np.ndarray:
-        """``result[name][which]``, without reading the rest from a large file."""
-        self._check(name)
-        if name not in self.recorded:
-            raise InputError(f"only the total of {name} was kept; to have it by subvolume, add it to record=")
-        return self.typed(name, self.fields.series(self.recorded.index(name), which))
-
-    def typed(self, name: str, values: np.ndarray) -> np.ndarray:
-        return values.astype(float if name in self.fractional else np.int64)
-
-    def total(self, name: str, region: RegionLike | None = None) -> np.ndarray:
-        """The number of molecules at each time, in all or in a region. For a rule, its value on the totals.
-
-        A subvolume on the edge of the region counts by the share of it that lies inside. For a species in a volume, a
-        surface stands for the subvolumes that touch it.
-        """
-        self._check(name)
-        if region is None:
-            return self.typed(name, self.totals[:, self.names.index(name)])
-        if sides := [side for side in self.homes if side.startswith(f"{name} ")]:
-            return np.sum([self.total(side, region) for side in sides], axis=0)
-        home = self.home(name).region
-        part = home & self.mesh.region(region)
-        if part.dimension != home.dimension:
-            return self[name][:, part.vertices].sum(axis=1)
-        return self[name] @ (part.sizes / np.where(home.sizes > 0, home.sizes, np.inf))
-
-    def concentration(self, name: str, unit: str | None = None) -> np.ndarray:
-        """(time, subvolume), in `unit` such as "uM", or in molecules per um^3 (per um^2 on a surface).
-
-        It is 0 outside the species' region. The mean in a region is ``total(name, region) / region.measure``.
-        """
-        return self.per_size(name, self[name], unit)
-
-    def per_size(self, name: str, counts: np.ndarray, unit: str | None = None) -> np.ndarray:
-        home = self.home(name)
-        scale = 1.0 if unit is None else units.unit_size(unit, units.Dimension(-home.region.dimension))
-        return counts / np.where(home.sizes > 0, home.sizes * scale, np.inf)
-
-    def frame_at(self, time: Any) -> int:
-        """The index of the output nearest to `time`; the last one for None."""
-        if len(self.times) == 0:
-            raise InputError("this partial result has no output yet; resume the run")
-        wanted = self.times[-1] if time is None else units.convert(time, units.TIME, "time")
-        if not self.times[0] - 1e-9 <= wanted <= self.times[-1] * (1 + 1e-9):
-            raise InputError(
-                f"the outputs are from {self.times[0]:g} to {self.times[-1]:g} s; choose a time among them"
-            )
-        return int(np.abs(self.times - wanted).argmin())
-
     def save(self, path: PathLike) -> None:
         """Write ``.vtkhdf`` (the whole result), ``.pvd`` (for older ParaView) or ``.csv`` (totals)."""
-        from rdmepar.results.saving import save
-
-        save(self, as_path(path))
+        saving.save(self, as_path(path))
 
     def to_pyvista(self, time: Any = None) -> Any:
         """The mesh as a `pyvista.UnstructuredGrid`, with the output nearest to `time`; by default the last."""
-        from rdmepar.results.conversions import to_pyvista
-
-        return to_pyvista(self, self.frame_at(time))
+        return conversions.to_pyvista(self, self.frame_at(time))
 
     def to_xarray(self) -> Any:
         """An `xarray.Dataset` with each name over (time, subvolume), and "NAME total" over time."""
-        from rdmepar.results.conversions import to_xarray
-
-        return to_xarray(self)
+        return conversions.to_xarray(self)
 
     def plot(self, species: Any = None, *, path: PathLike | None = None, ax: Any = None) -> Any:
         """Totals over time. Gives the matplotlib axes, and saves the figure if there is a `path`."""
-        from rdmepar.results import charts
-
         return charts.totals(self.times, {name: self.total(name) for name in self.chosen(species)}, path, ax)
 
     def plot_kymograph(
@@ -167,14 +56,10 @@ class Result:
         ax: Any = None,
     ) -> Any:
         """Concentration along "x", "y" or "z" (by default the longest) over time."""
-        from rdmepar.results import charts
-
         return charts.kymograph(self, species, axis, unit, path, ax)
 
     def plot_convergence(self, *, path: PathLike | None = None, ax: Any = None) -> Any:
         """Parareal's residual, mismatch and, if known, error by iteration."""
-        from rdmepar.results import charts
-
         if self.convergence is None:
             raise InputError(f"this result is from {self.method}; only a finished parareal run has a convergence")
         return charts.convergence(self.convergence, path, ax)
@@ -183,16 +68,12 @@ class Result:
         self, species: str, path: PathLike, time: Any = None, *, cut: str | None = None, unit: str | None = None
     ) -> None:
         """Save a 3-D view of a concentration as PNG; with `cut`, opened across "x", "y" or "z". Needs no screen."""
-        from rdmepar.results.rendering import render
-
-        render(self, species, [self.frame_at(time)], as_path(path), cut, unit)
+        rendering.render(self, species, [self.frame_at(time)], as_path(path), cut, unit)
 
     def animate(self, species: str, path: PathLike, *, cut: str | None = None, unit: str | None = None) -> None:
         """Save the same view over time as a GIF, of at most 200 evenly chosen frames."""
-        from rdmepar.results.rendering import render
-
         frames = np.unique(np.linspace(0, self.frame_at(None), 200).round().astype(int))
-        render(self, species, frames.tolist(), as_path(path), cut, unit)
+        rendering.render(self, species, frames.tolist(), as_path(path), cut, unit)
 
     def summary(self) -> str:
         """A few lines on what was run, and how it went."""
@@ -205,21 +86,3 @@ class Result:
         if isinstance(species, str) and "." in species:
             raise InputError(f"to save the picture, give the file as path={species!r}")
         return self.species[:10] if species is None else [species] if isinstance(species, str) else list(species)
-
-    def hold_in_memory(self) -> None:
-        """Let go of the file that the fields are in. If they are too large to hold, only the totals stay."""
-        shape = len(self.times), len(self.recorded), len(self.mesh.points)
-        if 8 * np.prod(shape, dtype=float) > limits.memory_bytes() / 8:
-            self.recorded, self.fields = [], ArrayFields(np.zeros((shape[0], 0, shape[2])))
-        else:
-            self.fields = ArrayFields(np.concatenate([np.zeros((0, *shape[1:])), *self.fields.blocks()]))
-
-    def _check(self, name: str) -> None:
-        if not isinstance(name, str) or name not in self.names:
-            raise unknown("species", name, self.names)
-
-    def home(self, name: str) -> Home:
-        self._check(name)
-        if name not in self.homes:
-            raise InputError(f"{quote(name)} is a rule, and has no size or place; name a species")
-        return self.homes[name]

@@ -1,1 +1,1 @@
-"""One run, from a model to a result: the choice of method, parareal on a system, and checkpoints."""
+"""What any run needs, whatever its method: the job, its start, checkpoints, progress and interruption."""

@@ -2,7 +2,7 @@
 
     state.npz        what the run depends on, the restart point, and how much of `frames` is sound
     frames           compressed blocks, only ever appended to
-    slice-K-N.npz    for parareal, each fine slice that is done
+    NAME.npz         pieces of work that a method has finished, such as parareal's slices
 
 HDF5 cannot be appended to safely when the process may be killed, so the result file is written once, at the end.
 """
@@ -23,11 +23,10 @@ import numpy as np
 
 from rdmepar.errors import InputError, SimulationError
 from rdmepar.files import replacing, write_errors
-from rdmepar.parareal.driver import Fine, SliceName
 from rdmepar.results.fields import Fields
 from rdmepar.run.interruption import Interruption
-from rdmepar.run.monitor import Monitor, Progress, SliceOutput
-from rdmepar.system.path import Restart
+from rdmepar.run.monitor import Monitor, Progress
+from rdmepar.solvers.interface import Restart
 from rdmepar.system.readout import Frames, Readout
 
 FORMAT_VERSION = 1
@@ -114,7 +113,8 @@ class Checkpoint(Monitor, Fields):
             with write_errors(path), path.open("rb+") as file:
                 os.fsync(file.fileno())
         header = {"format": FORMAT_VERSION, "fingerprint": self._fingerprint, "frame_bytes": self._bytes}
-        _store(self._folder / "state.npz", header=json.dumps(header), **(point._asdict() if point else {}))
+        arrays = dict(zip(("time", "state", "memory", "events"), point, strict=True)) if point else {}
+        _store(self._folder / "state.npz", header=json.dumps(header), **arrays)
         self._saved_at = time.monotonic()
 
     def resume_point(self) -> Restart | None:
@@ -154,28 +154,13 @@ class Checkpoint(Monitor, Fields):
     def outputs(self) -> tuple[Fields, np.ndarray]:
         return self, np.concatenate([self.frames.totals, *(frames.totals.copy() for frames in self._stored_frames())])
 
-    def _slice_path(self, name: SliceName) -> Path:
-        return self._folder / f"slice-{name.sweep}-{name.slice}.npz"
+    def keep(self, name: str, arrays: dict[str, Any]) -> bool:
+        _store(self._folder / f"{name}.npz", **arrays)
+        return True
 
-    def keep_slice(self, name: SliceName, result: Fine) -> Fine:
-        if result.failure:
-            return result
-        frames, last, events = result.output
-        _store(
-            self._slice_path(name), end=result.end, seconds=result.seconds, last=last, events=events, **frames._asdict()
-        )
-        return result._replace(output=name)
-
-    def recall_slice(self, name: SliceName) -> Fine | None:
-        if not self._slice_path(name).exists():
-            return None
-        arrays = _load(self._slice_path(name))
-        return Fine(arrays["end"], float(arrays["seconds"]), name)
-
-    def slice_outputs(self, results: list[Fine]) -> Iterator[SliceOutput]:
-        for result in results:
-            arrays = _load(self._slice_path(result.output))
-            yield SliceOutput(Frames(arrays["fields"], arrays["totals"]), arrays["last"], int(arrays["events"]))
+    def recall(self, name: str) -> dict[str, np.ndarray] | None:
+        path = self._folder / f"{name}.npz"
+        return _load(path) if path.exists() else None
 
 
 @contextmanager

@@ -11,8 +11,6 @@ from rdmepar import limits, units
 from rdmepar.errors import InputError, quote
 from rdmepar.model.model import Model
 from rdmepar.results.result import Result
-from rdmepar.run import methods
-from rdmepar.run.methods import Method, Parareal, Pde
 from rdmepar.run.start import deposits_from
 from rdmepar.system import amounts
 from rdmepar.system.build import build_system
@@ -23,7 +21,6 @@ from rdmepar.system.system import System
 class Job:
     system: System
     times: np.ndarray
-    method: Method
     seed: int
     continues: str = ""  # a digest of the result that it starts from
     lineage: str = ""  # and of all those before that one, as a chain of runs may come by one state twice
@@ -33,11 +30,7 @@ class Job:
         """A run that continues another must not meet the same random numbers again, even under the same seed."""
         return int(amounts.derive(self.seed, self.lineage)[0]) if self.lineage else self.seed
 
-    def first_state(self) -> np.ndarray:
-        system = self.system
-        return system.expected_start if isinstance(self.method, Pde) else amounts.random_start(system, self.stream_seed)
-
-    def fingerprint(self, model: Model) -> dict[str, str]:
+    def fingerprint(self, model: Model, method: str, options: dict[str, Any]) -> dict[str, str]:
         """Digests of all that the result depends on. Sums are rounded, as they may differ between machines."""
         system, mesh = self.system, model.mesh
         changed = [change.sizes for event in system.events for change in event.changes if change.sizes is not None]
@@ -49,7 +42,7 @@ class Job:
             "model": digest(model.describe(), sums, self.continues),
             "seed": str(self.seed),
             "output times": digest(self.times.tobytes()),
-            "method": digest(methods.name_of(self.method), methods.options_of(self.method)),
+            "method": digest(method, options),
             "record": digest(system.readout.recorded),
         } | ({"start": self.lineage} if self.lineage else {})
 
@@ -89,17 +82,11 @@ def check_memory(needed: float, mend: str) -> None:
         )
 
 
-def prepare(
-    model: Model, times: np.ndarray, method: Method, seed: int, record: Any, start: Result | None = None
-) -> Job:
+def prepare(model: Model, times: np.ndarray, seed: int, record: Any, start: Result | None = None) -> Job:
     system = build_system(model)
-    job = Job(replace(system, readout=system.readout.recording(record)), times, method, seed)
+    job = Job(replace(system, readout=system.readout.recording(record)), times, seed)
     if start is not None:
         job.system = replace(job.system, deposits=deposits_from(start, model, system))
         job.continues = digest(start.seed, start.final.counts.tobytes())
         job.lineage = digest(job.continues, start.fingerprint.get("start"))
-    if isinstance(method, Parareal) and method.streams == "clock" and system.is_timed:
-        raise InputError("streams='clock' cannot sample rates that depend on t; use streams='measure'")
-    if isinstance(method, Parareal) and method.average and system.events:
-        raise InputError("average cannot be combined with events; leave it out")
     return job

@@ -1,29 +1,21 @@
 """What a running job talks to: where its frames and checkpoints go, and who watches its progress."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from rdmepar.parareal.convergence import Convergence
-from rdmepar.parareal.driver import Fine, SliceName
 from rdmepar.results.fields import ArrayFields, Fields
-from rdmepar.system.path import Restart
+from rdmepar.solvers.interface import Restart
 from rdmepar.system.readout import Frames, Readout
 
 Progress = Callable[[str, float], None]  # what is being done, and the share of it that is
 
 
-class SliceOutput(NamedTuple):
-    frames: Frames
-    last: np.ndarray  # the state at the slice's end, never averaged
-    events: int
-
-
 class Ending(NamedTuple):
     state: np.ndarray
     stats: dict[str, Any]
-    convergence: Convergence | None = None
+    convergence: Any = None
 
 
 class Monitor:
@@ -51,13 +43,9 @@ class Monitor:
     def resume_point(self) -> Restart | None:
         return None
 
-    def keep_slice(self, name: SliceName, result: Fine) -> Fine:
-        return result
+    def keep(self, name: str, arrays: dict[str, Any]) -> bool:
+        """Store a finished piece of work for a resumed run. False if there is nowhere to."""
+        return False
 
-    def recall_slice(self, name: SliceName) -> Fine | None:
+    def recall(self, name: str) -> dict[str, np.ndarray] | None:
         return None
-
-    def slice_outputs(self, results: list[Fine]) -> Iterator[SliceOutput]:
-        """Empties the list as it goes, so that no frame is held twice."""
-        while results:
-            yield results.pop(0).output

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from rdmepar.jit import step, subroutine
+from rdmepar.kernels.jit import step, subroutine
 from rdmepar.system import program as op
 
 

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from rdmepar.jit import subroutine
+from rdmepar.kernels.jit import subroutine
 from rdmepar.model.tree import Node
 
 # Instruction i is (operation, a, b, c). It reads registers a, b and c, or a table entry a, and writes register i.

@@ -18,6 +18,6 @@ def open_workers(shared: Any, count: int | None, executor: Executor | None, task
     count = min(count or available_cores(), tasks)
     if count <= 1:
         return Inline(shared)
-    from rdmepar.workers.pool import Pool
+    from rdmepar.workers.processes import Processes
 
-    return Pool(shared, count)
+    return Processes(shared, count)

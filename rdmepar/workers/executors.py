@@ -10,14 +10,13 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from threadpoolctl import ThreadpoolController
-
 from rdmepar.errors import InputError, SimulationError, quote, require
+from rdmepar.threads import one_blas_thread
 from rdmepar.workers.base import Outcome, Task, Workers, attempt, available_cores, died_every_time
 
 CONNECT_SECONDS = 10
 _KEPT = 4
-_received: dict[str, tuple[Any, ThreadpoolController]] = {}
+_received: dict[str, Any] = {}
 
 
 class _NotHere:
@@ -28,11 +27,11 @@ def _call(token: str, parcel: bytes | None, function: Callable[..., Any], args: 
     if token not in _received:
         if parcel is None:
             return _NotHere()
-        _received[token] = pickle.loads(parcel), ThreadpoolController()
+        _received[token] = pickle.loads(parcel)
         for old in list(_received)[:-_KEPT]:
             _received.pop(old, None)
-    shared, threads = _received[token]
-    with threads.limit(limits=1):
+    shared = _received[token]
+    with one_blas_thread():
         return attempt(function, shared, args)
 
 

@@ -137,6 +137,6 @@ def test_an_ensemble_can_be_pickled_and_read_from_elsewhere(output, monkeypatch)
 
 
 def test_a_result_that_reads_from_its_file_can_be_pickled(monkeypatch):
-    monkeypatch.setattr("rdmepar.results.loading._LARGEST_READ_AT_ONCE", 0)
+    monkeypatch.setattr("rdmepar.loading._LARGEST_READ_AT_ONCE", 0)
     result = rp.simulate(binding(rp.Mesh.line(1, 3)), [0, 1], 1, output="run.vtkhdf")
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(result))["A"], result["A"])

@@ -4,7 +4,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import rdmepar as rp
-from rdmepar.results.vtkhdf import FORMAT_VERSION
+from rdmepar.results.io.vtkhdf import FORMAT_VERSION
 from tests.support import binding, two_rooms
 
 METHODS = {"nrm": "nrm", "ssa": "ssa", "parareal": rp.Parareal(4, 1, 0)}

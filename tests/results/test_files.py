@@ -10,7 +10,7 @@ import pytest
 import pyvista as pv
 
 import rdmepar as rp
-from rdmepar.results import loading
+from rdmepar.results.io import reading
 from tests.data import make_samples
 from tests.support import ROOT, assert_same, binding, run_script, two_rooms
 
@@ -69,7 +69,7 @@ def test_every_kind_of_mesh(mesh):
 
 @pytest.mark.parametrize("lazily", [False, True])
 def test_save_then_load_is_the_identity(result, lazily, monkeypatch):
-    monkeypatch.setattr(loading, "_LARGEST_READ_AT_ONCE", 0 if lazily else 10**9)
+    monkeypatch.setattr(reading, "_LARGEST_READ_AT_ONCE", 0 if lazily else 10**9)
     result.save("run.vtkhdf")
     loaded = rp.load_result("run.vtkhdf")
     loaded.save("run.vtkhdf")

@@ -164,8 +164,8 @@ def test_the_shared_data_is_not_sent_with_every_task(scheduler):
 @pytest.mark.parametrize("start_method", ["fork", "spawn"])
 def test_a_script_with_no_main_guard(start_method):
     said = run_script(f"""{PREAMBLE}
-import rdmepar.workers.pool
-rdmepar.workers.pool.START_METHOD = {start_method!r}
+import rdmepar.workers.processes
+rdmepar.workers.processes.START_METHOD = {start_method!r}
 print("started")
 model = binding(rp.Mesh.box(1, 3))
 model.add_species("D", initial=lambda x, y, z: 100 * x)

@@ -1,1 +1,0 @@
-"""Exact stochastic solvers in numba, and their random streams."""

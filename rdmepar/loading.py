@@ -1,0 +1,35 @@
+"""Model files and result files, both of which name a method."""
+
+from rdmepar import methods
+from rdmepar.errors import check_choice, located
+from rdmepar.files import PathLike, as_path
+from rdmepar.model.model import Model
+from rdmepar.model.toml_file import model_of, open_document
+from rdmepar.results.io.reading import read_parts
+from rdmepar.results.result import Result
+
+_LARGEST_READ_AT_ONCE = 2**23  # values
+
+
+def read_model(path: PathLike, mesh: PathLike | None = None, unit: str | None = None) -> Model:
+    """Read a TOML model file, or an SBML one.
+
+    Args:
+        path: The model.
+        mesh: A mesh file to use in place of the one that the model names.
+        unit: The unit of the mesh file, in place of the one that the model states.
+    """
+    return model_of(open_document(as_path(path), methods.METHODS), None if mesh is None else as_path(mesh), unit)
+
+
+def load_result(path: PathLike) -> Result:
+    """Read a ``.vtkhdf`` file that rdmepar wrote. The frames of a large one are read when they are asked for."""
+    parts = read_parts(as_path(path))
+    with located(path):
+        check_choice("method", parts["method"], tuple(methods.METHODS))
+    if parts["convergence"]:
+        parts["convergence"] = methods.named(parts["method"]).read_convergence(parts["convergence"])
+    result = Result(**parts)
+    if len(result.times) * len(result.mesh.points) * len(result.recorded) <= _LARGEST_READ_AT_ONCE:
+        result.hold_in_memory()
+    return result

@@ -1,0 +1,32 @@
+"""The one list of methods. The command line, the model file, checkpoints, batches and the contract tests read it."""
+
+import importlib
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from rdmepar.errors import unknown
+
+if TYPE_CHECKING:
+    from rdmepar.methods.interface import Method
+
+# Each is imported when it is first used, so that `rdmepar --help` need not wait. The first is the default.
+METHODS = {
+    "ssa": "ssa:Ssa",
+    "nrm": "nrm:Nrm",
+    "pde": "pde:Pde",
+    "parareal": "parareal.method:Parareal",
+}
+
+
+def named(name: Any) -> "type[Method]":
+    if not isinstance(name, str) or name not in METHODS:
+        raise unknown("method", name, METHODS)
+    module, _, kind = METHODS[name].partition(":")
+    return getattr(importlib.import_module(f"rdmepar.methods.{module}"), kind)
+
+
+def resolve(method: "Method | str | None") -> "Method":
+    """A checked copy, which whatever the user goes on to do with theirs cannot change."""
+    from rdmepar.methods.interface import Method
+
+    return replace(method) if isinstance(method, Method) else named(next(iter(METHODS)) if method is None else method)()

@@ -1,0 +1,64 @@
+"""What every method answers for itself."""
+
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from rdmepar.run.job import Job
+from rdmepar.run.monitor import Ending, Monitor
+from rdmepar.system import amounts
+from rdmepar.system.readout import Frames
+from rdmepar.system.system import System
+
+
+@dataclass
+class Method:
+    """A way to run a job. Its fields are its options, and the keys of its table in the model file."""
+
+    name: ClassVar[str]
+    # The options that a result depends on, in the order in which checkpoints digest them. Never change a released one.
+    DIGESTED: ClassVar[tuple[str, ...]] = ()
+    is_stochastic: ClassVar[bool] = True
+    uses_workers: ClassVar[bool] = False  # for one run
+
+    @property
+    def has_whole_counts(self) -> bool:
+        return self.is_stochastic
+
+    def options(self) -> dict[str, Any]:
+        return {option: getattr(self, option) for option in self.DIGESTED}
+
+    def check(self, system: System) -> None:
+        """Raise an InputError for a model that it cannot run."""
+
+    def first_state(self, job: Job) -> np.ndarray:
+        return amounts.random_start(job.system, job.stream_seed) if self.is_stochastic else job.system.expected_start
+
+    def warm_up(self, job: Job) -> None:
+        """Compile or load its kernels now, so that each forked worker need not."""
+
+    def run(self, job: Job, monitor: Monitor) -> Ending:
+        raise NotImplementedError
+
+    def on(self, workers: int | None, executor: Executor | None) -> Self:
+        """The same, for one run that is given these."""
+        return self
+
+    def for_ensemble(self) -> tuple[Self, int | None, Executor | None]:
+        """The same on one core, as the runs fill the machine; and any workers and executor that it had been given."""
+        return self, None, None
+
+    def best_batch(self, job: Job) -> int:
+        """How many runs `run_together` should be given; 1 if it gains nothing."""
+        return 1
+
+    def run_together(self, job: Job, seeds: list[int]) -> list[tuple[Frames, Ending]] | None:
+        """Several runs, faster than in turn; or None."""
+        return None
+
+    @classmethod
+    def read_convergence(cls, plain: dict[str, Any]) -> Any:
+        """The `convergence` of one of its results, from what a file holds of it."""
+        raise NotImplementedError

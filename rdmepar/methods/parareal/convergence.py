@@ -1,0 +1,117 @@
+"""When to stop, and the account of how the iteration went."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from rdmepar.methods.parareal.schedule import replay
+
+EXACT, WITHIN_TOLERANCE, STALLED, OUT_OF_ITERATIONS = "exact", "within tolerance", "stalled", "out of iterations"
+_PATIENCE = 6  # iterations without a gain of a tenth
+
+
+def distance(states: list[np.ndarray], others: list[np.ndarray]) -> float:
+    """Engblom's norm: the worst root mean square of (v - u) / (1 + u) at the end of a slice."""
+    return max(math.sqrt(np.mean(((v - u) / (1 + np.abs(u))) ** 2)) for v, u in zip(states, others, strict=True))
+
+
+@dataclass
+class Convergence:
+    """How a parareal run went.
+
+    Attributes:
+        status: "exact", "within tolerance", "stalled" or "out of iterations".
+        iterations: The number of fine iterations.
+        residuals: For each iteration, the distance between the iterates before and after it, in Engblom's norm.
+        errors: With ``reference=True``, each iterate's distance from the serial path, from iterate 0 on.
+        mismatches: For each iteration, the gaps at the joins as a share of the model's own noise over one slice.
+        joins: The result's gap at each join: the sum of the absolute differences of all counts.
+        boundaries: The times at which slices start and end.
+        slice_seconds: (iteration, slice): CPU seconds of the fine solver; zero where a slice did not have to run again.
+        coarse_seconds: (iterate, slice): the same for the coarse solver and the correction.
+        iterates: With ``reference=True``, (iterate, boundary, species): the totals of each iterate.
+        serial: With ``reference=True``, (boundary, species): the totals of the serial path.
+    """
+
+    status: str = OUT_OF_ITERATIONS
+    iterations: int = 0
+    residuals: list[float] = field(default_factory=list)
+    errors: list[float] | None = None
+    mismatches: list[float] = field(default_factory=list)
+    joins: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    boundaries: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    slice_seconds: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+    coarse_seconds: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+    iterates: np.ndarray | None = None
+    serial: np.ndarray | None = None
+
+    @property
+    def converged(self) -> bool:
+        return self.status in (EXACT, WITHIN_TOLERANCE)
+
+    @property
+    def serial_seconds(self) -> float:
+        """What one serial pass of the fine solver would take: the sum of each slice's last run."""
+        return float(sum(times[times > 0][-1] for times in self.slice_seconds.T if times.any()))
+
+    def projected_seconds(self, workers: int) -> float:
+        """The wall time on so many workers, from replaying the measured times through the schedule."""
+        return replay(self.slice_seconds, self.coarse_seconds, workers)
+
+    def projected_speedup(self, workers: int) -> float:
+        """`serial_seconds` over `projected_seconds`."""
+        return self.serial_seconds / max(self.projected_seconds(workers), 1e-9)
+
+    def complaint(self) -> str | None:
+        """What to tell a user whose run did not converge."""
+        if self.converged:
+            return None
+        state = f"(residual {self.residuals[-1]:.2g}, mismatch at the joins {self.mismatches[-1]:.2g} of the noise)"
+        if self.status == STALLED:
+            return (
+                f"parareal did not converge: it stalled after {self.iterations} iterations {state}; use fewer slices, "
+                "a larger tolerance or mismatch, or tolerance=0 to go on to the exact path"
+            )
+        return f"parareal did not converge in {self.iterations} iterations {state}; raise max_iterations"
+
+    def summary(self, stats: dict[str, Any]) -> list[str]:
+        wall, serial = stats["iteration_seconds"], self.serial_seconds
+        outcome = "a serial run would be faster" if wall > serial else f"{serial / wall:.1f} times as fast"
+        projected = ", ".join(f"{self.projected_speedup(n):.1f} on {n}" for n in (8, 64, 512))
+        return [
+            self.complaint()
+            or f"{self.status} after {self.iterations} iterations of {stats['slices']} slices; "
+            f"mismatch at the joins {self.mismatches[-1]:.2f} of the noise",
+            f"wall time {wall:.3g} s on {stats['workers']} workers, against about {serial:.3g} s in serial: {outcome}",
+            f"projected speed-up over serial nrm: {projected} workers",
+        ]
+
+    def to_plain(self) -> dict[str, Any]:
+        return {key: value.tolist() if isinstance(value, np.ndarray) else value for key, value in vars(self).items()}
+
+    @classmethod
+    def from_plain(cls, plain: dict[str, Any]) -> "Convergence":
+        arrays = ("joins", "boundaries", "slice_seconds", "coarse_seconds", "iterates", "serial")
+        restored: dict[str, Any] = {key: np.array(plain[key]) for key in arrays if plain[key] is not None}
+        return cls(**plain | restored)
+
+
+@dataclass(frozen=True)
+class StoppingRule:
+    tolerance: float | None  # on the residual; None for the rule on the mismatch
+    mismatch: float
+
+    def verdict(self, history: Convergence) -> str | None:
+        """For an iteration that was not exact: the final status, or None to go on."""
+        if self.tolerance == 0:
+            return None
+        values, bound = history.residuals, self.tolerance
+        if bound is None:
+            values, bound = history.mismatches, self.mismatch
+        if values[-1] <= bound:
+            return WITHIN_TOLERANCE
+        if len(values) > _PATIENCE and min(values[-_PATIENCE:]) > 0.9 * min(values[:-_PATIENCE]):
+            return STALLED
+        return None

@@ -1,0 +1,90 @@
+"""`method="parareal"`"""
+
+from concurrent.futures import Executor
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+from rdmepar import limits, units
+from rdmepar.errors import InputError, check_choice, quote
+from rdmepar.methods.interface import Method
+from rdmepar.methods.nrm import Nrm
+from rdmepar.methods.parareal.convergence import Convergence
+from rdmepar.run.job import Job
+from rdmepar.run.monitor import Ending, Monitor
+from rdmepar.system.system import System
+
+
+@dataclass
+class Parareal(Method):
+    """One trajectory on many cores, by cutting time into slices.
+
+    Attributes:
+        slices: By default chosen from the model and the span, and never from the number of workers.
+        workers: By default the cores that this job may use, or those of `executor`.
+        tolerance: Stop when Engblom's residual is this small. 0 goes on to the serial path, bit for bit.
+            By default the rule on `mismatch` applies instead.
+        max_iterations: The most fine iterations. After as many as there are slices, the path is always exact.
+        streams: "measure" couples the iterations as `nrm` does, on whole numbers. "clock" is Engblom's coupling, on
+            fractional states.
+        average: With "clock": a slice hands on its time average over this last share of it, to homogenise fast noise.
+        reference: Also run the serial path, to report each iterate's error.
+        mismatch: Stop when the gaps at the joins are at most this share of the model's own noise over a slice.
+        coarse: "adaptive", or "euler" for one linearised backward Euler step to a slice.
+        executor: Any `concurrent.futures` executor, in place of the local pool.
+    """
+
+    name = "parareal"
+    DIGESTED = ("slices", "tolerance", "max_iterations", "streams", "average", "reference", "mismatch", "coarse")
+    uses_workers = True
+
+    slices: int | None = None
+    workers: int | None = None
+    tolerance: float | None = None
+    max_iterations: int | None = None
+    streams: str = "measure"
+    average: float = 0.0
+    reference: bool = False
+    mismatch: float = 0.6
+    coarse: str = "adaptive"
+    executor: Executor | None = field(default=None, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        for name, most in {"slices": limits.SLICES, "workers": limits.WORKERS, "max_iterations": 10**9}.items():
+            if getattr(self, name) is not None:
+                setattr(self, name, units.whole(getattr(self, name), name, 1, most))
+        self.tolerance = None if self.tolerance is None else units.share(self.tolerance, "tolerance")
+        self.mismatch, self.average = units.share(self.mismatch, "mismatch"), units.share(self.average, "average", 1)
+        check_choice("kind of streams", self.streams, ("measure", "clock"))
+        check_choice("coarse solver", self.coarse, ("adaptive", "euler"))
+        if self.reference not in (True, False):
+            raise InputError(f"reference must be true or false, not {quote(self.reference)}")
+        if self.average and self.streams == "measure":
+            raise InputError("an average is no whole number of molecules; use average with streams='clock'")
+
+    @property
+    def has_whole_counts(self) -> bool:
+        return self.streams == "measure"
+
+    def check(self, system: System) -> None:
+        if self.streams == "clock" and system.is_timed:
+            raise InputError("streams='clock' cannot sample rates that depend on t; use streams='measure'")
+        if self.average and system.events:
+            raise InputError("average cannot be combined with events; leave it out")
+
+    def warm_up(self, job: Job) -> None:
+        Nrm().warm_up(job)
+
+    def run(self, job: Job, monitor: Monitor) -> Ending:
+        from rdmepar.methods.parareal.propagators import run_iterations
+
+        return run_iterations(job, self, monitor)
+
+    def on(self, workers: int | None, executor: Executor | None) -> Self:
+        return replace(self, workers=workers or self.workers, executor=executor or self.executor)
+
+    def for_ensemble(self) -> tuple[Self, int | None, Executor | None]:
+        return replace(self, workers=1, executor=None), self.workers, self.executor
+
+    @classmethod
+    def read_convergence(cls, plain: dict[str, Any]) -> Convergence:
+        return Convergence.from_plain(plain)

@@ -1,0 +1,32 @@
+"""`method="pde"`"""
+
+from dataclasses import dataclass
+
+from rdmepar import units
+from rdmepar.methods.serial import Serial
+from rdmepar.run.job import Job
+from rdmepar.solvers.interface import Solver
+from rdmepar.solvers.pde.solver import Accuracy, PdeSolver
+
+
+@dataclass
+class Pde(Serial):
+    """The reaction-diffusion equations: the mean field, with no noise.
+
+    Attributes:
+        rtol: The relative error allowed in a step.
+        atol: The absolute error allowed in a step, in molecules to a subvolume.
+    """
+
+    name = "pde"
+    DIGESTED = ("rtol", "atol")
+    is_stochastic = False
+
+    rtol: float = 1e-5
+    atol: float = 1e-7
+
+    def __post_init__(self) -> None:
+        self.rtol, self.atol = units.share(self.rtol, "rtol", 1), units.positive(self.atol, units.COUNT, "atol")
+
+    def solver(self, job: Job) -> Solver:
+        return PdeSolver(job.system, Accuracy(self.rtol, self.atol, krylov=min(1e-3, 10 * self.rtol + 1e-10)))

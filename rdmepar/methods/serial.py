@@ -1,0 +1,64 @@
+"""Methods that drive one solver from the start to the end."""
+
+import numpy as np
+
+from rdmepar.methods.interface import Method
+from rdmepar.run.job import Job
+from rdmepar.run.monitor import Ending, Monitor
+from rdmepar.solvers.interface import Restart, Solver
+from rdmepar.solvers.trajectory import Trajectory
+
+
+class Serial(Method):
+    def solver(self, job: Job) -> Solver:
+        raise NotImplementedError
+
+    def trajectory(self, job: Job) -> Trajectory:
+        return Trajectory(job.system, self.solver(job), job.stream_seed if self.is_stochastic else None)
+
+    def warm_up(self, job: Job) -> None:
+        path = self.trajectory(job)
+        path.start(0.0, self.first_state(job))
+        path.advance(0.0)
+
+    def run(self, job: Job, monitor: Monitor) -> Ending:
+        return _run(self, job, monitor)
+
+
+def _run(method: Serial, job: Job, monitor: Monitor) -> Ending:
+    path, readout, end = method.trajectory(job), job.system.readout, job.times[-1] or 1.0
+    solver, point = path.solver, monitor.resume_point()
+    if point:
+        path.start(point.time, point.state, point.memory)
+    else:
+        path.start(0.0, path.opening(method.first_state(job)))
+    earlier_firings = point.firings if point else 0
+    states: list[np.ndarray] = []
+
+    def flush() -> None:
+        if states:
+            times, block = job.times[monitor.recorded :][: len(states)], np.array(states)
+            states.clear()
+            monitor.add(readout.frames(times, block))
+
+    def restart_point() -> Restart | None:
+        flush()
+        found = path.restart_point()
+        return found._replace(firings=found.firings + earlier_firings) if found else None
+
+    def tick() -> None:
+        monitor.tick("simulating", solver.time / end, restart_point)
+
+    solver.on_progress, block = tick, readout.blocks(1)[0].stop
+    try:
+        for time in job.times[monitor.recorded :].tolist():
+            path.advance(time)
+            states.append(path.output())
+            if len(states) >= block:
+                flush()
+            tick()
+        path.advance(job.times[-1])  # a resumed run may have had every frame already
+    finally:
+        flush()
+    stats = {"events": solver.firings + earlier_firings, **solver.facts()}
+    return Ending(path.output(), stats)

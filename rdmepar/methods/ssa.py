@@ -1,0 +1,38 @@
+"""`method="ssa"`"""
+
+import time
+
+from rdmepar.methods.serial import Serial
+from rdmepar.run.job import Job
+from rdmepar.run.monitor import Ending
+from rdmepar.solvers.interface import Solver
+from rdmepar.solvers.ssa import side_by_side
+from rdmepar.solvers.ssa.solver import make_ssa
+from rdmepar.system.readout import Frames
+
+_FEWEST_SIDE_BY_SIDE = 5
+
+
+class Ssa(Serial):
+    """The fastest exact method."""
+
+    name = "ssa"
+
+    def solver(self, job: Job) -> Solver:
+        return make_ssa(job.system, job.stream_seed)
+
+    def best_batch(self, job: Job) -> int:
+        return 2 * side_by_side.LANES if side_by_side.suits(job.system) else 1
+
+    def run_together(self, job: Job, seeds: list[int]) -> list[tuple[Frames, Ending]] | None:
+        if len(seeds) < _FEWEST_SIDE_BY_SIDE or self.best_batch(job) == 1:
+            return None
+        began = time.perf_counter()
+        outcome = side_by_side.run_side_by_side(job.system, seeds, job.times)
+        if outcome is None:
+            return None
+        stats = {"kernel": "one subvolume", "seconds": (time.perf_counter() - began) / len(seeds)}
+        return [
+            (job.system.readout.frames(job.times, states), Ending(states[-1].copy(), {"events": int(firings), **stats}))
+            for states, firings in zip(*outcome, strict=True)
+        ]

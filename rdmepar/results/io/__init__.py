@@ -1,0 +1,1 @@
+"""Results to and from files, and as the objects of other libraries."""

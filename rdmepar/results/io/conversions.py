@@ -1,0 +1,35 @@
+"""A result as the objects of other libraries."""
+
+from typing import Any
+
+import numpy as np
+
+from rdmepar.errors import require
+from rdmepar.results.data import ResultData
+from rdmepar.results.io import vtk_arrays
+
+
+def to_pyvista(result: ResultData, frame: int) -> Any:
+    mesh = result.mesh
+    cells = {vtk_arrays.CELL_TYPES[mesh.dimension]: mesh.cells}
+    grid = require("pyvista", "viz").UnstructuredGrid(cells, mesh.points.copy())
+    block = np.array([result.frames(name, slice(frame, frame + 1))[0] for name in result.recorded], float)[None]
+    grid.point_data.update({name: values[0] for name, values in vtk_arrays.changing_arrays(result, block)})
+    grid.point_data.update(vtk_arrays.fixed_point_arrays(mesh))
+    grid.cell_data.update(vtk_arrays.cell_arrays(mesh))
+    return grid
+
+
+def to_xarray(result: ResultData) -> Any:
+    def free(label: str) -> str:
+        return f"{label} coordinate" if label in result.names else label
+
+    time, subvolume = free("time"), free("subvolume")
+    coordinates = {
+        time: (time, result.times, {"units": "s"}),
+        free("volume"): (subvolume, result.mesh.volumes, {"units": "um^3"}),
+        **{free(axis): (subvolume, result.mesh.points[:, i], {"units": "um"}) for i, axis in enumerate("xyz")},
+    }
+    variables: dict[str, tuple] = {name: ((time, subvolume), result[name]) for name in result.recorded}
+    variables |= {f"{name} total": (time, result.total(name)) for name in result.names}
+    return require("xarray", "viz").Dataset(variables, coordinates, {"seed": str(result.seed), "method": result.method})

@@ -1,0 +1,1 @@
+"""Charts by matplotlib, and 3-D views by pyvista."""

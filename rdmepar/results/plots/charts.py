@@ -1,0 +1,117 @@
+"""Flat pictures, by matplotlib."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from rdmepar.errors import InputError, require, unknown
+from rdmepar.files import PathLike, as_path, replacing
+from rdmepar.results.data import ResultData
+
+if TYPE_CHECKING:
+    from rdmepar.methods.parareal.convergence import Convergence
+
+_FEWEST_FOR_A_BAND = 10  # runs
+
+
+def concentration_unit(result: ResultData, species: str, unit: str | None) -> tuple[str | None, str]:
+    """The unit to convert to, and its label. Volumes default to uM."""
+    dimension = result.home(species).region.dimension
+    chosen = unit or ("uM" if dimension == 3 else None)
+    return chosen, (chosen or f"molecules/um^{dimension}").replace("uM", "µM").replace("um^2", "µm²")
+
+
+def axis_index(axis: str) -> int:
+    if axis not in ("x", "y", "z"):
+        raise unknown("axis", axis, "xyz")
+    return "xyz".index(axis)
+
+
+def _axes(ax: Any, path: PathLike | None) -> Any:
+    if ax is not None:
+        return ax
+    # A figure that only goes to a file stays out of pyplot, which would keep it alive.
+    new_figure = require("matplotlib.figure", "viz").Figure if path else require("matplotlib.pyplot", "viz").figure
+    return new_figure(figsize=(6.4, 4), layout="constrained").add_subplot()
+
+
+def _finish(ax: Any, path: PathLike | None) -> Any:
+    if path is not None:
+        file = as_path(path)
+        if file.suffix.lower() not in (".png", ".svg", ".pdf", ".jpg"):
+            raise InputError(f"{file}: a picture's name must end in .png, .svg, .pdf or .jpg")
+        with replacing(file) as temporary:
+            ax.figure.savefig(temporary, dpi=130)
+    return ax
+
+
+def totals(times: np.ndarray, curves: dict[str, np.ndarray], path: PathLike | None, ax: Any) -> Any:
+    ax = _axes(ax, path)
+    ax.legend([ax.plot(times, values)[0] for values in curves.values()], list(curves))
+    ax.set(xlabel="time (s)", ylabel="molecules")
+    return _finish(ax, path)
+
+
+def ensemble_totals(times: np.ndarray, runs: dict[str, dict[str, np.ndarray]], path: PathLike | None, ax: Any) -> Any:
+    """`runs[species][case]` is (run, time). A species has one hue, and its cases go from light to dark."""
+    ax, lines, labels = _axes(ax, path), [], []
+    for hue, (species, cases) in enumerate(runs.items()):
+        for shade, (case, values) in zip(_shades(hue, len(cases)), cases.items(), strict=True):
+            lines += ax.plot(times, values.mean(axis=0), color=shade)
+            labels.append(f"{species}, {case}" if case else species)
+            if len(values) >= _FEWEST_FOR_A_BAND:
+                ax.fill_between(times, *np.quantile(values, [0.05, 0.95], axis=0), color=shade, alpha=0.25, lw=0)
+                ax.set_title(f"mean of {len(values):,} runs, and the band from 5% to 95%", fontsize="medium")
+            elif len(values) > 1:
+                ax.plot(times, values.T, color=shade, alpha=0.35, lw=0.6)
+                ax.set_title(f"{len(values)} runs, and their mean", fontsize="medium")
+    beside = {"loc": "upper left", "bbox_to_anchor": (1, 1), "fontsize": "small"} if len(labels) > 4 else {}
+    units = "values in µm, s and molecules" if any("=" in label for label in labels) else None
+    ax.legend(lines, labels, title=units, title_fontsize="small", ncols=-(-len(labels) // 18), **beside)
+    ax.set(xlabel="time (s)", ylabel="molecules")
+    return _finish(ax, path)
+
+
+def _shades(hue: int, count: int) -> list[np.ndarray]:
+    colour = np.array(require("matplotlib.colors", "viz").to_rgb(f"C{hue}"))
+    steps = np.linspace(-0.5, 0.5, count) if count > 1 else [0.0]
+    return [colour + abs(step) * ((step < 0) - colour) for step in steps]
+
+
+def kymograph(
+    result: ResultData, species: str, axis: str | None, unit: str | None, path: PathLike | None, ax: Any
+) -> Any:
+    extent = np.ptp(result.mesh.points, axis=0)
+    along = int(extent.argmax()) if axis is None else axis_index(axis)
+    if extent[along] == 0:
+        raise InputError("the mesh has no extent along that axis; choose another, or plot the totals")
+    unit, label = concentration_unit(result, species, unit)
+    concentration, sizes = result.concentration(species, unit), result.home(species).sizes
+    position = result.mesh.points[sizes > 0, along]
+    bins = int(np.clip(min(len(np.unique(position.round(9))), 2 * np.sqrt(len(position)) + 10) // 1, 1, 60))
+    edges = np.linspace(position.min(), position.max() + 1e-9, bins + 1)
+    weights = np.zeros((len(sizes), bins))
+    weights[sizes > 0, np.digitize(position, edges) - 1] = sizes[sizes > 0]
+    filled = weights.any(axis=0)
+    centres = ((edges[1:] + edges[:-1]) / 2)[filled]
+    profile = concentration @ (weights[:, filled] / weights[:, filled].sum(axis=0))
+    ax = _axes(ax, path)
+    image = ax.pcolormesh(result.times, centres, profile.T, shading="nearest", cmap="magma", rasterized=True)
+    ax.figure.colorbar(image, ax=ax, label=f"{species} ({label})")
+    ax.set(xlabel="time (s)", ylabel=f"{'xyz'[along]} (µm)")
+    return _finish(ax, path)
+
+
+def convergence(history: "Convergence", path: PathLike | None, ax: Any) -> Any:
+    ax, iterations = _axes(ax, path), np.arange(1, history.iterations + 1)
+    if history.errors is not None:
+        ax.plot([0, *iterations], history.errors, "o-", label="error")
+    ax.plot(iterations, history.residuals, "s--", label="residual")
+    ax.plot(iterations, history.mismatches, "^:", label="mismatch")
+    positive = [value for value in (*history.residuals, *history.mismatches, *(history.errors or [])) if value > 0]
+    ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(min(positive, default=1))), linscale=0.4)  # shows 0 too
+    ax.set(xlabel="iteration", ylabel="relative size", title=f"{history.status} after {history.iterations} iterations")
+    ax.set_ylim(bottom=0)
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.legend(fontsize="small")
+    return _finish(ax, path)

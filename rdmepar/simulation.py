@@ -1,0 +1,193 @@
+"""`simulate`: one trajectory."""
+
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numba.core import event
+
+from rdmepar import methods, units
+from rdmepar.errors import ConvergenceWarning, InputError, warn
+from rdmepar.files import PathLike, as_path, check_writable, remove_leftovers
+from rdmepar.loading import load_result
+from rdmepar.mesh import quality
+from rdmepar.methods.interface import Method
+from rdmepar.model.model import Model
+from rdmepar.results.data import FinalState, Home
+from rdmepar.results.fields import Fields
+from rdmepar.results.io import reading, saving
+from rdmepar.results.result import Result
+from rdmepar.run import checkpoint
+from rdmepar.run.diagnostics import diagnostics
+from rdmepar.run.job import Job, check_memory, check_seed, check_times, prepare
+from rdmepar.run.monitor import Ending, Monitor, Progress
+from rdmepar.system.pools import make_pools, named_sides
+
+
+def simulate(
+    model: Model,
+    times: Any,
+    seed: int | None = None,
+    method: Method | str | None = None,
+    *,
+    record: Sequence[str] | None = None,
+    start: Result | None = None,
+    output: PathLike | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    checkpoint_every: Any = 60,
+    progress: Progress | None = None,
+) -> Result:
+    """Run a model from time 0, and give its state at each of `times`.
+
+    Args:
+        model: What to run.
+        times: Any increasing sequence, in seconds or with units.
+        seed: Fixes the run. Without one, a new one is drawn and kept in the result.
+        method: "ssa" (the default and the fastest exact one), "nrm", "pde", "parareal", a `Parareal` or a `Pde`.
+        record: The species to keep by subvolume; ``[]`` for totals only. Totals are always kept.
+        start: An earlier result, whose last state replaces the initial molecules. Time starts at 0 again.
+        output: A file to stream the result to. The run then needs no memory for its frames, and saves checkpoints.
+        resume: Carry on from the checkpoint of `output`, if there is one.
+        overwrite: Replace `output` if it exists.
+        checkpoint_every: Wall time between checkpoints.
+        progress: Called often, with what is being done and the share of it that is.
+    """
+    chosen, moments = methods.resolve(method), check_times(times)
+    interval = units.convert(checkpoint_every, units.TIME, "checkpoint_every")
+    file = None if output is None else _checked_output(as_path(output), resume, overwrite)
+    if resume and file is None:
+        raise InputError("resume needs the output of the run to carry on; give output=")
+    if seed is None and resume and file:
+        seed = _earlier_seed(file)
+    job = prepare(model, moments, check_seed(seed), record, start)
+    chosen.check(job.system)
+    readout = job.system.readout
+    if file is None:
+        check_memory(readout.frame_bytes * len(moments), "stream them to a file (output=)")
+    for diagnostic in quality.diagnostics(model.mesh) + diagnostics(model, moments[-1], chosen.is_stochastic):
+        warn(diagnostic)
+    labels = Labels(model, job, chosen)
+    if file is None:
+        monitor = Monitor(readout, len(moments), progress)
+        ending = run(job, chosen, monitor)
+        result = labels.result(*monitor.outputs(), ending)
+    else:
+        result = run_to_file(job, labels, file, resume, interval, progress)
+    if result.convergence and (complaint := result.convergence.complaint()):
+        warn(complaint, ConvergenceWarning)
+    return result
+
+
+def run(job: Job, method: Method, monitor: Monitor) -> Ending:
+    began = time.perf_counter()
+    compiling: list[float] = []
+    with event.install_timer("numba:compile", compiling.append):
+        ending = method.run(job, monitor)
+    ending.stats["seconds"] = max(time.perf_counter() - began - sum(compiling), 0.0)
+    return ending
+
+
+class Labels:
+    """All that a result says beside its numbers."""
+
+    def __init__(self, model: Model, job: Job, method: Method) -> None:
+        self._model, self._job, self._described = model, job, model.describe()
+        self.method, self.fingerprint = method, job.fingerprint(model, method.name, method.options())
+
+    def _homes(self) -> dict[str, Home]:
+        species = self._model.species
+        sides = named_sides(self._model.mesh, make_pools([one for one in species.values() if one.interfaces]))
+        homes = {name: Home(one.region, one.size_factor) for name, one in species.items()}
+        return homes | {name: Home(pool.region, 1.0) for name, pool in sides.items()}
+
+    def result(self, fields: Fields, totals: np.ndarray, ending: Ending | None) -> Result:
+        """Without an ending, the result is partial."""
+        model, job, system = self._model, self._job, self._job.system
+        state = system.expected_start * 0 if ending is None else ending.state
+        parameters = dict(zip(system.parameter_names, system.parameters_in(state).tolist(), strict=True))
+        counts = system.readout.with_clamps(job.times[-1:], state[None])[0]
+        return Result(
+            times=job.times[: len(totals)],
+            mesh=model.mesh,
+            names=system.readout.names,
+            recorded=system.readout.recorded,
+            fractional=system.readout.fractional if self.method.has_whole_counts else system.readout.names,
+            homes=self._homes(),
+            fields=fields,
+            totals=totals,
+            final=FinalState(system.pool_names, counts, parameters),
+            seed=job.seed,
+            method=self.method.name,
+            options=self.method.options(),
+            model=self._described,
+            fingerprint=self.fingerprint,
+            stats={} if ending is None else ending.stats,
+            convergence=ending and ending.convergence,
+            partial=ending is None,
+        )
+
+
+def _checked_output(file: Path, resume: bool, overwrite: bool) -> Path:
+    saving.check_suffix(file)
+    check_writable(file)
+    if resume and overwrite:
+        raise InputError("resume and overwrite contradict each other; choose one")
+    if not (resume or overwrite) and (file.exists() or checkpoint.read_header(checkpoint.folder_for(file))):
+        raise InputError(
+            f"{file} exists already, or a checkpoint of it; choose another name, replace it with overwrite "
+            "(--overwrite), or carry on with resume (--resume)"
+        )
+    return file
+
+
+def _earlier_seed(file: Path) -> int | None:
+    if header := checkpoint.read_header(checkpoint.folder_for(file)):
+        return int(header["fingerprint"]["seed"])
+    return load_result(file).seed if file.exists() and file.suffix == saving.NATIVE else None
+
+
+def finished_result(file: Path, fingerprint: dict[str, str]) -> Result | None:
+    """The result in `file`, if it is this very run's and is whole."""
+    if not file.exists() or checkpoint.read_header(checkpoint.folder_for(file)):
+        return None
+    if file.suffix != saving.NATIVE:
+        raise InputError(f"{file} is finished, and has no checkpoint to resume; use overwrite (--overwrite)")
+    earlier = load_result(file)
+    checkpoint.check_same(earlier.fingerprint, fingerprint, file)
+    checkpoint.discard(checkpoint.folder_for(file))  # what a kill in the very last moment may have left
+    return None if earlier.partial else earlier
+
+
+def run_to_file(
+    job: Job, labels: Labels, file: Path, resume: bool, interval: float, progress: Progress | None
+) -> Result:
+    fingerprint, folder = labels.fingerprint, checkpoint.folder_for(file)
+    with checkpoint.claimed(file):
+        if resume and (file.exists() or folder.exists()):
+            remove_leftovers(file)
+        if resume and (earlier := finished_result(file, fingerprint)):
+            return earlier
+        if not resume:
+            checkpoint.discard(folder)
+        journal = checkpoint.Checkpoint(folder, job.system.readout, fingerprint, interval, progress)
+        try:
+            with journal.interruption.catching():
+                ending = run(job, labels.method, journal)
+        except KeyboardInterrupt:
+            if file.suffix == saving.NATIVE and (not file.exists() or reading.is_partial(file)):
+                labels.result(*journal.outputs(), None).save(file)
+            raise
+        except InputError:
+            checkpoint.discard(folder)  # the model would fail again in the same place
+            raise
+        result = labels.result(*journal.outputs(), ending)
+        result.save(file)
+        if file.suffix == saving.NATIVE:
+            result = load_result(file)
+        else:
+            result.hold_in_memory()
+        checkpoint.discard(folder)
+        return result

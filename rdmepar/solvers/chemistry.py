@@ -1,0 +1,145 @@
+"""What every kernel does alike: evaluate a reaction, fire it, and report to Python.
+
+A subvolume's counts are ``counts[base + pool * stride]``, so each kernel may lay them out as it likes.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numba import uint64
+
+from rdmepar.kernels.jit import kernel, step, subroutine
+from rdmepar.limits import COUNT
+from rdmepar.system.intervals import widen
+from rdmepar.system.network import Network
+from rdmepar.system.program import execute
+
+# Why a kernel returned.
+RUNNING, REACHED, TRIGGERED, REPLAN, LOOSE_BOUNDS, BAD_PROPENSITY, OVERFLOW, TOO_FAST = range(8)
+STEPS_PER_CALL = 2**18  # then back to Python, so that Ctrl-C is seen
+MOST_WAITS = 2.0**48  # a rate times the time; past it, rounding the times of events would bias the rate
+
+PROGRESS = np.dtype(
+    [
+        ("time", np.float64),
+        ("horizon", np.float64),  # bounds on rates that change with time hold up to here
+        ("patience", np.int64),  # how many more of their candidates may be rejected before the bounds count as loose
+        ("firings", np.int64),
+        ("status", np.int64),
+        ("reaction", np.int64),  # of a fault
+        ("subvolume", np.int64),
+        ("value", np.float64),
+    ]
+)
+
+
+@step
+def report_fault(progress: Any, status: int, reaction: int, subvolume: int, value: float) -> None:
+    progress.status, progress.reaction, progress.subvolume, progress.value = status, reaction, subvolume, value
+
+
+@step
+def add_wait(time: float, carry: float, wait: float) -> tuple[float, float]:
+    """The new time, and what rounding took from it. Late in a run, short waits would otherwise stop the clock."""
+    wait += carry
+    later = time + wait
+    return later, wait - (later - time)
+
+
+@step
+def mass_action(network: Network, reaction: Any, counts: np.ndarray, base: int, stride: int, product: float) -> float:
+    for i in range(reaction.factors, reaction.factors_end):
+        factor = network.terms[i]
+        left = counts[uint64(base) + factor.pool * uint64(stride)] - factor.amount
+        product *= left if left >= 1 else 0.0
+    return product
+
+
+@subroutine
+def _formula(network: Network, r: int, v: int, counts: np.ndarray, stride: int, until: float, progress: Any) -> float:
+    """The formula's value now, or its largest up to `until`."""
+    reaction = network.reactions[r]
+    code, registers = network.code[reaction.code : reaction.code_end], network.registers
+    value = execute(code, network.values, network.fields[v], counts, stride, progress.time, registers[0])
+    if not 0 <= value < math.inf:
+        report_fault(progress, BAD_PROPENSITY, r, v, value)
+        return 0.0
+    if reaction.timed and until > progress.time:
+        value = max(value, widen(code, progress.time, until, registers[0], registers[1])[1] * (1 + 1e-12))
+        if not value < 1e15 and progress.status == RUNNING:
+            report_fault(progress, LOOSE_BOUNDS, r, v, value)
+        return value if value < 1e15 else 0.0
+    return value
+
+
+@step
+def propensity(
+    network: Network,
+    r: int,
+    v: int,
+    counts: np.ndarray,
+    base: int,
+    stride: int,
+    scale: float,
+    until: float,
+    progress: Any,
+) -> float:
+    """Zero where firing would make a count negative. If it changes with time, an upper bound from now to `until`."""
+    reaction = network.reactions[uint64(r)]
+    rate = mass_action(network, reaction, counts, base, stride, scale)
+    if (reaction.code_end > 0 or reaction.factors == reaction.factors_end) and rate > 0:
+        for i in range(reaction.changes, reaction.changes_end):
+            change = network.terms[i]
+            if counts[uint64(base) + change.pool * uint64(stride)] + change.amount < 0:
+                return 0.0
+        if reaction.code_end > 0:
+            rate *= _formula(network, r, v, counts[base:], stride, until, progress)
+    return rate
+
+
+@step
+def fire(network: Network, r: int, v: int, counts: np.ndarray, base: int, stride: int, progress: Any) -> None:
+    reaction = network.reactions[uint64(r)]
+    for i in range(reaction.changes, reaction.changes_end):
+        change = network.terms[i]
+        slot = uint64(base) + change.pool * uint64(stride)
+        counts[slot] += change.amount
+        if counts[slot] >= COUNT:
+            report_fault(progress, OVERFLOW, r, v, counts[slot])
+
+
+@subroutine
+def _watch(network: Network, r: int, totals: np.ndarray, held: np.ndarray, progress: Any) -> None:
+    reaction = network.reactions[r]
+    for change in network.terms[reaction.changes : reaction.changes_end]:
+        totals[change.pool] += change.amount
+    for index, condition in enumerate(network.conditions):
+        code = network.code[condition.code : condition.code_end]
+        if execute(code, network.values, totals, totals, 1, progress.time, network.registers[0]) == 0:
+            held[index] = False
+        elif not held[index] and progress.status < BAD_PROPENSITY:
+            progress.status = TRIGGERED
+
+
+@step
+def watch_conditions(network: Network, r: int, totals: np.ndarray, held: np.ndarray, progress: Any) -> None:
+    """After reaction `r` has fired: stop the kernel if an event's condition has turned true."""
+    if len(held):
+        _watch(network, r, totals, held, progress)
+
+
+@kernel
+def check_changing_rates(network: Network, scales: np.ndarray, counts: np.ndarray, reports: np.ndarray) -> None:
+    """A rate that has sunk below zero has no candidates, so no kernel would look at it again."""
+    for r, reaction in enumerate(network.reactions):
+        for v in range(len(counts) if reaction.timed else 0):
+            propensity(network, r, v, counts[v], 0, 1, scales[v, r], 0.0, reports[0])
+
+
+@step
+def note_candidate(progress: Any, accepted: bool) -> None:
+    """Keep count of how well the bound on a changing rate fits it."""
+    progress.patience += 3 if accepted else -1
+    if progress.patience < 0 and progress.status == RUNNING:
+        progress.status = LOOSE_BOUNDS

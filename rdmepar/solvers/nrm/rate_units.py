@@ -1,0 +1,47 @@
+"""The rate at height 1 for each channel of `nrm`.
+
+Any is exact, but the path depends on it, so it follows from the model alone. Points come at that rate however low a
+propensity is, unless it is zero; and each doubling of a propensity above it costs a band.
+"""
+
+import functools
+
+import numpy as np
+
+from rdmepar.kernels.jit import kernel
+from rdmepar.solvers import chemistry
+from rdmepar.system.network import Network
+from rdmepar.system.system import System
+
+_LEAST_UNIT = 2.0**-20  # 1/s; the top band then still reaches 1e13 events a second
+
+
+@kernel
+def _evaluate(network: Network, scales: np.ndarray, counts: np.ndarray, reports: np.ndarray) -> None:
+    for v in range(len(scales)):
+        for r in range(scales.shape[1]):
+            scales[v, r] = chemistry.propensity(network, r, v, counts[v], 0, 1, scales[v, r], 0.0, reports[0])
+
+
+def _least_at_the_start(system: System) -> np.ndarray:
+    """The lower propensity of two, with one of everything and with the initial molecules. Infinite if both are zero."""
+    network, least = system.kinetics(system.parameters)[0], np.full(system.geometry.shape, np.inf)
+    for counts in (np.ones(system.shape), np.maximum(system.counts(system.expected_start).round(), 1)):
+        rates = system.geometry * system.rates
+        _evaluate(network, rates, counts, np.zeros(1, chemistry.PROGRESS))
+        least = np.minimum(least, np.where(rates > 0, rates, np.inf))
+    return least
+
+
+@functools.lru_cache(maxsize=2)
+def reaction_units(system: System) -> np.ndarray:
+    """Under constant mass action, the rate with one of each reactant. Otherwise, few beside the reaction's own events
+    at the start, and beside the jumps."""
+    units, varies = system.geometry * system.rates, system.network.reactions["code_end"] > 0
+    varies[list(system.varying_rates)] = True
+    if varies.any():
+        occupied = -np.expm1(-system.counts(system.expected_start))
+        share = (occupied * system.diffusion.leaving).sum() / (8 * max(int((system.geometry[:, varies] > 0).sum()), 1))
+        wanted = np.maximum(np.minimum(_least_at_the_start(system), share), _LEAST_UNIT)
+        units = np.where(varies, np.exp2(np.log2(wanted).round()), units)  # so that no machine's rounding shows
+    return np.maximum(units, _LEAST_UNIT)

@@ -1,0 +1,240 @@
+"""`pde`: the solver that a Path drives."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rdmepar import limits
+from rdmepar.errors import InputError
+from rdmepar.solvers.conditions import conditions_at
+from rdmepar.solvers.interface import Restart
+from rdmepar.solvers.pde import dense, sparse
+from rdmepar.solvers.pde.excursions import Line, passing_condition
+from rdmepar.solvers.pde.reactions import first_bad_rate, reactions_of
+from rdmepar.solvers.pde.rosenbrock import CONTROL, MOST_FORCED, WORK_ROWS
+from rdmepar.system.conservation import conservation_laws
+from rdmepar.system.system import System
+from rdmepar.threads import one_blas_thread
+
+_SMOOTHING = 0.01  # of the span
+_BLOWN_UP = 1e100  # molecules
+_INSTANT = 1e-200  # s; the inverse of a shorter step, as to where `t > 0` turns true, may overflow
+
+
+class Accuracy(NamedTuple):
+    rtol: float
+    atol: float  # molecules
+    noise: float = 0.0  # Poisson deviations
+    krylov: float = 1e-6
+
+
+class PdeSolver:
+    """Deterministic given the time and counts at `start`. Counts stay non-negative, and conserved totals are kept."""
+
+    def __init__(self, system: System, accuracy: Accuracy) -> None:
+        self.system, self._accuracy = system, accuracy
+        self.held = np.zeros(len(system.network.conditions), bool)
+        self.on_progress: Callable[[], None] = lambda: None
+        self._controls = np.zeros(1, CONTROL)
+        self._control = control = self._controls[0]
+        control["rtol"], control["atol"], control["noise"] = accuracy[:3]
+        control["pools"], control["is_timed"] = system.shape[1], system.is_timed
+        self._work = np.zeros((WORK_ROWS, system.sizes.size))
+        self._is_small = system.sizes.size <= dense.MOST_UNKNOWNS
+        self._operations: Any = dense if self._is_small else sparse
+        self._parameters: bytes | None = None
+        self._crossed_at, self._quick_crossings = -math.inf, 0
+        # In the mean field of a rough state a formula may dip below zero where no whole count takes it.
+        control["checks_rates"] = not accuracy.noise and bool(system.network.reactions["code_end"].any())
+
+    @property
+    def time(self) -> float:
+        return float(self._control["time"])
+
+    @property
+    def firings(self) -> int:
+        return 0
+
+    def facts(self) -> dict[str, Any]:
+        facts = {"steps": int(self._control["steps"])}
+        if isinstance(self.problem, sparse.Krylov):
+            facts |= {"linear_solves": self.problem.solves, "krylov_iterations": self.problem.iterations}
+        return facts
+
+    def start(self, time: float, counts: np.ndarray, parameters: np.ndarray, memory: np.ndarray | None) -> None:
+        if parameters.tobytes() != self._parameters:
+            self._parameters, reactions = parameters.tobytes(), reactions_of(self.system, parameters)
+            self.problem: Any = (
+                dense.dense_problem(reactions, sparse.diffusion_matrix(self.system).toarray())
+                if self._is_small
+                else sparse.sparse_problem(self.system, reactions, self._accuracy.krylov)
+            )
+        self._x, self._first = counts.flatten(), counts.copy()
+        if time != self._crossed_at:
+            self._crossed_at, self._quick_crossings = -math.inf, 0
+        self._is_rough = isinstance(self.problem, sparse.Sparse) and self._accuracy.noise > 0 and not len(self.held)
+        self._control["time"], self._control["forced"] = time, 0
+        self._control["step"] = math.inf if memory is None or len(memory) == 0 else memory.view(float)[0]
+
+    def counts(self) -> np.ndarray:
+        return self._x.reshape(self.system.shape).copy()
+
+    def restart_point(self) -> Restart:
+        return Restart(self.time, self.counts(), np.array([self._control["step"]]).view(np.uint64), 0)
+
+    def advance(self, until: float) -> bool:
+        if self._is_small:
+            return self._advance(until)
+        with one_blas_thread():
+            return self._advance(until)
+
+    def _advance(self, until: float) -> bool:
+        attempts = 1000 if self._is_small and not len(self.held) else 1
+        reached, began = True, (self.time, self._x.copy())
+        if 0 < until - self.time < _INSTANT:
+            self._control["time"] = until
+        if self._is_rough and self.time < until:
+            self._smooth(until)
+        while self.time < until:
+            before = (self.time, self._x.copy()) if len(self.held) else None
+            self._step(until, attempts)
+            if before:
+                self._stop_within_a_passing_condition(*before)
+            if before and self._has_risen():
+                self._find_crossing(*before)
+                self._check_not_chattering(until)
+                reached = False
+                break
+            if before:
+                self.held &= self._holds()
+            self.on_progress()
+        if self._control["was_clipped"] or not self._is_small:
+            self._restore_totals()
+        self._check_no_runaway(*began)
+        return reached
+
+    def _step(self, until: float, attempts: int) -> None:
+        self._operations.integrate(self.problem, self._controls, self._x, self._work, until, attempts)
+        is_stuck = self._control["forced"] > MOST_FORCED
+        if is_stuck or self._control["checks_rates"]:
+            self._check_rates(self.time, self._x)
+        for nudge in (1e-6, -1e-6) if is_stuck else ():  # it may have come to the very edge of a formula's domain
+            self._check_rates(self.time + 1e-9 * until, self._x * (1 + nudge))
+        if is_stuck and self._x.max() < 1e6 * (1 + self._first.max()):
+            raise InputError(
+                f"at t = {self.time:.6g} s the rate equations blow up, or a law switches back and forth without end; "
+                "check for runaway growth, smooth the law, or use a stochastic method"
+            )
+        if is_stuck or self._x.max() > _BLOWN_UP:
+            raise self._blow_up()
+
+    def _check_no_runaway(self, early: float, early_x: np.ndarray) -> None:
+        """Counts may come to rest past what a stochastic run could hold, but not go on growing there unchecked."""
+        largest = int(self._x.argmax())
+        if self._x[largest] > max(limits.COUNT, early_x[largest] * (1 + 1e-6)) and not self._accuracy.noise:
+            self._operations.rates(self.problem, self.time, self._x, rates := self._work[0])
+            growth = self._x[largest] - early_x[largest]
+            if rates[largest] * (self.time - early) >= (1 - 1e-3) * growth:
+                raise self._blow_up()
+
+    def _blow_up(self) -> InputError:
+        where, pool = divmod(int(self._x.argmax()), self.system.shape[1])
+        return InputError(
+            f"at t = {self.time:.6g} s the rate equations blow up: {self.system.pool_names[pool]} is "
+            f"{self._x.max():.3g} in subvolume {where}; check for runaway growth"
+        )
+
+    def _smooth(self, until: float) -> None:
+        """Counts from a stochastic run are rough, and would force many short steps. Diffusing them alone for a moment
+        costs two solves, and is soon forgotten."""
+        self._is_rough = False
+        self.problem.diffuse(self._x, _SMOOTHING * (until - self.time))
+
+    def _check_rates(self, time: float, x: np.ndarray) -> None:
+        reaction, where, rate = first_bad_rate(self.problem.reactions, time, x, self._accuracy.rtol)
+        if reaction >= 0:
+            raise self.system.fault(reaction, where, time, f"its propensity is {rate:g}; it must stay zero or more")
+
+    def _check_not_chattering(self, until: float) -> None:
+        is_at_once = self.time - self._crossed_at < 1e-7 * until
+        self._crossed_at, self._quick_crossings = self.time, (self._quick_crossings + 1) * is_at_once
+        if self._quick_crossings > 20:
+            self._quick_crossings = 0
+            raise InputError(
+                f"at t = {self.time:.6g} s an event fires without end in the rate equations, as it puts the state "
+                "right back on its threshold; move the state further, or use a stochastic method"
+            )
+
+    def _holds(self) -> np.ndarray:
+        return conditions_at(self.problem.reactions.network, self.time, self._x.reshape(self.system.shape))
+
+    def _has_risen(self) -> bool:
+        return bool(np.any(self._holds() & ~self.held))
+
+    def _stop_within_a_passing_condition(self, early: float, early_x: np.ndarray) -> None:
+        """Take the last step back to where a condition has changed, if it changed back before the step's end."""
+        shape, network = self.system.shape, self.problem.reactions.network
+        first, corners = early_x.reshape(shape).sum(axis=0), np.zeros((2, shape[1]))
+        while self.time > early:
+            middle = (early + self.time) / 2  # comparisons with t change only where a Path stops
+            line = Line(first, self._x.reshape(shape).sum(axis=0), middle, middle, corners)
+            index, share = passing_condition(network, line, self.held, self._holds())
+            if share < 0:
+                if index >= 0 and index in self.system.equalities and not self._accuracy.noise:
+                    name = next(event.name for event in self.system.events if event.condition == index)
+                    raise InputError(
+                        f"near t = {self.time:.6g} s the rate equations pass the condition of event {name!r} in an "
+                        "instant; write >= or <= in place of ==, or use a stochastic method"
+                    )
+                return
+            self._step_again(early, early_x, early + share * (self.time - early))
+
+    def _step_again(self, early: float, early_x: np.ndarray, until: float) -> None:
+        self._control["time"], self._control["step"], self._x = early, until - early, early_x.copy()
+        while self.time < until:
+            self._step(until, 1)
+
+    def _find_crossing(self, early: float, early_x: np.ndarray) -> None:
+        late, late_x, step = self.time, self._x.copy(), self._control["step"]
+        for _ in range(30):
+            self._step_again(early, early_x, middle := (early + late) / 2)
+            if self._has_risen():
+                late, late_x = middle, self._x
+            else:
+                early, early_x = middle, self._x
+        self._control["time"], self._control["step"], self._x = late, step, late_x
+
+    @cached_property
+    def _conservation_laws(self) -> np.ndarray:
+        """(laws, pools): weights of the totals that no reaction changes."""
+        return conservation_laws(self.system.stoichiometry).toarray()
+
+    def _restore_totals(self) -> None:
+        """Undo what inexact solves and clipping did to the conserved totals, by scaling each pool a little."""
+        counts = self._x.reshape(self.system.shape)
+        totals = counts.sum(axis=0)
+        sizes = np.square(self._conservation_laws) @ totals
+        # Each law on its own scale, so that one gene counts beside a billion ions.
+        laws = self._conservation_laws[sizes > 1e-30] / np.sqrt(sizes[sizes > 1e-30, None])
+        if len(laws):
+            missing = laws @ (self._first.sum(axis=0) - totals)
+            counts *= np.maximum(1 + np.linalg.lstsq((laws * totals) @ laws.T, missing, 1e-11)[0] @ laws, 0)
+        self._first, self._control["was_clipped"] = counts.copy(), 0
+
+
+class EulerStep(PdeSolver):
+    """One linearised backward Euler step for each span, however long, as in Engblom's dimer experiment."""
+
+    def _step(self, until: float, attempts: int) -> None:
+        change, by_time = self._work[:2]
+        self._operations.linearise(self.problem, until, self._x, 1 / (until - self.time), by_time)
+        self._operations.rates(self.problem, until, self._x, change)
+        self._operations.solve(self.problem, change)
+        if not np.isfinite(change).all():
+            raise InputError(f"the single Euler step fails at t = {self.time:.6g} s; use coarse='adaptive'")
+        self._x += change
+        self._control["time"], self._control["was_clipped"] = until, self._x.min() < 0
+        self._x.clip(0, out=self._x)

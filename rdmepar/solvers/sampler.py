@@ -1,0 +1,121 @@
+"""The Python side that all stochastic solvers share."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import numpy as np
+
+from rdmepar.kernels.alias import JumpTable, jump_table
+from rdmepar.solvers import chemistry
+from rdmepar.solvers.interface import Restart
+from rdmepar.system.amounts import derive
+from rdmepar.system.system import System
+
+_PATIENCE = 2000  # rejected candidates, beside one for each channel, before bounds in time count as loose
+NO_MEMORY = np.zeros(0, np.uint64)
+
+
+@functools.lru_cache(maxsize=2)
+def jumps_of(system: System) -> JumpTable:
+    return jump_table(system.diffusion.tables, system.diffusion.table_of)
+
+
+class Sampler:
+    """Runs a kernel in short calls, and deals with whatever it stops for.
+
+    A subclass lays out the kernel's arrays in `_plan`, from the time and counts alone, and runs it in `_run`.
+    """
+
+    STREAM: ClassVar[str]  # hashed into its random numbers, so a change of it changes every path
+
+    def __init__(self, system: System, seed: int) -> None:
+        self.system = system
+        self.key = derive(seed, self.STREAM)
+        self.held = np.zeros(len(system.network.conditions), bool)
+        self.on_progress: Callable[[], None] = lambda: None
+        self.progress = np.zeros(1, chemistry.PROGRESS)
+        self._now = self.progress[0]
+        self._span = 1.0  # how far ahead changing rates are bounded
+        self._parameters: bytes | None = None
+
+    @property
+    def time(self) -> float:
+        return float(self._now["time"])
+
+    @property
+    def horizon(self) -> float:
+        return float(self._now["horizon"])
+
+    @property
+    def firings(self) -> int:
+        return int(self._now["firings"])
+
+    def start(self, time: float, counts: np.ndarray, parameters: np.ndarray, memory: np.ndarray | None) -> None:
+        if parameters.tobytes() != self._parameters:
+            self._parameters = parameters.tobytes()
+            self.network, self.coefficients = self.system.kinetics(parameters)
+        self._now["time"] = time
+        self._recall(NO_MEMORY if memory is None else memory)
+        self._replan(counts)
+
+    def advance(self, until: float) -> bool:
+        now = self._now
+        while True:
+            if now["status"] == chemistry.RUNNING:
+                self._run(min(until, now["horizon"]))
+            status, now["status"] = now["status"], chemistry.RUNNING
+            if status == chemistry.TRIGGERED:
+                return False
+            if status == chemistry.REACHED and now["time"] == until:
+                if self.system.is_timed:
+                    chemistry.check_changing_rates(self.network, self.coefficients, self.counts(), self.progress)
+                if now["status"] == chemistry.RUNNING:
+                    return True
+                status = now["status"]
+            if status != chemistry.RUNNING:
+                self._attend_to(status)
+            self.on_progress()
+
+    def counts(self) -> np.ndarray:
+        raise NotImplementedError
+
+    def facts(self) -> dict[str, Any]:
+        return {}
+
+    def restart_point(self) -> Restart:
+        return Restart(self.time, self.counts(), NO_MEMORY, self.firings)
+
+    def _recall(self, memory: np.ndarray) -> None:
+        """Take back what `restart_point` gave, or start afresh if it is empty."""
+
+    def _plan(self, counts: np.ndarray) -> None:
+        raise NotImplementedError
+
+    def _run(self, until: float) -> None:
+        raise NotImplementedError
+
+    def _replan(self, counts: np.ndarray) -> None:
+        self._now["status"] = chemistry.RUNNING
+        self._now["horizon"] = self.time + self._span if self.system.is_timed else math.inf
+        self._now["patience"] = _PATIENCE + self.coefficients.size
+        self.totals = counts.sum(axis=0)
+        self._plan(counts)
+
+    def _attend_to(self, status: int) -> None:
+        now = self._now
+        if status == chemistry.REACHED:  # the horizon
+            self._span *= 2
+        elif status == chemistry.LOOSE_BOUNDS:
+            self._span /= 4
+        complaints = {
+            chemistry.BAD_PROPENSITY: f"its propensity is {now['value']:g}; it must stay zero or more, and finite",
+            chemistry.OVERFLOW: "a count would overflow 2^53; check for runaway growth",
+            chemistry.TOO_FAST: f"at {now['value']:.3g} events/s, times can no longer be told apart; check the rates",
+        }
+        if self._span < 1e-15 * max(self.time, 1e-15):
+            complaints[status] = "its propensity has no finite bound here; check how it depends on t"
+        if status in complaints:
+            raise self.system.fault(now["reaction"], now["subvolume"], self.time, complaints[status])
+        self._replan(self.counts())
