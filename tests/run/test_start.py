@@ -86,13 +86,15 @@ def test_every_conserved_total_survives_on_a_mesh(repressors, quietly):
     model.add_reaction("Free + D <-> Bound", (1, 1))
     model.add_reaction("Closed <-> Open", (1, 2))
     rest = rp.simulate(model, [5], method="pde")
-    runs = starts_from(rest, model, 60)
+    runs = starts_from(rest, model, 240)
     for run in runs:
         assert (run["Free"] + run["Bound"])[0].tolist() == genes and run.total("Closed") + run.total("Open") == 3
         assert (run.totals[0, :4] @ [1, 2, 0, 2]) in {np.floor(repressors), np.ceil(repressors)}
         assert min(run[name].min() for name in run.names) >= 0
     totals = np.array([run.totals[0] for run in runs])
-    assert np.all(np.abs(totals.mean(axis=0) - rest.totals[0]) < 4 * totals.std(axis=0) / np.sqrt(len(runs)))
+    # A whole number with this mean varies at least so much, though a sample may lack its rarer value.
+    spread = np.maximum(totals.std(axis=0), np.sqrt(rest.totals[0] % 1 * (1 - rest.totals[0] % 1)))
+    assert np.all(np.abs(totals.mean(axis=0) - rest.totals[0]) < 4 * spread / np.sqrt(len(runs)))
 
 
 @pytest.mark.parametrize("seed", range(20))
