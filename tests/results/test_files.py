@@ -10,7 +10,7 @@ import pytest
 import pyvista as pv
 
 import rdmepar as rp
-from rdmepar.results.io import reading
+from rdmepar import loading
 from tests.data import make_samples
 from tests.support import ROOT, assert_same, binding, run_script, two_rooms
 
@@ -69,7 +69,7 @@ def test_every_kind_of_mesh(mesh):
 
 @pytest.mark.parametrize("lazily", [False, True])
 def test_save_then_load_is_the_identity(result, lazily, monkeypatch):
-    monkeypatch.setattr(reading, "_LARGEST_READ_AT_ONCE", 0 if lazily else 10**9)
+    monkeypatch.setattr(loading, "_LARGEST_READ_AT_ONCE", 0 if lazily else 10**9)
     result.save("run.vtkhdf")
     loaded = rp.load_result("run.vtkhdf")
     loaded.save("run.vtkhdf")
@@ -139,6 +139,7 @@ def test_a_full_disk_leaves_the_earlier_file_whole(result, path):
 import resource, signal, sys
 sys.path.insert(0, {str(ROOT)!r})
 import rdmepar as rp
+from rdmepar import loading
 from tests.support import binding
 result = rp.simulate(binding(rp.Mesh.box(1, 9)), [0.001 * i for i in range(300)], 1)
 signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
