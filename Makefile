@@ -7,6 +7,7 @@ DSMTS ?= ../shared/outside/dsmts
 
 run: .venv/installed
 	$(BIN)/rdmepar run examples/binding.toml -o out/binding.vtkhdf --overwrite
+	$(BIN)/rdmepar run examples/binding.toml -o out/binding_ssa.vtkhdf --overwrite --method ssa
 	$(BIN)/rdmepar export out/binding.vtkhdf out/binding.pvd --overwrite
 
 test: .venv/installed-dev
@@ -29,6 +30,7 @@ validate: .venv/installed-dev
 	$(BIN)/python -m validation.analytic
 	$(BIN)/python -m validation.diffusion
 	$(BIN)/python -m validation.random_models
+	$(BIN)/python -m validation.overlap
 	$(BIN)/python -m validation.parareal_bias
 	$(BIN)/python -m validation.paper
 	$(if $(wildcard $(DSMTS)),$(BIN)/python -m validation.dsmts $(DSMTS),@echo "no DSMTS cases at $(DSMTS): skipped")

@@ -1,12 +1,10 @@
 """`simulate`: one trajectory."""
 
-import time
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numba.core import event
 
 from rdmepar import methods, units
 from rdmepar.errors import ConvergenceWarning, InputError, warn
@@ -19,7 +17,7 @@ from rdmepar.results.data import FinalState, Home
 from rdmepar.results.fields import Fields
 from rdmepar.results.io import reading, saving
 from rdmepar.results.result import Result
-from rdmepar.run import checkpoint
+from rdmepar.run import checkpoint, stopwatch
 from rdmepar.run.diagnostics import diagnostics
 from rdmepar.run.job import Job, check_memory, check_seed, check_times, prepare
 from rdmepar.run.monitor import Ending, Monitor, Progress
@@ -60,8 +58,8 @@ def simulate(
     file = None if output is None else _checked_output(as_path(output), resume, overwrite)
     if resume and file is None:
         raise InputError("resume needs the output of the run to carry on; give output=")
-    if seed is None and resume and file:
-        seed = _earlier_seed(file)
+    if resume and file and (earlier := _earlier_fingerprint(file)):
+        seed, chosen = int(earlier["seed"]) if seed is None else seed, chosen.as_stored([earlier["method"]])
     job = prepare(model, moments, check_seed(seed), record, start)
     chosen.check(job.system)
     readout = job.system.readout
@@ -82,11 +80,9 @@ def simulate(
 
 
 def run(job: Job, method: Method, monitor: Monitor) -> Ending:
-    began = time.perf_counter()
-    compiling: list[float] = []
-    with event.install_timer("numba:compile", compiling.append):
-        ending = method.run(job, monitor)
-    ending.stats["seconds"] = max(time.perf_counter() - began - sum(compiling), 0.0)
+    began = stopwatch.now()
+    ending = method.run(job, monitor)
+    ending.stats["seconds"] = max(stopwatch.now() - began, 0.0)
     return ending
 
 
@@ -143,10 +139,10 @@ def _checked_output(file: Path, resume: bool, overwrite: bool) -> Path:
     return file
 
 
-def _earlier_seed(file: Path) -> int | None:
+def _earlier_fingerprint(file: Path) -> dict[str, str] | None:
     if header := checkpoint.read_header(checkpoint.folder_for(file)):
-        return int(header["fingerprint"]["seed"])
-    return load_result(file).seed if file.exists() and file.suffix == saving.NATIVE else None
+        return header["fingerprint"]
+    return load_result(file).fingerprint if file.exists() and file.suffix == saving.NATIVE else None
 
 
 def finished_result(file: Path, fingerprint: dict[str, str]) -> Result | None:

@@ -1,4 +1,4 @@
-"""Does parareal's default stopping rule bias a result? Ensembles of a 3-D binding model, against serial ones."""
+"""Does stopping the paper's iteration by its mismatch bias a result? A 3-D binding model, against serial runs."""
 
 import numpy as np
 
@@ -34,7 +34,10 @@ def scores(runs):
 
     Runs of one seed share nearly all their noise, so comparing them in pairs sees a far smaller bias.
     """
-    (sliced, iterations), (serial, _) = observables(rp.Parareal(slices=6, workers=1), runs), observables("nrm", runs)
+    (sliced, iterations), (serial, _) = (
+        observables(rp.Parareal(slices=6, workers=1, overlap=0), runs),
+        observables("nrm", runs),
+    )
     differs = (sliced != serial).sum(axis=0) >= 20
 
     def compare(statistic):

@@ -80,6 +80,7 @@ def ensemble(
     interval = units.convert(checkpoint_every, units.TIME, "checkpoint_every")
     plan = tasks.Plan([case.model for case in cases], check_times(times), chosen, record, interval)
     folder = None if output is None else Folder(as_path(output), resume, overwrite)
+    plan.method = chosen.as_stored(folder.earlier_methods if folder else [])
     batch = _Batch(plan, cases, count, check_seed(folder.earlier_seed if seed is None and folder else seed), folder)
     with ExitStack() as stack:
         if folder:

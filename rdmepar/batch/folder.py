@@ -34,6 +34,10 @@ class Folder:
     def earlier_seed(self) -> int | None:
         return self._earlier["seed"] if self._earlier else None
 
+    @property
+    def earlier_methods(self) -> list[str]:
+        return [stored.get("method", "") for stored in self._earlier["cases"].values()] if self._earlier else []
+
     def _read_note(self) -> dict:
         try:
             note = json.loads((self.path / _NOTE).read_text())

@@ -6,6 +6,7 @@ import time
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,7 @@ from rdmepar.simulation import simulate
 from rdmepar.workers.executors import connect
 
 _SBML_SPAN = 10  # s
+_METHOD_FLAGS = ("overlap",)
 
 
 def run(arguments: Namespace) -> int:
@@ -35,7 +37,7 @@ def run(arguments: Namespace) -> int:
     models = [model_of(document, mesh and as_path(mesh), arguments.unit) for mesh in arguments.mesh or [None]]
     with located("--set"):
         models = [model.copy(parameters=fixed) if fixed else model for model in models]
-    method = _method(table, settings, "method" in flags)
+    method = _with_flags(_method(table, settings, "method" in flags), arguments)
     with table.at():
         times = _times(settings, flags, document.path)
         seed = check_seed(settings["seed"]) if "seed" in settings else None
@@ -78,6 +80,17 @@ def _method(table: Table, settings: dict[str, Any], from_flag: bool) -> Method:
     with located("--method") if from_flag else table.at("method"):
         chosen = methods.resolve(settings.get("method"))
     return configured.get(chosen.name, chosen)
+
+
+def _with_flags(method: Method, arguments: Namespace) -> Method:
+    for option in _METHOD_FLAGS:
+        if (value := getattr(arguments, option)) is not None:
+            if not hasattr(method, option):
+                owners = [name for name in methods.METHODS if hasattr(methods.named(name), option)]
+                raise InputError(f"{method.name} has no use for --{option}; add --method {owners[0]}")
+            with located(f"--{option}"):
+                method = replace(method, **{option: value})
+    return method
 
 
 def _times(settings: dict[str, Any], flags: dict[str, Any], model: Path) -> np.ndarray:

@@ -1,12 +1,13 @@
 """What every method answers for itself."""
 
+from collections.abc import Collection
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from rdmepar.run.job import Job
+from rdmepar.run.job import Job, digest
 from rdmepar.run.monitor import Ending, Monitor
 from rdmepar.system import amounts
 from rdmepar.system.readout import Frames
@@ -29,6 +30,14 @@ class Method:
 
     def options(self) -> dict[str, Any]:
         return {option: getattr(self, option) for option in self.DIGESTED}
+
+    def earlier_forms(self) -> list[Self]:
+        """What the same arguments meant in earlier releases."""
+        return []
+
+    def as_stored(self, digests: Collection[str]) -> Self:
+        """The form in which it takes up a checkpoint with one of these digests of its method."""
+        return next((form for form in self.earlier_forms() if digest(form.name, form.options()) in digests), self)
 
     def check(self, system: System) -> None:
         """Raise an InputError for a model that it cannot run."""

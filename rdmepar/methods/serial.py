@@ -1,5 +1,8 @@
 """Methods that drive one solver from the start to the end."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from rdmepar.methods.interface import Method
@@ -22,17 +25,17 @@ class Serial(Method):
         path.advance(0.0)
 
     def run(self, job: Job, monitor: Monitor) -> Ending:
-        return _run(self, job, monitor)
+        path = self.trajectory(job)
+        point = monitor.resume_point() or Restart(0.0, path.opening(self.first_state(job)), None, 0)
+        return follow(path, job, monitor, point)
 
 
-def _run(method: Serial, job: Job, monitor: Monitor) -> Ending:
-    path, readout, end = method.trajectory(job), job.system.readout, job.times[-1] or 1.0
-    solver, point = path.solver, monitor.resume_point()
-    if point:
-        path.start(point.time, point.state, point.memory)
-    else:
-        path.start(0.0, path.opening(method.first_state(job)))
-    earlier_firings = point.firings if point else 0
+def follow(
+    path: Trajectory, job: Job, monitor: Monitor, point: Restart, pack: Callable[[Any], np.ndarray] = np.asarray
+) -> Ending:
+    """From `point` to the end. `pack` makes what a checkpoint holds of the solver's memory."""
+    solver, readout, end, earlier_firings = path.solver, job.system.readout, job.times[-1] or 1.0, point.firings
+    path.start(point.time, point.state, point.memory)
     states: list[np.ndarray] = []
 
     def flush() -> None:
@@ -44,7 +47,7 @@ def _run(method: Serial, job: Job, monitor: Monitor) -> Ending:
     def restart_point() -> Restart | None:
         flush()
         found = path.restart_point()
-        return found._replace(firings=found.firings + earlier_firings) if found else None
+        return found and found._replace(memory=pack(found.memory), firings=found.firings + earlier_firings)
 
     def tick() -> None:
         monitor.tick("simulating", solver.time / end, restart_point)

@@ -62,7 +62,7 @@ class Result(ResultData):
         """Parareal's residual, mismatch and, if known, error by iteration."""
         if self.convergence is None:
             raise InputError(f"this result is from {self.method}; only a finished parareal run has a convergence")
-        return charts.convergence(self.convergence, path, ax)
+        return charts.convergence(self.convergence, self.stats, path, ax)
 
     def render(
         self, species: str, path: PathLike, time: Any = None, *, cut: str | None = None, unit: str | None = None

@@ -14,6 +14,7 @@ from rdmepar.limits import COUNT
 from rdmepar.system.intervals import widen
 from rdmepar.system.network import Network
 from rdmepar.system.program import execute
+from rdmepar.system.system import System
 
 # Why a kernel returned.
 RUNNING, REACHED, TRIGGERED, REPLAN, LOOSE_BOUNDS, BAD_PROPENSITY, OVERFLOW, TOO_FAST = range(8)
@@ -135,6 +136,28 @@ def check_changing_rates(network: Network, scales: np.ndarray, counts: np.ndarra
     for r, reaction in enumerate(network.reactions):
         for v in range(len(counts) if reaction.timed else 0):
             propensity(network, r, v, counts[v], 0, 1, scales[v, r], 0.0, reports[0])
+
+
+@kernel
+def _evaluate(network: Network, scales: np.ndarray, counts: np.ndarray, reports: np.ndarray) -> None:
+    for v in range(len(scales)):
+        for r in range(scales.shape[1]):
+            scales[v, r] = propensity(network, r, v, counts[v], 0, 1, scales[v, r], 0.0, reports[0])
+
+
+def propensities(system: System, time: float, counts: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+    """(subvolumes, reactions). Zero where a formula has no sound value."""
+    (network, rates), reports = system.kinetics(parameters), np.zeros(1, PROGRESS)
+    reports["time"] = time
+    _evaluate(network, rates, np.ascontiguousarray(counts), reports)
+    return rates
+
+
+def firing_rate(system: System, time: float, state: np.ndarray) -> float:
+    """Jumps and reactions in a second."""
+    counts = system.counts(state)
+    reacting = propensities(system, time, counts, system.parameters_in(state))
+    return float((system.diffusion.leaving * counts).sum() + reacting.sum())
 
 
 @step

@@ -5,6 +5,7 @@ import numpy as np
 from rdmepar.kernels.jit import kernel
 from rdmepar.system.network import Network
 from rdmepar.system.program import execute
+from rdmepar.system.system import System
 
 
 @kernel
@@ -19,3 +20,13 @@ def conditions_at(network: Network, time: float, counts: np.ndarray) -> np.ndarr
     if len(holds):
         _evaluate_conditions(network, counts.sum(axis=0), time, holds)
     return holds
+
+
+def agree_on_events(system: System, time: float, first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether two states have the same parameters, and the same conditions hold in them."""
+    if not system.events:
+        return True
+    parameters = system.parameters_in(first)
+    network = system.kinetics(parameters)[0]
+    holds = [conditions_at(network, time, system.counts(state)) for state in (first, second)]
+    return np.array_equal(holds[0], holds[1]) and np.array_equal(parameters, system.parameters_in(second))

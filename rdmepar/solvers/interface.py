@@ -9,7 +9,7 @@ import numpy as np
 class Restart(NamedTuple):
     time: float
     state: np.ndarray  # a solver gives just its counts
-    memory: np.ndarray  # whatever else the solver needs to go on, as 64-bit words
+    memory: Any  # whatever else the solver needs to go on, as an array of 64-bit words; None to start afresh
     firings: int  # up to that time
 
 

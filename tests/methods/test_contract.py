@@ -15,9 +15,12 @@ from tests.support import BINDING_TOML, assert_same, binding
 TIMES = np.linspace(0, 1, 6)
 
 
-@pytest.fixture(params=list(methods.METHODS))
+OTHER_FORMS = {"overlap": rp.Parareal(4, overlap=0.15), "iteration": rp.Parareal(4, tolerance=0)}
+
+
+@pytest.fixture(params=[*methods.METHODS, *OTHER_FORMS])
 def method(request):
-    return methods.resolve(request.param)
+    return methods.resolve(OTHER_FORMS.get(request.param, request.param))
 
 
 @pytest.fixture(params=["mixed", "mesh"])

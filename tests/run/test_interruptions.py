@@ -78,7 +78,7 @@ def test_a_run_stopped_at_every_output_in_turn(method, mesh):
 
 LONG = (
     BINDING_TOML.replace('"0.5 s"', '"1e6 s"').replace("samples = 6", "samples = 100001")
-    + "[run.parareal]\nslices = 2000\n"
+    + "[run.parareal]\nslices = 2000\noverlap = 0\n"
 )
 
 

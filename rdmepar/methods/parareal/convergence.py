@@ -2,10 +2,11 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
+from rdmepar.errors import InputError, check_choice
 from rdmepar.methods.parareal.schedule import replay
 
 EXACT, WITHIN_TOLERANCE, STALLED, OUT_OF_ITERATIONS = "exact", "within tolerance", "stalled", "out of iterations"
@@ -22,11 +23,17 @@ class Convergence:
     """How a parareal run went.
 
     Attributes:
-        status: "exact", "within tolerance", "stalled" or "out of iterations".
-        iterations: The number of fine iterations.
+        status: "exact", "within tolerance", or, with ``overlap=0`` only, "stalled" or "out of iterations".
+        overlap: The length of a slice's head, in seconds; 0 for the paper's iteration, or for a serial run.
+        passed: With overlap, whether each join passed. A refused one has cost time, and left no gap.
+        gaps: With overlap, the worst gap at each join, in deviations of the noise that one slice adds.
+        reason: With overlap, why the run, or its end, was serial; else empty.
+        ssa_seconds: What a serial run by `ssa` would take, estimated in this run.
+        iterations: The number of fine iterations; 1 with overlap.
         residuals: For each iteration, the distance between the iterates before and after it, in Engblom's norm.
+            With overlap, as `mismatches`.
         errors: With ``reference=True``, each iterate's distance from the serial path, from iterate 0 on.
-        mismatches: For each iteration, the gaps at the joins as a share of the model's own noise over one slice.
+        mismatches: For each iteration, the gaps left at the joins as a share of the model's own noise over one slice.
         joins: The result's gap at each join: the sum of the absolute differences of all counts.
         boundaries: The times at which slices start and end.
         slice_seconds: (iteration, slice): CPU seconds of the fine solver; zero where a slice did not have to run again.
@@ -46,6 +53,11 @@ class Convergence:
     coarse_seconds: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
     iterates: np.ndarray | None = None
     serial: np.ndarray | None = None
+    overlap: float = 0.0
+    passed: list[bool] = field(default_factory=list)
+    gaps: list[float] = field(default_factory=list)
+    reason: str = ""
+    ssa_seconds: float | None = None
 
     @property
     def converged(self) -> bool:
@@ -60,9 +72,13 @@ class Convergence:
         """The wall time on so many workers, from replaying the measured times through the schedule."""
         return replay(self.slice_seconds, self.coarse_seconds, workers)
 
-    def projected_speedup(self, workers: int) -> float:
-        """`serial_seconds` over `projected_seconds`."""
-        return self.serial_seconds / max(self.projected_seconds(workers), 1e-9)
+    def projected_speedup(self, workers: int, over: str = "nrm") -> float:
+        """The time of a serial run by "nrm" or "ssa", over `projected_seconds`."""
+        check_choice("serial method", over, ("nrm", "ssa"))
+        serial = self.serial_seconds if over == "nrm" else self.ssa_seconds
+        if serial is None:
+            raise InputError("this result is from a release that did not time ssa; run it again, or use over='nrm'")
+        return serial / max(self.projected_seconds(workers), 1e-9)
 
     def complaint(self) -> str | None:
         """What to tell a user whose run did not converge."""
@@ -76,23 +92,31 @@ class Convergence:
             )
         return f"parareal did not converge in {self.iterations} iterations {state}; raise max_iterations"
 
-    def summary(self, stats: dict[str, Any]) -> list[str]:
-        wall, serial = stats["iteration_seconds"], self.serial_seconds
-        outcome = "a serial run would be faster" if wall > serial else f"{serial / wall:.1f} times as fast"
-        projected = ", ".join(f"{self.projected_speedup(n):.1f} on {n}" for n in (8, 64, 512))
+    def progress(self, stats: dict[str, Any]) -> list[str]:
         return [
             self.complaint()
             or f"{self.status} after {self.iterations} iterations of {stats['slices']} slices; "
-            f"mismatch at the joins {self.mismatches[-1]:.2f} of the noise",
-            f"wall time {wall:.3g} s on {stats['workers']} workers, against about {serial:.3g} s in serial: {outcome}",
-            f"projected speed-up over serial nrm: {projected} workers",
+            f"mismatch at the joins {self.mismatches[-1]:.2f} of the noise"
         ]
+
+    def speed(self, stats: dict[str, Any]) -> list[str]:
+        wall, over = stats["iteration_seconds"], "nrm" if self.ssa_seconds is None else "ssa"
+        serial = self.serial_seconds if self.ssa_seconds is None else self.ssa_seconds
+        outcome = f"{serial / wall:.2g} times as fast" + (", so a serial run would be faster" if wall > serial else "")
+        projected = ", ".join(f"{self.projected_speedup(n, over):.1f} on {n}" for n in (2, 8, 64, 512))
+        return [
+            f"wall time {wall:.3g} s on {stats['workers']} workers, against about {serial:.3g} s for {over}: {outcome}",
+            f"projected speed-up over {over}: {projected} workers",
+        ]
+
+    def summary(self, stats: dict[str, Any]) -> list[str]:
+        return self.progress(stats) + self.speed(stats)
 
     def to_plain(self) -> dict[str, Any]:
         return {key: value.tolist() if isinstance(value, np.ndarray) else value for key, value in vars(self).items()}
 
     @classmethod
-    def from_plain(cls, plain: dict[str, Any]) -> "Convergence":
+    def from_plain(cls, plain: dict[str, Any]) -> Self:
         arrays = ("joins", "boundaries", "slice_seconds", "coarse_seconds", "iterates", "serial")
         restored: dict[str, Any] = {key: np.array(plain[key]) for key in arrays if plain[key] is not None}
         return cls(**plain | restored)

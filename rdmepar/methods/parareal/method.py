@@ -9,6 +9,10 @@ from rdmepar.errors import InputError, check_choice, quote
 from rdmepar.methods.interface import Method
 from rdmepar.methods.nrm import Nrm
 from rdmepar.methods.parareal.convergence import Convergence
+from rdmepar.methods.parareal.overlap.account import OverlapConvergence
+from rdmepar.methods.parareal.overlap.driver import run_overlapped
+from rdmepar.methods.parareal.propagators import run_iterations
+from rdmepar.methods.ssa import Ssa
 from rdmepar.run.job import Job
 from rdmepar.run.monitor import Ending, Monitor
 from rdmepar.system.system import System
@@ -21,14 +25,16 @@ class Parareal(Method):
     Attributes:
         slices: By default chosen from the model and the span, and never from the number of workers.
         workers: By default the cores that this job may use, or those of `executor`.
-        tolerance: Stop when Engblom's residual is this small. 0 goes on to the serial path, bit for bit.
+        overlap: The time by which slices overlap. By default, that in which the model forgets its noise.
+            0 is the paper's iteration, which the next five options imply.
+        tolerance: Stop when Engblom's residual is this small. 0 goes on to the serial path of `nrm`, bit for bit.
             By default the rule on `mismatch` applies instead.
         max_iterations: The most fine iterations. After as many as there are slices, the path is always exact.
         streams: "measure" couples the iterations as `nrm` does, on whole numbers. "clock" is Engblom's coupling, on
             fractional states.
         average: With "clock": a slice hands on its time average over this last share of it, to homogenise fast noise.
         reference: Also run the serial path, to report each iterate's error.
-        mismatch: Stop when the gaps at the joins are at most this share of the model's own noise over a slice.
+        mismatch: The largest gap that a join may have, as a share of the model's own noise over a slice.
         coarse: "adaptive", or "euler" for one linearised backward Euler step to a slice.
         executor: Any `concurrent.futures` executor, in place of the local pool.
     """
@@ -47,6 +53,7 @@ class Parareal(Method):
     mismatch: float = 0.6
     coarse: str = "adaptive"
     executor: Executor | None = field(default=None, repr=False, compare=False)
+    overlap: Any = None
 
     def __post_init__(self) -> None:
         for name, most in {"slices": limits.SLICES, "workers": limits.WORKERS, "max_iterations": 10**9}.items():
@@ -60,6 +67,27 @@ class Parareal(Method):
             raise InputError(f"reference must be true or false, not {quote(self.reference)}")
         if self.average and self.streams == "measure":
             raise InputError("an average is no whole number of molecules; use average with streams='clock'")
+        if self.overlap is not None:
+            self.overlap = units.convert(self.overlap, units.TIME, "overlap")
+            if self.overlap < 0:
+                raise InputError(f"overlap must be a time of zero or more, not {self.overlap:g} s")
+        if self.overlap and (asked := self._options_of_the_iteration()):
+            raise InputError(f"{asked[0]} belongs to the paper's iteration, which has overlap=0; leave out one of them")
+
+    def _options_of_the_iteration(self) -> list[str]:
+        defaults = {"tolerance": None, "max_iterations": None, "reference": False, "average": 0, "streams": "measure"}
+        return [name for name, default in defaults.items() if getattr(self, name) != default]
+
+    @property
+    def _iterates(self) -> bool:
+        return self.overlap == 0 or bool(self._options_of_the_iteration())
+
+    def options(self) -> dict[str, Any]:
+        # The iteration keeps the digest that it had before there was an overlap.
+        return super().options() | ({} if self._iterates else {"overlap": self.overlap})
+
+    def earlier_forms(self) -> list[Self]:
+        return [replace(self, overlap=0)] if self.overlap is None else []
 
     @property
     def has_whole_counts(self) -> bool:
@@ -73,11 +101,10 @@ class Parareal(Method):
 
     def warm_up(self, job: Job) -> None:
         Nrm().warm_up(job)
+        Ssa().warm_up(job)
 
     def run(self, job: Job, monitor: Monitor) -> Ending:
-        from rdmepar.methods.parareal.propagators import run_iterations
-
-        return run_iterations(job, self, monitor)
+        return (run_iterations if self._iterates else run_overlapped)(job, self, monitor)
 
     def on(self, workers: int | None, executor: Executor | None) -> Self:
         return replace(self, workers=workers or self.workers, executor=executor or self.executor)
@@ -87,4 +114,4 @@ class Parareal(Method):
 
     @classmethod
     def read_convergence(cls, plain: dict[str, Any]) -> Convergence:
-        return Convergence.from_plain(plain)
+        return (OverlapConvergence if "accepted" in plain else Convergence).from_plain(plain)

@@ -12,6 +12,8 @@ from rdmepar.methods.parareal.convergence import StoppingRule, distance
 from rdmepar.methods.parareal.correction import Corrector
 from rdmepar.methods.parareal.iteration import Fine, Iteration, Problem, SliceName, States
 from rdmepar.methods.parareal.mismatch import Mismatch
+from rdmepar.methods.parareal.serial_cost import serial_seconds
+from rdmepar.methods.ssa import Ssa
 from rdmepar.run.job import Job, check_memory
 from rdmepar.run.monitor import Ending, Monitor
 from rdmepar.solvers.clock.solver import ClockSolver
@@ -185,6 +187,7 @@ def run_iterations(job: Job, options: "Parareal", monitor: Monitor) -> Ending:
         monitor.add(output.frames)
         events += output.firings
     convergence.boundaries = slices.boundaries
+    convergence.ssa_seconds = serial_seconds(Ssa().trajectory(job), job, output.last.round(), events)
     if problem.reference:
         convergence.serial = problem.species_totals(problem.reference)
         convergence.errors, convergence.iterates = problem.errors, np.array(problem.totals)

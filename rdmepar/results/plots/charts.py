@@ -1,5 +1,6 @@
 """Flat pictures, by matplotlib."""
 
+import textwrap
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +13,7 @@ if TYPE_CHECKING:
     from rdmepar.methods.parareal.convergence import Convergence
 
 _FEWEST_FOR_A_BAND = 10  # runs
+_LARGEST_GAP = 3
 
 
 def concentration_unit(result: ResultData, species: str, unit: str | None) -> tuple[str | None, str]:
@@ -102,16 +104,35 @@ def kymograph(
     return _finish(ax, path)
 
 
-def convergence(history: "Convergence", path: PathLike | None, ax: Any) -> Any:
-    ax, iterations = _axes(ax, path), np.arange(1, history.iterations + 1)
+def convergence(history: "Convergence", stats: dict[str, Any], path: PathLike | None, ax: Any) -> Any:
+    ax = _axes(ax, path)
+    (_joins if history.overlap or history.reason else _iterations)(history, ax)
+    notes = [*history.progress(stats), *history.speed(stats)]
+    ax.set_title("\n".join(textwrap.fill(note, 95) for note in notes), fontsize="small")
+    return _finish(ax, path)
+
+
+def _joins(history: "Convergence", ax: Any) -> None:
+    gaps, passed = np.minimum(history.gaps, _LARGEST_GAP), np.array(history.passed, bool)
+    times = history.boundaries[1 : len(gaps) + 1] + history.overlap
+    ax.plot(times[passed], gaps[passed], "o", label="passed")
+    ax.plot(times[~passed], gaps[~passed], "x", color="C3", label=f"refused (drawn at {_LARGEST_GAP} if above)")
+    ax.set(
+        xlabel="time of the join (s)", ylabel="worst gap over a slice's noise", xlim=(0, history.boundaries[-1] or 1)
+    )
+    ax.set_ylim(bottom=0)
+    ax.legend(fontsize="small")
+
+
+def _iterations(history: "Convergence", ax: Any) -> None:
+    iterations = np.arange(1, history.iterations + 1)
     if history.errors is not None:
         ax.plot([0, *iterations], history.errors, "o-", label="error")
     ax.plot(iterations, history.residuals, "s--", label="residual")
     ax.plot(iterations, history.mismatches, "^:", label="mismatch")
     positive = [value for value in (*history.residuals, *history.mismatches, *(history.errors or [])) if value > 0]
     ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(min(positive, default=1))), linscale=0.4)  # shows 0 too
-    ax.set(xlabel="iteration", ylabel="relative size", title=f"{history.status} after {history.iterations} iterations")
+    ax.set(xlabel="iteration", ylabel="relative size")
     ax.set_ylim(bottom=0)
     ax.xaxis.get_major_locator().set_params(integer=True)
     ax.legend(fontsize="small")
-    return _finish(ax, path)

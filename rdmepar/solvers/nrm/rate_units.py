@@ -8,27 +8,17 @@ import functools
 
 import numpy as np
 
-from rdmepar.kernels.jit import kernel
 from rdmepar.solvers import chemistry
-from rdmepar.system.network import Network
 from rdmepar.system.system import System
 
 _LEAST_UNIT = 2.0**-20  # 1/s; the top band then still reaches 1e13 events a second
 
 
-@kernel
-def _evaluate(network: Network, scales: np.ndarray, counts: np.ndarray, reports: np.ndarray) -> None:
-    for v in range(len(scales)):
-        for r in range(scales.shape[1]):
-            scales[v, r] = chemistry.propensity(network, r, v, counts[v], 0, 1, scales[v, r], 0.0, reports[0])
-
-
 def _least_at_the_start(system: System) -> np.ndarray:
     """The lower propensity of two, with one of everything and with the initial molecules. Infinite if both are zero."""
-    network, least = system.kinetics(system.parameters)[0], np.full(system.geometry.shape, np.inf)
+    least = np.full(system.geometry.shape, np.inf)
     for counts in (np.ones(system.shape), np.maximum(system.counts(system.expected_start).round(), 1)):
-        rates = system.geometry * system.rates
-        _evaluate(network, rates, counts, np.zeros(1, chemistry.PROGRESS))
+        rates = chemistry.propensities(system, 0.0, counts, system.parameters)
         least = np.minimum(least, np.where(rates > 0, rates, np.inf))
     return least
 

@@ -1,4 +1,4 @@
-"""`pde`: the solver that a Path drives."""
+"""`pde`: the solver that a Trajectory drives."""
 
 import math
 from collections.abc import Callable
@@ -20,6 +20,7 @@ from rdmepar.system.system import System
 from rdmepar.threads import one_blas_thread
 
 _SMOOTHING = 0.01  # of the span
+_SDIRK = 1 - math.sqrt(0.5)
 _BLOWN_UP = 1e100  # molecules
 _INSTANT = 1e-200  # s; the inverse of a shorter step, as to where `t > 0` turns true, may overflow
 
@@ -43,8 +44,8 @@ class PdeSolver:
         control["rtol"], control["atol"], control["noise"] = accuracy[:3]
         control["pools"], control["is_timed"] = system.shape[1], system.is_timed
         self._work = np.zeros((WORK_ROWS, system.sizes.size))
-        self._is_small = system.sizes.size <= dense.MOST_UNKNOWNS
-        self._operations: Any = dense if self._is_small else sparse
+        self.is_small = system.sizes.size <= dense.MOST_UNKNOWNS
+        self._operations: Any = dense if self.is_small else sparse
         self._parameters: bytes | None = None
         self._crossed_at, self._quick_crossings = -math.inf, 0
         # In the mean field of a rough state a formula may dip below zero where no whole count takes it.
@@ -58,8 +59,12 @@ class PdeSolver:
     def firings(self) -> int:
         return 0
 
+    @property
+    def steps(self) -> int:
+        return int(self._control["steps"])
+
     def facts(self) -> dict[str, Any]:
-        facts = {"steps": int(self._control["steps"])}
+        facts = {"steps": self.steps}
         if isinstance(self.problem, sparse.Krylov):
             facts |= {"linear_solves": self.problem.solves, "krylov_iterations": self.problem.iterations}
         return facts
@@ -69,13 +74,14 @@ class PdeSolver:
             self._parameters, reactions = parameters.tobytes(), reactions_of(self.system, parameters)
             self.problem: Any = (
                 dense.dense_problem(reactions, sparse.diffusion_matrix(self.system).toarray())
-                if self._is_small
+                if self.is_small
                 else sparse.sparse_problem(self.system, reactions, self._accuracy.krylov)
             )
         self._x, self._first = counts.flatten(), counts.copy()
         if time != self._crossed_at:
             self._crossed_at, self._quick_crossings = -math.inf, 0
-        self._is_rough = isinstance(self.problem, sparse.Sparse) and self._accuracy.noise > 0 and not len(self.held)
+        may_smooth = isinstance(self.problem, sparse.Sparse) and self._accuracy.noise > 0 and not len(self.held)
+        self._is_rough = may_smooth and memory is None
         self._control["time"], self._control["forced"] = time, 0
         self._control["step"] = math.inf if memory is None or len(memory) == 0 else memory.view(float)[0]
 
@@ -86,13 +92,22 @@ class PdeSolver:
         return Restart(self.time, self.counts(), np.array([self._control["step"]]).view(np.uint64), 0)
 
     def advance(self, until: float) -> bool:
-        if self._is_small:
+        if self.is_small:
             return self._advance(until)
         with one_blas_thread():
             return self._advance(until)
 
+    def linearised_step(self, perturbations: np.ndarray, span: float) -> None:
+        """Carry each row through the equations, linearised here, by Alexander's L-stable rule of order 2."""
+        shift = 1 / (_SDIRK * span)
+        self._operations.linearise(self.problem, self.time, self._x, shift, self._work[0])
+        for row in perturbations:
+            self._operations.solve(self.problem, stage := shift * row)
+            row[:] = shift * (row + (1 / _SDIRK - 1) * (stage - row))
+            self._operations.solve(self.problem, row)
+
     def _advance(self, until: float) -> bool:
-        attempts = 1000 if self._is_small and not len(self.held) else 1
+        attempts = 1000 if self.is_small and not len(self.held) else 1
         reached, began = True, (self.time, self._x.copy())
         if 0 < until - self.time < _INSTANT:
             self._control["time"] = until
@@ -111,7 +126,7 @@ class PdeSolver:
             if before:
                 self.held &= self._holds()
             self.on_progress()
-        if self._control["was_clipped"] or not self._is_small:
+        if self._control["was_clipped"] or not self.is_small:
             self._restore_totals()
         self._check_no_runaway(*began)
         return reached
@@ -179,7 +194,7 @@ class PdeSolver:
         shape, network = self.system.shape, self.problem.reactions.network
         first, corners = early_x.reshape(shape).sum(axis=0), np.zeros((2, shape[1]))
         while self.time > early:
-            middle = (early + self.time) / 2  # comparisons with t change only where a Path stops
+            middle = (early + self.time) / 2  # comparisons with t change only where a Trajectory stops
             line = Line(first, self._x.reshape(shape).sum(axis=0), middle, middle, corners)
             index, share = passing_condition(network, line, self.held, self._holds())
             if share < 0:

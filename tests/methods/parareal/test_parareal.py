@@ -23,7 +23,7 @@ def test_with_no_tolerance_it_is_serial_nrm_bit_for_bit(mesh, slices, workers):
     assert sliced.convergence.status == "exact" and sliced.stats["events"] == serial.stats["events"]
 
 
-@pytest.mark.parametrize("options", [{}, {"streams": "clock", "average": 0.5, "tolerance": 0.02}])
+@pytest.mark.parametrize("options", [{"overlap": 0}, {"streams": "clock", "average": 0.5, "tolerance": 0.02}])
 def test_the_result_does_not_depend_on_the_workers(options):
     one, three = (rp.simulate(binding(rp.Mesh.box(1, 3)), 5 * TIMES, 4, rp.Parareal(10, n, **options)) for n in (1, 3))
     assert_same(one, three)
@@ -50,7 +50,7 @@ def test_a_run_that_did_not_converge_says_so_everywhere(iterations):
 
 
 def test_the_summary_is_plain_about_speed():
-    summary = rp.simulate(binding(), TIMES, 1, rp.Parareal(workers=1)).summary()
+    summary = rp.simulate(binding(), TIMES, 1, rp.Parareal(workers=1, overlap=0)).summary()
     assert "a serial run would be faster" in summary and "on 512 workers" in summary
 
 
@@ -87,16 +87,16 @@ def test_a_correction_takes_molecules_from_where_it_says_even_if_most_subvolumes
     assert state.min() == 0 and [state[:100].sum(), state[100:].sum()] == [10, 1010]
 
 
-def test_the_default_rule_is_not_fooled_by_a_slow_random_walk():
+def test_the_rule_on_the_mismatch_is_not_fooled_by_a_slow_random_walk():
     """One iteration's jumps are small beside the counts, but are all of the variance."""
     model = rp.Model()
     model.add_species("A", initial=10_000)
     model.add_reaction("0 -> A", 100)
     model.add_reaction("A -> 0", propensity=100)
-    assert_same(rp.simulate(model, TIMES, 1, rp.Parareal(20, 1)), rp.simulate(model, TIMES, 1, "nrm"))
+    assert_same(rp.simulate(model, TIMES, 1, rp.Parareal(20, 1, overlap=0)), rp.simulate(model, TIMES, 1, "nrm"))
 
 
-def test_the_default_rule_neither_revives_the_extinct_nor_repeats_an_event():
+def test_the_rule_on_the_mismatch_neither_revives_the_extinct_nor_repeats_an_event():
     logistic, decay = rp.Model(), rp.Model()
     logistic.add_species("A", initial=8)
     for equation, rate in {"A -> 2 A": 2, "A -> 0": 1, "2 A -> A": 1 / 8}.items():
@@ -106,13 +106,13 @@ def test_the_default_rule_neither_revives_the_extinct_nor_repeats_an_event():
     decay.add_reaction("A -> 0", 0.02)
     decay.add_event(when="A < 500", add={"B": 100})
     for seed in range(1, 61):
-        assert rp.simulate(decay, [100], seed, rp.Parareal(workers=1)).total("B") == [200]
+        assert rp.simulate(decay, [100], seed, rp.Parareal(workers=1, overlap=0)).total("B") == [200]
     for seed in range(1, 7):
-        is_extinct = rp.simulate(logistic, range(201), seed, rp.Parareal(workers=1)).total("A") == 0
+        is_extinct = rp.simulate(logistic, range(201), seed, rp.Parareal(workers=1, overlap=0)).total("A") == 0
         assert np.all(np.diff(is_extinct.astype(int)) >= 0)
 
 
-def test_the_default_rule_does_not_bias_an_ensemble():
+def test_the_rule_on_the_mismatch_does_not_bias_an_ensemble():
     (means, _), (variances, _), iterations = parareal_bias.scores(150)
     assert len(means) > 30 and np.abs([means, variances]).max() < 4
     assert np.mean(iterations) < 4

@@ -1,0 +1,223 @@
+"""The relay on a system, its checkpoints, and the serial finish where speculation does not pay."""
+
+import copy
+import io
+import json
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from rdmepar.methods.parareal.convergence import EXACT, WITHIN_TOLERANCE
+from rdmepar.methods.parareal.overlap.account import OverlapConvergence, blank_account
+from rdmepar.methods.parareal.overlap.guesses import Guesser, MeanField
+from rdmepar.methods.parareal.overlap.joins import JoinTest
+from rdmepar.methods.parareal.overlap.plan import make_plan
+from rdmepar.methods.parareal.overlap.relay import Course, Part, Relay
+from rdmepar.methods.parareal.overlap.slices import Slices, Stretch, run_body, run_head
+from rdmepar.methods.parareal.serial_cost import serial_seconds
+from rdmepar.methods.serial import follow
+from rdmepar.run import stopwatch
+from rdmepar.run.job import Job, check_memory
+from rdmepar.run.monitor import Ending, Monitor
+from rdmepar.solvers.interface import Restart
+from rdmepar.threads import one_blas_thread
+from rdmepar.workers import open_workers
+from rdmepar.workers.base import Inline, Task
+
+if TYPE_CHECKING:
+    from rdmepar.methods.parareal.method import Parareal
+
+_FEWEST_REFUSALS, _REFUSALS_IN_A_ROW = 3, 8  # to give up: so many, and most of all joins; or so many in a row
+_STATES_HELD = 12  # for each worker
+
+
+class _Front(NamedTuple):
+    """The end of the accepted path, and all that the rest of the run depends on."""
+
+    state: np.ndarray
+    firings: int
+    anchor: np.ndarray  # the true state from which the guesses come
+    mean: MeanField  # from there, at the last accepted slice's start or join
+    history: OverlapConvergence
+
+    def pack(self, solver_memory: np.ndarray | None) -> np.ndarray:
+        optional = {"coarse": self.mean.memory, "solver": solver_memory}
+        arrays = {name: array for name, array in optional.items() if array is not None}
+        arrays |= {"anchor": self.anchor, "mean": self.mean.state}
+        note = json.dumps({"history": self.history.to_plain(), "mean_time": self.mean.time})
+        np.savez(stored := io.BytesIO(), note=note, **arrays)  # type: ignore[arg-type]
+        return np.frombuffer(stored.getvalue() + bytes(-stored.tell() % 8), np.uint64)
+
+    @classmethod
+    def unpack(cls, point: Restart) -> tuple["_Front", np.ndarray | None]:
+        with np.load(io.BytesIO(point.memory.tobytes())) as arrays:
+            note = json.loads(str(arrays["note"]))
+            mean = MeanField(note["mean_time"], arrays["mean"], arrays.get("coarse"))
+            history = OverlapConvergence.from_plain(note["history"])
+            return cls(point.state, point.firings, arrays["anchor"], mean, history), arrays.get("solver")
+
+
+class _OnSystem(Course):
+    def __init__(self, slices: Slices, front: _Front, guesser: Guesser, bound: float, monitor: Monitor) -> None:
+        self._slices, self._guesser, self._bound, self._monitor = slices, guesser, bound, monitor
+        self.front, self.output = front, front.state
+        self.history = copy.deepcopy(front.history)  # runs ahead of the front's, by the join that has been decided
+        self._test, self._length = JoinTest(slices.job.system), float(slices.boundaries[1])
+        self._anchor, self._means = front.anchor, {max(front.history.accepted - 1, 0): front.mean}
+        self._guesses: dict[int, np.ndarray] = {}
+        self._fine = np.zeros((2, 2))  # of `ssa` and of `nrm`: seconds, and firings
+
+    def guess(self, n: int) -> np.ndarray | None:
+        began = stopwatch.now()
+        before = self._guesses.get(n - 1)
+        found = self._advance(self._means[n - 1], n, self._anchor, before)
+        if found:
+            self._means[n], self._guesses[n] = found
+        self.history.coarse_seconds[0, n] = stopwatch.now() - began
+        return found and found[1]
+
+    def _advance(
+        self, mean: MeanField, n: int, anchor: np.ndarray, whole: np.ndarray | None
+    ) -> tuple[MeanField, np.ndarray] | None:
+        whole = self._guesser.whole(mean, anchor) if whole is None else whole
+        until, steps = float(self._slices.boundaries[n]), self._guesser.affordable_steps(mean.time, whole, self._length)
+        later = self._guesser.advance(mean, until, steps)
+        return (later, self._guesser.whole(later, anchor)) if later.time == until else None
+
+    def head(self, part: Part, guess: np.ndarray) -> Task:
+        return Task(part, run_head, (part.slice, guess))
+
+    def body(self, part: Part, head: Stretch | None) -> Task:
+        return Task(part, run_body, (part.slice, head.end if head else self.front.state))
+
+    def passes(self, n: int, head: Stretch) -> bool:
+        began, history, tail = stopwatch.now(), self.history, self.front.state
+        mismatch = np.inf if head.failure else self._mismatch(self._slices.join_time(n), tail, head.end)
+        history.passed.append(bool(mismatch <= self._bound))
+        history.gaps.append(float(mismatch))
+        history.joins = np.append(history.joins, np.abs(tail - head.end).sum() * history.passed[-1])
+        history.slice_seconds[0, n], history.coarse_seconds[1, n] = head.seconds, stopwatch.now() - began
+        return history.passed[-1]
+
+    def _mismatch(self, moment: float, first: np.ndarray, second: np.ndarray) -> float:
+        return self._test.mismatch(moment, first, second, self._length)
+
+    def has_lost_hope(self) -> bool:
+        passed = self.history.passed
+        refused = passed.count(False)
+        if (
+            refused >= max(_FEWEST_REFUSALS, sum(passed) + 1)
+            or passed[-_REFUSALS_IN_A_ROW:].count(False) == _REFUSALS_IN_A_ROW
+        ):
+            self.history.reason = f"{refused} of {len(passed)} joins were refused, as the model remembers its noise"
+        return bool(self.history.reason)
+
+    def renews_guesses(self, n: int) -> bool:
+        """Only if the next guess would come out otherwise, as all that was run on the later ones is lost."""
+        began, tail = stopwatch.now(), self.front.state
+        start, old = MeanField(self._slices.join_time(n), tail), self._guesses.get(n + 1)
+        new = self._advance(start, n + 1, tail, tail)
+        is_same = new and old is not None and self._mismatch(new[0].time, new[1], old) <= self._bound
+        if not is_same:
+            self._anchor, self._means, self._guesses = tail, {n: start}, {n: tail}
+            self.history.renewed.append(n)
+        self.history.coarse_seconds[1, n] += stopwatch.now() - began
+        return not is_same
+
+    def accept(self, n: int, body: list[Stretch]) -> None:
+        for index, stretch in enumerate(body):
+            if stretch.failure:
+                raise stretch.failure
+            self._monitor.add(stretch.frames)
+            self._fine[index] += stretch.seconds, stretch.firings
+        self.history.slice_seconds[1, n], self.history.accepted = sum(stretch.seconds for stretch in body), n + 1
+        self._means.pop(n - 1, None)
+        self._guesses.pop(n - 1, None)
+        firings, self.output = self.front.firings + sum(stretch.firings for stretch in body), body[-1].output
+        self.front = _Front(body[-1].end, firings, self._anchor, self._means[n], copy.deepcopy(self.history))
+
+    def costs(self) -> list[float] | None:
+        """Seconds to a firing, of `ssa` and of `nrm`."""
+        return (self._fine[:, 0] / self._fine[:, 1]).tolist() if self._fine.all() else None
+
+    def tick(self) -> None:
+        front, count = self.front, len(self._slices.boundaries) - 1
+        done = front.history.accepted
+
+        def restart_point() -> Restart | None:
+            return Restart(self._slices.join_time(done), front.state, front.pack(None), front.firings) if done else None
+
+        self._monitor.tick(f"slice {done + 1} of {count}", done / count, restart_point)
+
+
+def _first_front(job: Job, options: "Parareal", guesser: Guesser) -> _Front:
+    span, began = float(job.times[-1]), stopwatch.now()
+    state = Slices(job, np.zeros(1), 0.0).fast_path(0).opening(options.first_state(job))
+    history = blank_account(span, *make_plan(job.system, span, options.slices, options.overlap, guesser))
+    history.planning_seconds = stopwatch.now() - began
+    return _Front(state, 0, state, MeanField(0.0, state), history)
+
+
+def _speculate(course: _OnSystem, slices: Slices, options: "Parareal") -> int:
+    """Gives the number of workers."""
+    count, job = len(slices.boundaries) - 1, slices.job
+    for path in (slices.fast_path(0), slices.consistent_path()):  # compile the kernels before there are workers
+        path.start(slices.join_time(course.history.accepted), course.front.state)
+        path.advance(path.solver.time)
+    with open_workers(slices, options.workers, options.executor, count) as workers:
+        held = min(workers.size, count) * (_STATES_HELD * 8.0 * job.system.sizes.size)
+        check_memory(
+            held + 2 * workers.size * job.system.readout.frame_bytes * len(job.times) / count, "use more slices"
+        )
+        slices.on_progress = course.tick if isinstance(workers, Inline) else None
+        Relay(course, count, course.history.accepted).run(workers)
+        slices.on_progress = None
+    if course.history.accepted < count and not course.history.reason:
+        course.history.reason = "the coarse solver fails there, or costs more than it saves"
+    return workers.size
+
+
+def _finish_serially(slices: Slices, front: _Front, point: Restart, monitor: Monitor) -> Ending:
+    began, before = stopwatch.now(), front.history.finishing_seconds
+
+    def pack(memory: np.ndarray) -> np.ndarray:
+        front.history.finishing_seconds = before + stopwatch.now() - began
+        return front.pack(memory)
+
+    ending = follow(slices.fast_path(front.history.accepted), slices.job, monitor, point, pack)
+    front.history.finishing_seconds = before + stopwatch.now() - began
+    return ending
+
+
+def run_overlapped(job: Job, options: "Parareal", monitor: Monitor) -> Ending:
+    began, point, guesser = stopwatch.now(), monitor.resume_point(), Guesser(job.system, options.coarse)
+    guesser.on_progress = lambda: monitor.tick("planning", 0.0)
+    with one_blas_thread():
+        front, memory = _Front.unpack(point) if point else (_first_front(job, options, guesser), None)
+        slices = Slices(job, front.history.boundaries, front.history.overlap)
+        stats: dict[str, Any] = {"slices": len(slices.boundaries) - 1, "workers": 1}
+        last, costs, since = front.state, None, point.time if point else 0.0
+        if not front.history.reason:
+            course = _OnSystem(slices, front, guesser, options.mismatch, monitor)
+            guesser.on_progress = course.tick
+            stats["workers"] = _speculate(course, slices, options)
+            front, last, costs = course.front._replace(history=course.history), course.output, course.costs()
+            since = slices.join_time(front.history.accepted)
+    history, firings = front.history, front.firings
+    if history.reason:
+        ending = _finish_serially(slices, front, Restart(since, front.state, memory, firings), monitor)
+        last, firings = ending.state, ending.stats["events"]
+    stats |= {"events": firings, "iteration_seconds": stopwatch.now() - began}
+    if costs:
+        history.ssa_seconds, history.nrm_seconds = (cost * firings for cost in costs)
+    else:
+        history.nrm_seconds = serial_seconds(slices.consistent_path(), job, last, firings)
+        history.ssa_seconds = history.finishing_seconds + float(history.slice_seconds[1].sum())
+    return Ending(last, stats, _concluded(history))
+
+
+def _concluded(history: OverlapConvergence) -> OverlapConvergence:
+    worst = max((gap for gap, passed in zip(history.gaps, history.passed, strict=True) if passed), default=0.0)
+    status = WITHIN_TOLERANCE if history.joins.any() else EXACT
+    return replace(history, status=status, mismatches=[worst], residuals=[worst])

@@ -1,0 +1,67 @@
+"""The mean field from the last state that is known to be true, as a guess at each boundary."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from rdmepar.errors import InputError
+from rdmepar.methods.parareal.correction import Corrector
+from rdmepar.solvers.chemistry import firing_rate
+from rdmepar.solvers.pde.solver import Accuracy, EulerStep, PdeSolver
+from rdmepar.solvers.trajectory import Trajectory
+from rdmepar.system.system import System
+
+# The heads forget an error of this size, as they do the noise.
+_ACCURACY = Accuracy(rtol=1e-4, atol=1e-3, noise=0.2, krylov=0.3)
+_SURE_STEPS = 40  # however few the firings
+_FIRINGS_PER_UNKNOWN, _FIRINGS_PER_SPARSE_STEP = 50, 20_000  # what a coarse step costs, as firings of `ssa`
+_SHARE_OF_THE_WORK = 0.15
+
+
+class MeanField(NamedTuple):
+    time: float
+    state: np.ndarray
+    memory: np.ndarray | None = None  # the solver's; None for a state from a stochastic run
+
+
+class _TooSlow(Exception):
+    pass
+
+
+class Guesser:
+    def __init__(self, system: System, coarse: str) -> None:
+        self._system, self._corrector = system, Corrector(system, whole=True)
+        self._solver = (EulerStep if coarse == "euler" else PdeSolver)(system, _ACCURACY)
+        self._solver.on_progress = self._check_cost
+        self._path, self._last_step = Trajectory(system, self._solver, None), math.inf
+        self.on_progress = lambda: None
+
+    def opening(self) -> MeanField:
+        return MeanField(0.0, self._path.opening(self._system.expected_start))
+
+    def advance(self, mean: MeanField, until: float, steps: float) -> MeanField:
+        """To `until`; or as far as it comes in so many steps, or before it fails."""
+        self._last_step = self._solver.steps + steps
+        try:
+            self._path.start(*mean)
+            self._path.advance(until)
+        except _TooSlow:
+            pass
+        except InputError:  # only a guess is lost: whether the model fails is for the fine solver to say
+            return mean
+        return MeanField(self._solver.time, self._path.state(), self._solver.restart_point().memory)
+
+    def affordable_steps(self, time: float, state: np.ndarray, span: float) -> float:
+        """Counted and not timed, so that the result does not depend on the machine's load."""
+        cost = _FIRINGS_PER_UNKNOWN * self._system.sizes.size + _FIRINGS_PER_SPARSE_STEP * (not self._solver.is_small)
+        return _SURE_STEPS + _SHARE_OF_THE_WORK * span * firing_rate(self._system, time, state) / cost
+
+    def whole(self, mean: MeanField, anchor: np.ndarray) -> np.ndarray:
+        """Whole molecules near the mean field, with the conserved totals of the true state `anchor`."""
+        return self._corrector(anchor, mean.state, anchor)
+
+    def _check_cost(self) -> None:
+        self.on_progress()
+        if self._solver.steps > self._last_step:
+            raise _TooSlow

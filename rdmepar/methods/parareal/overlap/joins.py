@@ -1,0 +1,79 @@
+"""The test of a join: each slow or scarce quantity by itself, against the noise that one slice adds to it.
+
+That noise is the least of Poisson's and of what the firings in a slice could add, so a conserved quantity has none and
+must agree exactly. The quantities are totals, blocks of space, and subvolumes. Among the totals are those that only
+the slower reactions change, which would else hide behind the fast ones' noise.
+"""
+
+import math
+
+import numpy as np
+import scipy.sparse as sp
+
+from rdmepar.methods.parareal.blocks import halvings
+from rdmepar.solvers.chemistry import propensities
+from rdmepar.solvers.conditions import agree_on_events
+from rdmepar.system.conservation import conservation_laws
+from rdmepar.system.system import System
+
+_FEW = 20  # molecules of a pool, below which they must agree one by one
+_LEAST_VARIANCE = 0.25
+_STRICTER_ON_TOTALS = 2  # users measure these most; and a slow one that slips through loses its variance
+_TIERS = 8  # of reactions, each ten times slower than the last
+
+
+class JoinTest:
+    def __init__(self, system: System) -> None:
+        self._system, levels = system, halvings(system.points)
+        self._blocks = sp.vstack(levels[1:] or levels, "csr")
+        self._squared_changes = system.stoichiometry.power(2)
+        self._laws: dict[bytes, sp.csr_matrix] = {}
+
+    def mismatch(self, time: float, first: np.ndarray, second: np.ndarray, span: float) -> float:
+        """The worst gap between two states, in deviations of the noise over `span`."""
+        system = self._system
+        one, other = system.counts(first), system.counts(second)
+        is_scarce = np.minimum(one.sum(axis=0), other.sum(axis=0)) < _FEW
+        if np.any(one[:, is_scarce] != other[:, is_scarce]) or not agree_on_events(system, time, first, second):
+            return math.inf
+        counts, parameters = (one + other) / 2, system.parameters_in(first)
+        firings = span * np.mean([propensities(system, time, part, parameters) for part in (one, other)], axis=0)
+        totals = self._slow_totals(firings.sum(axis=0))
+        changes = (totals @ system.stoichiometry).power(2) @ firings.sum(axis=0)
+        variances = np.minimum(totals.power(2) @ counts.sum(axis=0) + _LEAST_VARIANCE, changes)
+        in_total = _STRICTER_ON_TOTALS**2 * _ratio(np.square(totals @ (one - other).sum(axis=0)), variances)
+
+        jumps = 2 * span * system.diffusion.leaving * self._evened(counts)
+        changes = jumps + (self._squared_changes @ firings.T).T
+        variances = np.minimum(self._blocks @ counts + _LEAST_VARIANCE, self._blocks @ changes)
+        in_blocks = _ratio(np.square(self._blocks @ (one - other)), variances)
+        in_subvolumes = _ratio(np.square(one - other).sum(axis=0), np.minimum(counts, changes).sum(axis=0))
+        return math.sqrt(max(in_total, in_blocks, in_subvolumes))
+
+    def size(self, perturbations: np.ndarray, counts: np.ndarray) -> float:
+        """The typical `mismatch` of these perturbations, on Poisson's scale."""
+        fields = perturbations.reshape(-1, *counts.shape)
+        poisson = counts.sum(axis=0) + _LEAST_VARIANCE
+        in_total = _STRICTER_ON_TOTALS**2 * np.square(fields.sum(axis=1)).mean(axis=0) / poisson
+        in_blocks = np.mean([np.square(self._blocks @ field) for field in fields], axis=0)
+        in_subvolumes = np.square(fields).sum(axis=1).mean(axis=0) / poisson
+        parts = in_total, in_blocks / (self._blocks @ counts + _LEAST_VARIANCE), in_subvolumes
+        return math.sqrt(np.max([part.max() for part in parts]))
+
+    def _evened(self, counts: np.ndarray) -> np.ndarray:
+        """An empty subvolume has its share of the jumps too."""
+        sizes = self._system.sizes
+        return np.maximum(counts, counts.sum(axis=0) * sizes / (sizes.sum(axis=0) + 1e-300))
+
+    def _slow_totals(self, firings: np.ndarray) -> sp.csr_matrix:
+        """(totals, pools): each pool, and for each tier of speed, what the faster reactions conserve."""
+        cuts = firings.max(initial=0) * 10.0 ** -np.arange(0.5, _TIERS)
+        tiers = [np.zeros(len(firings), bool), *(firings > cut for cut in cuts), np.ones(len(firings), bool)]
+        distinct = {is_fast.tobytes(): is_fast for is_fast in tiers}
+        for key in distinct.keys() - self._laws.keys():
+            self._laws[key] = conservation_laws(self._system.stoichiometry[:, np.flatnonzero(distinct[key])])
+        return sp.vstack([self._laws[key] for key in distinct], "csr")
+
+
+def _ratio(squared_gaps: np.ndarray, variances: np.ndarray) -> float:
+    return float((squared_gaps / (variances + 1e-100)).max(initial=0))

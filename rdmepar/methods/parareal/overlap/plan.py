@@ -1,0 +1,103 @@
+"""The length of heads and slices. It follows from the model and the span, and never from the seed or the workers."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from rdmepar.errors import InputError
+from rdmepar.methods.parareal.overlap.guesses import Guesser, MeanField
+from rdmepar.methods.parareal.overlap.joins import JoinTest
+from rdmepar.solvers.chemistry import firing_rate, propensities
+from rdmepar.solvers.pde.solver import Accuracy, PdeSolver
+from rdmepar.system import amounts
+from rdmepar.system.conservation import groups_of
+from rdmepar.system.system import System
+
+_FORGOTTEN = 0.15  # of a Poisson deviation: a quarter of what a join may have by default
+_LIFETIMES = 2
+_HEADS_PER_SLICE = 40
+_FEWEST_HEADS = 16  # in a slice that we choose; a head and a tail cost about ten of `ssa`
+_FEWEST_HEADS_IF_ASKED = 3
+_MOST_SLICES = 4096
+_FIRINGS_PER_SLICE = 4e6  # at least, to outweigh its set-up
+_PERTURBATIONS = 4
+_BLOWN_UP = 1e6
+_LINEAR = Accuracy(rtol=1e-3, atol=1e-3, noise=0.2, krylov=1e-4)
+_PROBE_AT, _PROBE_STEPS = 1 / 16, 30  # a share of the span, unless it takes more steps
+_FIRST_TRY, _JUMPS_IN_THE_FIRST_TRY = 2.0**-17, 8
+
+
+class Plan(NamedTuple):
+    slices: int
+    overlap: float
+    reason: str = ""  # why there is one slice only
+
+
+def make_plan(system: System, span: float, slices: int | None, overlap: float | None, guesser: Guesser) -> Plan:
+    if slices and overlap:
+        if overlap >= span / slices and span > 0:
+            raise InputError(f"an overlap of {overlap:g} s does not fit in slices of {span / slices:g} s; use fewer")
+        return Plan(slices, overlap) if span and slices > 1 else Plan(1, 0.0, "there is one slice only")
+    if slices == 1 or span == 0:
+        return Plan(1, 0.0, "there is one slice only")
+    if overlap:
+        fits = 2 * overlap < span
+        return Plan(_slices_for(span / overlap), overlap) if fits else Plan(1, 0.0, "the overlap is half of the run")
+    opening = guesser.opening()
+    probe = guesser.advance(opening, _PROBE_AT * span, _PROBE_STEPS)
+    typical = guesser.whole(probe, amounts.random_start(system, 0))
+    worthwhile = span * firing_rate(system, probe.time, typical) / _FIRINGS_PER_SLICE
+    if not slices and worthwhile < 4:
+        return Plan(1, 0.0, "the run is too short to gain")
+    longest = span / (slices * _FEWEST_HEADS_IF_ASKED if slices else 2 * _FEWEST_HEADS)
+    overlap = forgetting_time(system, probe, typical, span, longest)
+    if overlap > longest:
+        return Plan(1, 0.0, f"the model remembers its noise for over {longest:.3g} s, too long for a slice's head")
+    return Plan(slices or min(_slices_for(span / overlap), 2 ** int(math.log2(worthwhile))), overlap)
+
+
+def _slices_for(heads: float) -> int:
+    """A power of two, as the workers of most machines are."""
+    return min(2 ** round(math.log2(max(heads / _HEADS_PER_SLICE, 2))), _MOST_SLICES)
+
+
+def forgetting_time(system: System, mean: MeanField, typical: np.ndarray, span: float, longest: float) -> float:
+    """How long the equations, linearised at `mean`, take to forget noise of Poisson's size. Infinite if too long."""
+    counts, test, solver = system.counts(mean.state), JoinTest(system), PdeSolver(system, _LINEAR)
+    solver.start(mean.time, counts, system.parameters_in(mean.state), None)
+    firings = span * propensities(system, mean.time, system.counts(typical), system.parameters_in(typical)).sum(axis=0)
+    perturbations = np.array([_noise(system, counts, firings, index).ravel() for index in range(_PERTURBATIONS)])
+    jump_rate = (system.diffusion.leaving * counts).sum() / (counts.sum() + 1e-300)
+    step = max(_FIRST_TRY * span, min(_JUMPS_IN_THE_FIRST_TRY / (jump_rate + 1e-300), longest / 64))
+    time, size = 0.0, test.size(perturbations, counts)
+    while time < longest and size < _BLOWN_UP:
+        solver.linearised_step(perturbations, step)
+        before, size = size, test.size(perturbations, counts)
+        if size <= _FORGOTTEN:
+            lifetime = step / math.log(before / max(size, 1e-9)) if time else 0.0
+            crossing = time + lifetime * math.log(before / _FORGOTTEN) if time else step
+            # A slow mode gathers noise to Poisson's size, however little of these perturbations fell on it.
+            return float(f"{max(crossing, _LIFETIMES * lifetime):.2g}")  # rounded, to be the same on every machine
+        time += step
+        step = time if size > 4 * _FORGOTTEN else time / 2
+    return math.inf
+
+
+def _noise(system: System, counts: np.ndarray, firings: np.ndarray, index: int) -> np.ndarray:
+    """What jumps and reactions could have done to the counts."""
+    random, groups = amounts.generator(index, "perturbation"), groups_of(system)
+    noise = np.sqrt(counts) * random.standard_normal(counts.shape)
+    excess, totals = (np.bincount(groups.ravel(), part.ravel()) for part in (noise, counts))
+    noise -= counts * (excess / (totals + 1e-300))[groups]
+    changes = system.stoichiometry
+    for r in np.flatnonzero(firings):
+        entries = slice(changes.indptr[r], changes.indptr[r + 1])
+        pools, change = changes.indices[entries], changes.data[entries]
+        variances = (counts[:, pools] / change**2).min(axis=1) * (system.geometry[:, r] > 0)
+        if variances.any():
+            extents = np.sqrt(variances) * random.standard_normal(len(counts))
+            wanted = random.choice([-1, 1]) * math.sqrt(min(variances.sum(), firings[r]))
+            extents *= min(1.0, math.sqrt(firings[r] / variances.sum()))
+            noise[:, pools] += np.outer(extents + (wanted - extents.sum()) * variances / variances.sum(), change)
+    return noise

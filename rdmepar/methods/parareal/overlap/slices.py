@@ -1,0 +1,87 @@
+"""The tasks of the workers: a head; and a body with its tail."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from rdmepar.errors import InputError
+from rdmepar.run import stopwatch
+from rdmepar.run.job import Job
+from rdmepar.solvers.interface import Solver
+from rdmepar.solvers.nrm.solver import NrmSolver
+from rdmepar.solvers.ssa.solver import make_ssa
+from rdmepar.solvers.trajectory import Trajectory
+from rdmepar.system import amounts
+from rdmepar.system.readout import Frames
+
+
+class Stretch(NamedTuple):
+    end: np.ndarray
+    output: np.ndarray  # the same, after any event that is due but for rounding
+    frames: Frames
+    firings: int
+    seconds: float
+    failure: Exception | None = None  # counts only if the stretch is accepted
+
+
+@dataclass
+class Slices:
+    """All that a worker needs."""
+
+    job: Job
+    boundaries: np.ndarray
+    overlap: float
+    on_progress: Callable[[], None] | None = None  # where the tasks run in the main process
+
+    def join_time(self, n: int) -> float:
+        """Where the body of slice n starts."""
+        return float(self.boundaries[n] + (self.overlap if 0 < n < len(self.boundaries) - 1 else 0))
+
+    def path(self, solver: Solver) -> Trajectory:
+        if self.on_progress:
+            solver.on_progress = self.on_progress
+        return Trajectory(self.job.system, solver, self.job.stream_seed)
+
+    def consistent_path(self) -> Trajectory:
+        return self.path(NrmSolver(self.job.system, self.job.stream_seed))
+
+    def fast_path(self, n: int) -> Trajectory:
+        """Slice 0 has the random numbers of `ssa` itself."""
+        seed = self.job.stream_seed
+        return self.path(make_ssa(self.job.system, int(amounts.derive(seed, "body", n)[0]) if n else seed))
+
+    def outputs_in(self, start: float, end: float) -> np.ndarray:
+        times = self.job.times
+        return times[np.searchsorted(times, start, "right") if start else 0 : np.searchsorted(times, end, "right")]
+
+
+def _run(path: Trajectory, state: np.ndarray, start: float, end: float, times: np.ndarray, began: float) -> Stretch:
+    try:
+        path.start(start, state)
+        frames = path.record(times)
+        path.advance(end)
+        return Stretch(path.state(), path.output(), frames, path.solver.firings, stopwatch.now() - began)
+    except InputError as error:
+        return Stretch(state, state, path.system.readout.empty(0), 0, stopwatch.now() - began, error)
+
+
+def run_head(slices: Slices, n: int, guess: np.ndarray) -> Stretch:
+    began, start = stopwatch.now(), float(slices.boundaries[n])
+    return _run(slices.consistent_path(), guess, start, slices.join_time(n), np.zeros(0), began)
+
+
+def run_body(slices: Slices, n: int, state: np.ndarray) -> list[Stretch]:
+    """The body, and the tail if there is a slice after it."""
+    began, start, middle, end = (
+        stopwatch.now(),
+        slices.join_time(n),
+        slices.boundaries[n + 1],
+        slices.join_time(n + 1),
+    )
+    body = _run(slices.fast_path(n), state, start, float(middle), slices.outputs_in(start, middle), began)
+    if body.failure or middle == end:
+        return [body]
+    began = stopwatch.now()
+    return [body, _run(slices.consistent_path(), body.end, float(middle), end, slices.outputs_in(middle, end), began)]

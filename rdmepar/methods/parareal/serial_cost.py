@@ -1,0 +1,25 @@
+"""What a serial run would have cost, for the comparison in the summary."""
+
+import numpy as np
+
+from rdmepar.errors import InputError
+from rdmepar.run import stopwatch
+from rdmepar.run.job import Job
+from rdmepar.solvers.trajectory import Trajectory
+
+_SHARE = 1 / 400  # of the span
+_ENOUGH_FIRINGS = 1000
+
+
+def serial_seconds(path: Trajectory, job: Job, state: np.ndarray, firings: int) -> float:
+    """From a short run of `path` at the end of the job, from its last state."""
+    end = float(job.times[-1])
+    try:
+        path.start(end * (1 - _SHARE), state)
+        path.advance(path.solver.time)
+        began = stopwatch.now()
+        path.advance(end)
+    except InputError:
+        return 0.0
+    seconds, fired = stopwatch.now() - began, path.solver.firings
+    return seconds * (firings / fired if fired >= _ENOUGH_FIRINGS else 1 / _SHARE)
