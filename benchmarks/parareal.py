@@ -1,65 +1,55 @@
-"""What parareal costs and what it would gain: python -m benchmarks.parareal [NAME...]. About 15 minutes."""
+"""What parareal gains over `ssa`: python -m benchmarks.parareal [NAME...]. About 20 minutes."""
 
 from benchmarks.workloads import ball  # isort: skip
 
 import sys
 import time
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 
 import rdmepar as rp
-from rdmepar.methods.nrm import Nrm
-from rdmepar.methods.parareal.propagators import COARSE
-from rdmepar.run.job import prepare
-from rdmepar.solvers.pde.solver import PdeSolver
-from rdmepar.solvers.trajectory import Trajectory
-from validation.paper import toggle
+from benchmarks import published
+
+RUNS = {
+    "ball 1e3": (lambda: ball(1000), 300),
+    "ball 1e4": (lambda: ball(10_000), 1000),
+    "pulse": (lambda: published.pulse()[0], 800),
+    "gene": (lambda: published.gene()[0], 20_000),
+    "min_system": (lambda: published.min_system()[0], 600),
+    "turing": (lambda: published.turing()[0], 20_000),
+    "front": (lambda: published.front()[0], 2000),
+}
+_SAMPLED = {"ball 1e4": 0.05}  # the share of the span that `ssa` runs, where the model is at rest
 
 
-def coarse_share(history):
-    """One coarse step with its correction, over one fine slice."""
-    return np.median(history.coarse_seconds[1, 1:]) / np.median(history.slice_seconds[0])
+def timed(model, end, method):
+    began = time.perf_counter()
+    result = rp.simulate(model, np.linspace(0, end, 21), 1, method)
+    return time.perf_counter() - began, result
 
 
-def speedup(spans=(64, 128)):
-    model = ball(10_000)
-    for span in spans:
-        result = rp.simulate(model, np.linspace(0, span, 9), 1, rp.Parareal(64))
-        print(f"{result}\n  a coarse step costs {coarse_share(result.convergence):.2%} of a slice of {span / 64:g} s")
-
-
-def seconds_to(path, end):
-    began = time.process_time()
-    path.advance(end)
-    return time.process_time() - began
-
-
-def coarse_cost():
-    for name, model, span, slices in [("ball, slices of 4 s", ball(10_000), 16, 4), ("toggle", toggle(), 5e6, 50)]:
-        history = rp.simulate(model, [span], 1, rp.Parareal(slices, 1, mismatch=1e9)).convergence
-        job = prepare(model, np.array([span]), 1, None)
-        fine, coarse = Nrm().trajectory(job), Trajectory(job.system, PdeSolver(job.system, COARSE["measure"]), None)
-        fine.start(0.0, Nrm().first_state(job))
-        shares = []
-        for end in history.boundaries[1:].tolist():
-            coarse.start(fine.solver.time, fine.state())
-            shares.append(seconds_to(coarse, end) / seconds_to(fine, end))
-        corrected = coarse_share(history)
-        print(f"{name}: a coarse step costs {np.median(shares):.2%} of a fine one, {corrected:.2%} with its correction")
-
-
-def projection():
-    model = ball(1000)
-    serial = min(rp.simulate(model, [32], 1, "nrm").stats["seconds"] for _ in range(2))
-    for workers in (1, 2):
-        result = rp.simulate(model, [32], 1, rp.Parareal(16, workers))
-        history, measured = result.convergence, result.stats["iteration_seconds"]
-        print(
-            f"{workers} workers: measured over projected time {measured / history.projected_seconds(workers):.2f}; "
-            f"speed-up over serial nrm {serial / measured:.2f}; "
-            f"estimated over measured serial time {history.serial_seconds / serial:.2f}"
-        )
+def speedup(name):
+    make, end = RUNS[name]
+    model, share = make(), _SAMPLED.get(name, 1)
+    timed(model, end / 1e4, rp.Parareal(2, 1, overlap=end / 1e5))
+    serial = timed(model, share * end, "ssa")[0] / share
+    wall, result = timed(model, end, rp.Parareal(workers=2))
+    history, runs = result.convergence, [result]
+    if share == 1 and not history.reason:
+        runs.insert(0, timed(model, end, rp.Parareal(workers=1))[1])
+    checks = [run.stats["iteration_seconds"] / run.convergence.projected_seconds(run.stats["workers"]) for run in runs]
+    cells = [
+        f"{name}, {end:,} s",
+        f"{serial:.3g}",
+        f"{result.stats['slices']} x {history.overlap:g}" if history.overlap else "serial",
+        f"{sum(history.passed)} of {len(history.passed)}",
+        f"**{serial / wall:.2f}**",
+        f"{serial / history.projected_seconds(64):.1f}",
+        ", ".join(f"{check:.2f}" for check in checks),
+    ]
+    print("|", " | ".join(cells), "|", history.reason, flush=True)
 
 
 def overhead():
@@ -71,9 +61,9 @@ def overhead():
     model.add_species("A", initial=1000)
 
     def report(name, executor):
-        rp.simulate(model, [1], 1, rp.Parareal(8, 2, executor=executor))
+        rp.simulate(model, [1], 1, rp.Parareal(8, 2, executor=executor, overlap=0))
         began = time.perf_counter()
-        history = rp.simulate(model, [1], 1, rp.Parareal(200, 2, executor=executor)).convergence
+        history = rp.simulate(model, [1], 1, rp.Parareal(200, 2, executor=executor, overlap=0)).convergence
         extra = time.perf_counter() - began - history.projected_seconds(2)
         print(f"{name}: {1e3 * extra / np.count_nonzero(history.slice_seconds):.2g} ms a slice", flush=True)
 
@@ -87,5 +77,7 @@ def overhead():
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ["coarse_cost", "projection", "overhead", "speedup"]:
-        globals()[name]()
+    warnings.simplefilter("ignore", rp.RdmeparWarning)
+    print("| model | ssa, s | slices x head | joins passed | on 2 | on 64, projected | measured over projected |")
+    for chosen in sys.argv[1:] or [*RUNS, "overhead"]:
+        overhead() if chosen == "overhead" else speedup(chosen)

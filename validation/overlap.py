@@ -29,11 +29,11 @@ class Case(NamedTuple):
 
 def binding():
     """Forgets quickly. One half of the box is watched, since its slowest mode is the last thing to be forgotten."""
-    model = rp.Model(rp.Mesh.box((1, 1, 1), (4, 3, 3)))
-    for name, molecules in ("A", 300), ("B", 300), ("C", 0):
+    model = rp.Model(rp.Mesh.box((1, 1, 1), (3, 2, 2)))
+    for name, molecules in ("A", 1000), ("B", 1000), ("C", 0):
         model.add_species(name, 1.0, molecules)
-    model.add_reaction("A + B <-> C", (0.05, 10))
-    return Case(model, 6, 0.2, "C", 72, model.mesh.whole.where(lambda x, y, z: x < 0.5))
+    model.add_reaction("A + B <-> C", (0.015, 10))
+    return Case(model, 9, 0.3, "C", 245, model.mesh.whole.where(lambda x, y, z: x < 0.5))
 
 
 def driven():

@@ -20,6 +20,7 @@ from rdmepar.workers.base import Task
 from tests.support import BINDING_TOML, ROOT, assert_same, binding, run_script, wait_until
 
 TOOLS = Path(sys.executable).parent
+UNDER_MPI = [TOOLS / "mpiexec", "-n", "3", sys.executable, "-m", "mpi4py.futures", "-m", "rdmepar"]
 TIMES = np.linspace(0, 0.5, 6)
 PREAMBLE = f"import sys\nsys.path.insert(0, {str(ROOT)!r})\nimport rdmepar as rp\nfrom tests.support import *\n"
 
@@ -76,6 +77,18 @@ def test_dask_gives_the_serial_arrays_from_the_command_line(scheduler):
         assert_same(theirs, ours)
 
 
+def test_overlapping_slices_give_one_path_on_the_pool_dask_and_mpi(scheduler):
+    Path("model.toml").write_text(BINDING_TOML + "[run.parareal]\nslices = 4\noverlap = 0.05\n")
+    alone = rp.simulate(rp.read_model("model.toml"), TIMES, 1, rp.Parareal(4, 1, overlap=0.05))
+    run = ["run", "model.toml", "--method", "parareal", "--overwrite", "-o"]
+    assert main([*run, "pool.vtkhdf", "--workers", "2"]) == 0
+    assert main([*run, "dask.vtkhdf", "--scheduler", scheduler[0]]) == 0
+    subprocess.run([*UNDER_MPI, *run, "mpi.vtkhdf", "--scheduler", "mpi"], check=True, timeout=300)
+    for name in ("pool", "dask", "mpi"):
+        assert_same(result := rp.load_result(f"{name}.vtkhdf"), alone)
+        assert result.stats["workers"] == 2 and result.convergence.gaps == alone.convergence.gaps != []
+
+
 def test_an_unreachable_scheduler(capsys, monkeypatch):
     monkeypatch.setattr("rdmepar.workers.executors.CONNECT_SECONDS", 1)
     Path("model.toml").write_text(BINDING_TOML)
@@ -87,18 +100,7 @@ def test_mpi_gives_the_serial_arrays():
     Path("model.toml").write_text(BINDING_TOML + "[run.parareal]\nslices = 4\ntolerance = 0\n")
     model = rp.read_model("model.toml")
     serial, batch = rp.simulate(model, TIMES, 1, "nrm"), rp.ensemble(model, TIMES, 5, 1, 1)
-    command = [
-        TOOLS / "mpiexec",
-        "-n",
-        "3",
-        sys.executable,
-        "-m",
-        "mpi4py.futures",
-        "-m",
-        "rdmepar",
-        "run",
-        "model.toml",
-    ]
+    command = [*UNDER_MPI, "run", "model.toml"]
     for extra in (["--method", "parareal"], ["--runs", "5"]):
         subprocess.run([*command, "--scheduler", "mpi", *extra], check=True, timeout=300)
     assert_same(result := rp.load_result("model.vtkhdf"), serial)

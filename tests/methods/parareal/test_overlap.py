@@ -39,8 +39,8 @@ def test_the_head_is_a_few_lifetimes_of_the_slowest_mode():
 @pytest.mark.parametrize(("name", "span", "reason"), [("front", 1e4, "remembers"), ("binding", 1, "too short")])
 def test_where_it_cannot_gain_it_is_ssa_and_says_why(name, span, reason):
     model = overlap.CASES[name]().model
-    result = rp.simulate(model, [0, 5, span], 1, "parareal")
-    assert_same(result, rp.simulate(model, [0, 5, span], 1))
+    result = rp.simulate(model, [0, span / 3, span], 1, "parareal")
+    assert_same(result, rp.simulate(model, [0, span / 3, span], 1))
     assert reason in result.summary() and result.convergence.status == "exact"
     assert result.convergence.projected_speedup(64, over="ssa") <= 1 < result.convergence.projected_speedup(64) * 1e3
 

@@ -15,7 +15,7 @@ from rdmepar.system.conservation import groups_of
 from rdmepar.system.system import System
 
 _FORGOTTEN = 0.15  # of a Poisson deviation: a quarter of what a join may have by default
-_LIFETIMES = 2
+_LIFETIMES, _MOST_CROSSINGS = 2, 2
 _HEADS_PER_SLICE = 40
 _FEWEST_HEADS = 16  # in a slice that we choose; a head and a tail cost about ten of `ssa`
 _FEWEST_HEADS_IF_ASKED = 3
@@ -75,13 +75,19 @@ def forgetting_time(system: System, mean: MeanField, typical: np.ndarray, span: 
         solver.linearised_step(perturbations, step)
         before, size = size, test.size(perturbations, counts)
         if size <= _FORGOTTEN:
-            lifetime = step / math.log(before / max(size, 1e-9)) if time else 0.0
-            crossing = time + lifetime * math.log(before / _FORGOTTEN) if time else step
+            crossing = time + step * math.log(before / _FORGOTTEN) / _e_foldings(before, size) if time else step
             # A slow mode gathers noise to Poisson's size, however little of these perturbations fell on it.
-            return float(f"{max(crossing, _LIFETIMES * lifetime):.2g}")  # rounded, to be the same on every machine
+            solver.linearised_step(perturbations, step)
+            lifetime = step / _e_foldings(size, test.size(perturbations, counts)) if time else 0.0
+            head = max(crossing, min(_LIFETIMES * lifetime, _MOST_CROSSINGS * crossing))
+            return float(f"{head:.2g}")  # rounded, to be the same on every machine
         time += step
         step = time if size > 4 * _FORGOTTEN else time / 2
     return math.inf
+
+
+def _e_foldings(before: float, after: float) -> float:
+    return max(math.log(max(before, 1e-9) / max(after, 1e-10)), 1e-9)
 
 
 def _noise(system: System, counts: np.ndarray, firings: np.ndarray, index: int) -> np.ndarray:
@@ -97,7 +103,9 @@ def _noise(system: System, counts: np.ndarray, firings: np.ndarray, index: int) 
         variances = (counts[:, pools] / change**2).min(axis=1) * (system.geometry[:, r] > 0)
         if variances.any():
             extents = np.sqrt(variances) * random.standard_normal(len(counts))
-            wanted = random.choice([-1, 1]) * math.sqrt(min(variances.sum(), firings[r]))
+            # By chance alone, a reaction and its reverse might cancel in every perturbation.
+            sign = random.choice([-1, 1]) if index % 2 else math.copysign(1, noise[:, pools].sum(axis=0) @ change)
+            wanted = sign * math.sqrt(min(variances.sum(), firings[r]))
             extents *= min(1.0, math.sqrt(firings[r] / variances.sum()))
             noise[:, pools] += np.outer(extents + (wanted - extents.sum()) * variances / variances.sum(), change)
     return noise
