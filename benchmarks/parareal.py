@@ -18,8 +18,8 @@ RUNS = {
     "pulse": (lambda: published.pulse()[0], 800),
     "gene": (lambda: published.gene()[0], 20_000),
     "min_system": (lambda: published.min_system()[0], 600),
-    "turing": (lambda: published.turing()[0], 20_000),
-    "front": (lambda: published.front()[0], 2000),
+    "turing": (lambda: published.turing()[0], 60_000),
+    "front": (lambda: published.front()[0], 8000),
 }
 _SAMPLED = {"ball 1e4": 0.05}  # the share of the span that `ssa` runs, where the model is at rest
 

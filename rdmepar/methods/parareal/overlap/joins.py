@@ -19,6 +19,8 @@ from rdmepar.system.system import System
 _FEW = 20  # molecules of a pool, below which they must agree one by one
 _LEAST_VARIANCE = 0.25
 _STRICTER_ON_TOTALS = 2  # users measure these most; and a slow one that slips through loses its variance
+_STRICTER_ON_FAST_TOTALS, _TURNOVERS_OF_A_FAST_TOTAL = 1.5, 50  # in a slice
+_BLOCKS_WITHOUT_ALLOWANCE = 12  # the worst of more gaps than these is larger by chance alone, as sqrt(log)
 _TIERS = 8  # of reactions, each ten times slower than the last
 
 
@@ -41,12 +43,16 @@ class JoinTest:
         totals = self._slow_totals(firings.sum(axis=0))
         changes = (totals @ system.stoichiometry).power(2) @ firings.sum(axis=0)
         variances = np.minimum(totals.power(2) @ counts.sum(axis=0) + _LEAST_VARIANCE, changes)
-        in_total = _STRICTER_ON_TOTALS**2 * _ratio(np.square(totals @ (one - other).sum(axis=0)), variances)
+        stricter = np.where(
+            changes > _TURNOVERS_OF_A_FAST_TOTAL * variances, _STRICTER_ON_FAST_TOTALS, _STRICTER_ON_TOTALS
+        )
+        in_total = _ratio(np.square(stricter * (totals @ (one - other).sum(axis=0))), variances)
 
         jumps = 2 * span * system.diffusion.leaving * self._evened(counts)
         changes = jumps + (self._squared_changes @ firings.T).T
         variances = np.minimum(self._blocks @ counts + _LEAST_VARIANCE, self._blocks @ changes)
-        in_blocks = _ratio(np.square(self._blocks @ (one - other)), variances)
+        allowance = math.log(max(np.count_nonzero(variances), _BLOCKS_WITHOUT_ALLOWANCE), _BLOCKS_WITHOUT_ALLOWANCE)
+        in_blocks = _ratio(np.square(self._blocks @ (one - other)), variances) / allowance
         in_subvolumes = _ratio(np.square(one - other).sum(axis=0), np.minimum(counts, changes).sum(axis=0))
         return math.sqrt(max(in_total, in_blocks, in_subvolumes))
 
