@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from rdmepar.methods.parareal.convergence import Convergence
     from rdmepar.methods.parareal.method import Parareal
     from rdmepar.methods.pde import Pde
+    from rdmepar.methods.split import Split
     from rdmepar.model.model import Model
     from rdmepar.model.sbml import read_sbml
     from rdmepar.results.result import Result
@@ -34,6 +35,7 @@ __all__ = [
     "Region",
     "Result",
     "SimulationError",
+    "Split",
     "__version__",
     "ensemble",
     "load_ensemble",
@@ -54,6 +56,7 @@ _HOMES = {
     "Pde": "methods.pde",
     "Region": "mesh.region",
     "Result": "results.result",
+    "Split": "methods.split",
     "ensemble": "batch.ensemble",
     "load_ensemble": "batch.runs",
     "load_result": "loading",

@@ -27,6 +27,8 @@ def parser() -> argparse.ArgumentParser:
     run.add_argument("--set", metavar="NAME=VALUE", help="a parameter; NAME=[1, 2, 3] sweeps it", **many)
     run.add_argument("--method", metavar="M", help=f"{', '.join(METHODS)}; by default the first")
     run.add_argument("--overlap", metavar="T", help="of parareal's slices; 0 for the paper's iteration")
+    run.add_argument("--step", metavar="T", help="of split; by default chosen from the model")
+    run.add_argument("--threads", metavar="N", type=int, help="of split; by default, the cores that this job may use")
     run.add_argument("--seed", metavar="S", type=int)
     run.add_argument("--t-end", metavar="T", help="the last output time, such as 10 or '5 min'")
     run.add_argument("--samples", metavar="N", type=int, help="output times, from 0 to the last")

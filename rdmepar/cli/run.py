@@ -25,7 +25,7 @@ from rdmepar.simulation import simulate
 from rdmepar.workers.executors import connect
 
 _SBML_SPAN = 10  # s
-_METHOD_FLAGS = ("overlap",)
+_METHOD_FLAGS = ("overlap", "step", "threads")
 
 
 def run(arguments: Namespace) -> int:

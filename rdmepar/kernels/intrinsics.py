@@ -81,3 +81,37 @@ def select(typing: Any, condition: Any, if_true: Any, if_false: Any) -> Any:
         return choice
 
     return if_true(types.boolean, if_true, if_true), generate
+
+
+@intrinsic
+def atomic_add(typing: Any, array: Any, index: Any, amount: Any) -> Any:
+    """To an entry of a flat array of integers. Other threads that see the sum also see all that came before it."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.atomic_rmw("add", _address(context, builder, array, *args[:2]), args[2], "acq_rel")
+
+    return array.dtype(array, types.uint64, array.dtype), generate
+
+
+@intrinsic
+def atomic_read(typing: Any, array: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load_atomic(_address(context, builder, array, *args), "acquire", 8)
+
+    return types.int64(array, types.uint64), generate
+
+
+@intrinsic
+def atomic_swap(typing: Any, array: Any, index: Any, expected: Any, new: Any) -> Any:
+    """Replace an entry if it is still as expected, and say whether it was."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = _address(context, builder, array, *args[:2])
+        return builder.extract_value(builder.cmpxchg(address, args[2], args[3], "acq_rel", "acquire"), 1)
+
+    return types.boolean(array, types.uint64, types.int64, types.int64), generate
+
+
+@intrinsic
+def ones_in(typing: Any, bits: Any) -> Any:
+    return types.int64(types.uint64), lambda context, builder, _, args: builder.ctpop(args[0])

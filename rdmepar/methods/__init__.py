@@ -15,6 +15,7 @@ METHODS = {
     "nrm": "nrm:Nrm",
     "pde": "pde:Pde",
     "parareal": "parareal.method:Parareal",
+    "split": "split:Split",
 }
 
 

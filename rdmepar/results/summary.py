@@ -16,6 +16,8 @@ def summarise(result: ResultData) -> list[str]:
         lines.append(f"{stats['steps']:,} steps in {stats['seconds']:.3g} s")
     else:
         lines.append(f"{stats['events']:,} events in {stats['seconds']:.3g} s")
+    if "step" in stats:
+        lines.append(f"approximate, with a step of {stats['step']:g} s, set by {stats['step_limit']}")
     if len(result.times):
         last = [f"{name} {result.total(name)[-1]:.10g}" for name in result.names[:_MOST_SPECIES]]
         more = ", ..." if len(result.names) > _MOST_SPECIES else ""

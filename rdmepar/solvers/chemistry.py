@@ -35,6 +35,14 @@ PROGRESS = np.dtype(
 )
 
 
+def complaint(status: int, value: float) -> str:
+    return {
+        BAD_PROPENSITY: f"its propensity is {value:g}; it must stay zero or more, and finite",
+        OVERFLOW: "a count would overflow 2^53; check for runaway growth",
+        TOO_FAST: f"at {value:.3g} events/s, times can no longer be told apart; check the rates",
+    }.get(status, "its propensity has no finite bound here; check how it depends on t")
+
+
 @step
 def report_fault(progress: Any, status: int, reaction: int, subvolume: int, value: float) -> None:
     progress.status, progress.reaction, progress.subvolume, progress.value = status, reaction, subvolume, value

@@ -109,13 +109,7 @@ class Sampler:
             self._span *= 2
         elif status == chemistry.LOOSE_BOUNDS:
             self._span /= 4
-        complaints = {
-            chemistry.BAD_PROPENSITY: f"its propensity is {now['value']:g}; it must stay zero or more, and finite",
-            chemistry.OVERFLOW: "a count would overflow 2^53; check for runaway growth",
-            chemistry.TOO_FAST: f"at {now['value']:.3g} events/s, times can no longer be told apart; check the rates",
-        }
-        if self._span < 1e-15 * max(self.time, 1e-15):
-            complaints[status] = "its propensity has no finite bound here; check how it depends on t"
-        if status in complaints:
-            raise self.system.fault(now["reaction"], now["subvolume"], self.time, complaints[status])
+        if status >= chemistry.BAD_PROPENSITY or self._span < 1e-15 * max(self.time, 1e-15):
+            complaint = chemistry.complaint(status, float(now["value"]))
+            raise self.system.fault(now["reaction"], now["subvolume"], self.time, complaint)
         self._replan(self.counts())

@@ -45,8 +45,12 @@ def scatter(total: float, weights: np.ndarray, seed: int, *purpose: object) -> n
 
 def take(total: float, counts: np.ndarray, seed: int, *purpose: object) -> np.ndarray:
     """So many of the molecules in `counts`, chosen at random."""
-    whole, random = np.floor(counts).astype(np.int64), generator(seed, *purpose)
-    wanted = min(round_at_random(total, seed, *purpose), int(whole.sum()))
+    return draw_molecules(round_at_random(total, seed, *purpose), counts, generator(seed, *purpose))
+
+
+def draw_molecules(number: int, counts: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    whole = np.floor(counts).astype(np.int64)
+    wanted = min(number, int(whole.sum()))
     if whole.sum() < 10**9:
         return random.multivariate_hypergeometric(whole.ravel(), wanted).reshape(counts.shape)
     # Too many for numpy. Picking each molecule alike, then evening up the number picked, is just as fair.

@@ -23,6 +23,7 @@ class Diffusion:
     table_of: np.ndarray
     constants: np.ndarray
     leaving: np.ndarray  # (subvolumes, pools): the rate at which one molecule leaves
+    dimensions: np.ndarray  # in which each pool moves
 
 
 def diffusion_pieces(pool: Pool, scope: Scope) -> list[DiffusionPiece]:
@@ -40,7 +41,9 @@ def build_diffusion(pools: list[Pool], pieces: list[list[DiffusionPiece]]) -> Di
     count = len(pools[0].sizes)
     tables = [sp.csr_matrix((count, count))]
     known: dict[tuple, int] = {}
-    diffusion = Diffusion(tables, np.zeros(len(pools), int), np.zeros(len(pools)), np.zeros((count, len(pools))))
+    dimensions = np.array([pool.region.layer.simplices.shape[1] - 1 for pool in pools])
+    leaving = np.zeros((count, len(pools)))
+    diffusion = Diffusion(tables, np.zeros(len(pools), int), np.zeros(len(pools)), leaving, dimensions)
     for pool, its_pieces in zip(pools, pieces, strict=True):
         if not its_pieces:
             continue

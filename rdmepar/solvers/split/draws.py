@@ -1,0 +1,47 @@
+"""Random numbers by counter (SplitMix64; Steele et al. 2014), so that no thread's work depends on another's."""
+
+import math
+
+import numpy as np
+from numba import float64, uint64
+
+from rdmepar.kernels.intrinsics import float_from_bits, ones_in
+from rdmepar.kernels.jit import step, subroutine
+
+_ONE = np.uint64(0x3FF0000000000000)
+_NEARLY_NORMAL = 25  # the mean from which a Poisson variate is taken from its first three moments
+
+
+@step
+def word(key: int, counter: int) -> int:
+    z = uint64(key) + uint64(counter) * uint64(0x9E3779B97F4A7C15)
+    z = (z ^ (z >> uint64(30))) * uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> uint64(27))) * uint64(0x94D049BB133111EB)
+    return z ^ (z >> uint64(31))
+
+
+@step
+def fraction(bits: int) -> float:
+    """Strictly between 0 and 1, from the top bits. It needs no conversion of an integer, and so vectorises."""
+    return float_from_bits(_ONE | (bits >> uint64(12))) - (1 - 2.0**-53)
+
+
+@step
+def _bell(bits: int) -> float:
+    """Forty coins and a uniform variate, with variance 1."""
+    return (float64(ones_in(bits & uint64(2**40 - 1))) + fraction(bits) - 20.5) / math.sqrt(10 + 1 / 12)
+
+
+@subroutine
+def poisson(mean: float, bits: int) -> float:
+    """For the same bits it grows with the mean, so that a part of a leap fires a part of its reactions."""
+    if mean > _NEARLY_NORMAL:
+        z = _bell(bits)
+        return max(np.floor(mean + math.sqrt(mean - 5 / 36) * z + (z * z + 2) / 6), 0.0)
+    count, chance = 0.0, math.exp(-mean)
+    rest = fraction(bits) - chance
+    while rest > 0 and chance > 1e-18:
+        count += 1
+        chance *= mean / count
+        rest -= chance
+    return count

@@ -1,0 +1,157 @@
+"""Steps as stages of tasks: walks; each phase of each sweep of trades; reactions; an audit.
+
+A stage has one task for each block, and they share no count. Every thread runs `work`, and claims the next task once
+the stage before it is done. A thread that holds no task holds up no other, which matters on a busy machine.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import uint64
+
+from rdmepar.kernels.intrinsics import atomic_add, atomic_read, atomic_swap
+from rdmepar.kernels.jit import kernel, step, subroutine
+from rdmepar.solvers.chemistry import RUNNING
+from rdmepar.solvers.split import walk
+from rdmepar.solvers.split.draws import word
+from rdmepar.solvers.split.react import Reactor, react
+from rdmepar.solvers.split.trade import Edges, trade
+from rdmepar.system.program import execute
+
+CLAIMED, DONE, LAST = 0, 16, 32  # places in `tickets`, a cache line or two apart
+_SPINS = 100_000  # some 50 us, before a waiting thread goes to sleep
+
+ORDER = np.dtype(
+    [(name, np.float64) for name in ("origin", "step", "diffusion", "reaction")]  # the last two: how long in each step
+    + [(name, np.int64) for name in ("first", "sweeps", "phases", "taken", "is_shared", "is_timed", "is_triggered")]
+    + [("key", np.uint64)]
+)
+POOL = np.dtype(
+    [(name, np.float64) for name in ("speed", "least", "most")]  # outside these, its total calls for a new plan
+    + [(name, np.int64) for name in ("lattice", "sweeps", "walks")]
+)
+
+
+class Shared(NamedTuple):
+    order: np.ndarray
+    pools: np.ndarray
+    tickets: np.ndarray
+    starts: np.ndarray  # of the blocks
+    counts: np.ndarray  # (pools, subvolumes)
+    arrivals: np.ndarray  # the walkers that have stopped
+    scales: np.ndarray  # (reactions, subvolumes)
+    totals: np.ndarray
+    changed: np.ndarray  # (threads, pools and some padding)
+    held: np.ndarray
+    edges: Edges
+    paths: walk.Paths
+
+
+class Own(NamedTuple):
+    reactor: Reactor
+    walkers: walk.Walkers
+    scratch: np.ndarray
+
+
+@subroutine
+def _walk_block(shared: Shared, walkers: walk.Walkers, block: int, key: int) -> None:
+    order, arrivals, count = shared.order[0], shared.arrivals.reshape(-1), uint64(0)
+    for index, pool in enumerate(shared.pools):
+        v, end = uint64(shared.starts[block]), uint64(shared.starts[block + 1])
+        first = walk.place_of(pool.lattice, index, shared.counts.shape[1])
+        while pool.walks and v < end:
+            count, v = walk.enlist(walkers, count, shared.counts[index], v, end, first, pool.speed * order.diffusion)
+            while count >= walk.BATCH:
+                key = word(key, 1)
+                count = walk.move_batch(shared.paths, walkers, count, key, arrivals, order.is_shared)
+    while count:
+        key = word(key, 1)
+        count = walk.move_batch(shared.paths, walkers, count, key, arrivals, order.is_shared)
+
+
+@step
+def _trade_group(shared: Shared, scratch: np.ndarray, number: int, stage: int, block: int, key: int) -> None:
+    order, blocks = shared.order[0], len(shared.starts) - 1
+    sweep, phase = divmod(stage, order.phases)
+    backwards = (number + sweep) % 2 == 1
+    phase = order.phases - 1 - phase if backwards else phase
+    for index, pool in enumerate(shared.pools):
+        if sweep < pool.sweeps:
+            group, time = (
+                (pool.lattice * order.phases + phase) * blocks + block,
+                pool.speed * order.diffusion / pool.sweeps,
+            )
+            trade(shared.edges, group, backwards, shared.counts[index], time, word(key, index), scratch)
+
+
+@step
+def _settle_walkers(shared: Shared, start: int, end: int) -> None:
+    for index, pool in enumerate(shared.pools):
+        counts, arrivals = shared.counts[index, start:end], shared.arrivals[index, start:end]
+        for v in range(uint64(len(counts) * pool.walks)):
+            counts[v], arrivals[v] = arrivals[v], 0
+
+
+@step
+def _react_block(shared: Shared, reactor: Reactor, number: int, block: int, key: int) -> None:
+    order, clock, start, end = shared.order[0], reactor.here.clock[0], shared.starts[block], shared.starts[block + 1]
+    _settle_walkers(shared, start, end)
+    if order.reaction > 0:
+        clock.start, clock.stop, clock.end = order.origin + number * order.step, order.reaction, order.step
+        react(reactor, shared.scales, shared.counts, start, end, key, order.is_timed != 0)
+
+
+@subroutine
+def _audit(shared: Shared, network: Any, number: int) -> bool:
+    """After a step: whether the plan still holds, and no condition has turned true."""
+    order, totals, goes_on = shared.order[0], shared.totals, True
+    for index, pool in enumerate(shared.pools):
+        for changed in shared.changed:
+            totals[index], changed[index] = totals[index] + changed[index], 0.0
+        goes_on &= pool.least <= totals[index] <= pool.most
+    order.taken += 1
+    for index, condition in enumerate(network.conditions):
+        code, time = network.code[condition.code : condition.code_end], order.origin + number * order.step
+        if execute(code, network.values, totals, totals, 1, time + order.reaction, network.registers[0]) == 0:
+            shared.held[index] = False
+        elif not shared.held[index]:
+            order.is_triggered = True
+    return goes_on and not order.is_triggered
+
+
+@step
+def _do(shared: Shared, own: Own, ticket: int) -> bool:
+    """False to stop all threads."""
+    order = shared.order[0]
+    trading = order.sweeps * order.phases
+    stage, block = divmod(ticket, len(shared.starts) - 1)
+    number, stage = divmod(stage, trading + 3)
+    number += order.first
+    key = word(order.key, number)
+    if stage == 0:
+        _walk_block(shared, own.walkers, block, word(word(key, 0), block))
+    elif stage <= trading:
+        _trade_group(shared, own.scratch, number, stage - 1, block, word(key, 1 + stage))
+    elif stage == trading + 1:
+        _react_block(shared, own.reactor, number, block, word(key, 1))
+    elif block == 0:
+        return _audit(shared, own.reactor.here.network, number)
+    return own.reactor.here.report[0].status == RUNNING
+
+
+@kernel
+def work(shared: Shared, own: Own) -> bool:
+    """True when all is done; False after waiting for a while."""
+    tickets, blocks, spins = shared.tickets, len(shared.starts) - 1, 0
+    while spins < _SPINS:
+        ticket = atomic_read(tickets, CLAIMED)
+        is_ready = atomic_read(tickets, DONE) >= ticket - ticket % blocks
+        if ticket >= atomic_read(tickets, LAST):
+            return True
+        if is_ready and atomic_swap(tickets, CLAIMED, ticket, ticket + 1):
+            if not _do(shared, own, ticket):
+                atomic_add(tickets, LAST, -(2**40) - ticket)
+            atomic_add(tickets, DONE, 1)
+            spins = 0
+        spins += 1
+    return False

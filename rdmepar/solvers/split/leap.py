@@ -1,0 +1,186 @@
+"""A leap over many firings in one subvolume: Poisson numbers (Gillespie 2001), made second order by Heun's rule.
+
+Only reactions that change nothing scarce take part. The others are critical (Cao et al. 2005): the first of them to
+fire ends the leap, and fires alone.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numba import int64
+
+from rdmepar.kernels.jit import step, subroutine
+from rdmepar.limits import COUNT
+from rdmepar.solvers import chemistry
+from rdmepar.solvers.split.draws import fraction, poisson
+from rdmepar.solvers.split.subvolume import Subvolume, choose, evaluate, next_bits, rate_of, renew_hazard
+
+FEWEST_FIRINGS = 10  # for a leap to pay, and one more for each reaction
+TURNOVER, _NET_CHANGE = 0.15, 0.05  # the shares of a count that a leap may turn over, and may add or take
+_ABUNDANT = 50
+_TURNOVER_WITH_FORMULAS = 0.05  # a law may be steeper than mass action
+_SMOOTH, _NEGLIGIBLE = 0.05, 1e-3  # how much a formula may change in a leap: as a share, or in firings
+
+
+class Leap(NamedTuple):
+    is_leaping: np.ndarray
+    at_end: np.ndarray  # the rates after the expected change
+    with_noise: np.ndarray  # and after the drawn one
+    firings: np.ndarray
+    turnover: np.ndarray
+    drift: np.ndarray
+    trial: np.ndarray
+
+
+def make_leap(reactions: int, pools: int) -> Leap:
+    return Leap(np.zeros(reactions, bool), *np.zeros((3, reactions)), *np.zeros((3, pools)))
+
+
+@step
+def _is_read(here: Subvolume, pool: int) -> bool:
+    return here.network.dependents_at[pool, 2] > here.network.dependents_at[pool, 0]
+
+
+@step
+def _classify(here: Subvolume, leap: Leap) -> tuple[float, float]:
+    """The sum of the leaping rates, and of the critical ones."""
+    leap.turnover[:], leap.drift[:] = 0.0, 0.0
+    leaping, critical = 0.0, 0.0
+    for r, reaction in enumerate(here.network.reactions):
+        changes, rate = here.network.terms[reaction.changes : reaction.changes_end], here.rates[r]
+        leaps = True
+        for change in changes:
+            leaps &= here.counts[change.pool] >= _ABUNDANT * abs(change.amount) or not _is_read(here, change.pool)
+        leap.is_leaping[r] = leaps
+        leaping, critical = leaping + rate * leaps, critical + rate * (not leaps)
+        for change in changes[: len(changes) * leaps]:
+            leap.turnover[change.pool] += rate * abs(change.amount)
+            leap.drift[change.pool] += rate * change.amount
+    return leaping, critical
+
+
+@step
+def _longest(here: Subvolume, leap: Leap) -> float:
+    longest = math.inf
+    for pool, count in enumerate(here.counts):
+        if leap.turnover[pool] > 0 and _is_read(here, pool):
+            has_formulas = here.network.dependents_at[pool, 1] > here.network.dependents_at[pool, 0]
+            turnover = _TURNOVER_WITH_FORMULAS if has_formulas else TURNOVER
+            longest = min(longest, count / max(leap.turnover[pool] / turnover, abs(leap.drift[pool]) / _NET_CHANGE))
+    return longest
+
+
+@step
+def _is_smooth(here: Subvolume, leap: Leap, length: float) -> bool:
+    """Whether no formula changes much: with the counts, or at any time within the leap."""
+    clock, report, registers = here.clock[0], here.report[0], here.network.registers
+    report.time = clock.start + clock.now
+    for r, reaction in enumerate(here.network.reactions):
+        if reaction.code_end > 0:
+            most, change = max(here.rates[r], leap.at_end[r]), abs(leap.at_end[r] - here.rates[r])
+            bound = rate_of(here, r, here.counts, report.time + length) if reaction.timed else 0.0
+            if bound > 0:
+                last = int64(reaction.code_end - reaction.code) - 1
+                change = max(change, bound * (1 - registers[0, last] / registers[1, last]))
+            if not (change <= _SMOOTH * most or change * length < _NEGLIGIBLE):
+                return False
+    return True
+
+
+@step
+def _look_ahead(here: Subvolume, leap: Leap, length: float) -> bool:
+    """Fill `at_end`. False if the leap is too long; a fault out there is none of the path's."""
+    for pool in range(len(here.counts)):
+        leap.trial[pool] = here.counts[pool] + length * leap.drift[pool]
+    evaluate(here, leap.trial, here.clock[0].now + length, 0.0, leap.at_end)
+    is_sound = _is_smooth(here, leap, length) and here.report[0].status == chemistry.RUNNING
+    here.report[0].status = chemistry.RUNNING
+    return is_sound
+
+
+@step
+def _shorten(here: Subvolume, leap: Leap, share: float) -> None:
+    for r, rate in enumerate(here.rates):
+        leap.at_end[r] = rate + share * (leap.at_end[r] - rate)
+
+
+@subroutine
+def _apply(here: Subvolume, leap: Leap) -> bool:
+    """The counts after `firings`, in `trial`. False if one would be negative."""
+    for pool, count in enumerate(here.counts):
+        leap.trial[pool] = count
+    for r, reaction in enumerate(here.network.reactions):
+        for change in here.network.terms[reaction.changes : reaction.changes_end]:
+            leap.trial[change.pool] += change.amount * leap.firings[r]
+    is_sound = True
+    for count in leap.trial:
+        is_sound &= count >= 0
+    return is_sound
+
+
+@step
+def _draw(here: Subvolume, leap: Leap, length: float) -> bool:
+    """Draw from the mean of the rates at both ends; then let the rates answer the noise, which keeps the variance."""
+    clock = here.clock[0]
+    for r, rate in enumerate(here.rates):
+        leap.firings[r] = poisson(length * (rate + leap.at_end[r]) / 2, next_bits(clock)) if leap.is_leaping[r] else 0.0
+    if not _apply(here, leap):
+        return False
+    evaluate(here, leap.trial, clock.now + length, 0.0, leap.with_noise)
+    for r, rate in enumerate(here.rates):
+        answer = np.floor(length * (leap.with_noise[r] - leap.at_end[r]) / 2 + fraction(next_bits(clock)))
+        if leap.is_leaping[r] and length * rate > 1:  # of fewer, too many would be cut off at zero
+            leap.firings[r] = max(leap.firings[r] + answer, 0.0)
+    return _apply(here, leap)
+
+
+@step
+def _accept(here: Subvolume, leap: Leap) -> None:
+    report = here.report[0]
+    for pool, count in enumerate(leap.trial):
+        here.counts[pool] = count
+        if count >= COUNT:
+            chemistry.report_fault(report, chemistry.OVERFLOW, leap.firings.argmax(), here.clock[0].subvolume, count)
+    for firings in leap.firings:
+        report.firings += int(firings)
+
+
+@step
+def _fire_critical(here: Subvolume, leap: Leap) -> None:
+    clock, total = here.clock[0], 0.0
+    evaluate(here, here.counts, clock.now, 0.0, here.rates)
+    for r in range(len(here.rates)):
+        here.rates[r] *= not leap.is_leaping[r]
+        total += here.rates[r]
+    chosen = choose(here.rates, total * fraction(next_bits(clock)))
+    if chosen >= 0:
+        chemistry.fire(here.network, chosen, clock.subvolume, here.counts, 0, 1, here.report[0])
+        here.report[0].firings += 1
+    renew_hazard(clock)
+
+
+@subroutine
+def try_leap(here: Subvolume, leap: Leap) -> bool:
+    """`here.rates` must hold the present rates. False, with nothing changed, where a leap would not pay."""
+    clock, fewest = here.clock[0], FEWEST_FIRINGS + len(here.rates)
+    leaping, critical = _classify(here, leap)
+    length, rest = _longest(here, leap), clock.end - clock.now
+    length = rest / max(np.ceil(rest / length), 1.0)
+    while leaping * min(length, 1 / critical) >= fewest and not _look_ahead(here, leap, length):
+        length /= 2
+    if not leaping * min(length, 1 / critical) >= fewest:
+        return False
+    for r, rate in enumerate(here.rates):
+        critical += (leap.at_end[r] - rate) / 2 * (not leap.is_leaping[r])
+    wait = clock.hazard / critical if critical > 0 else math.inf
+    taken = min(length, wait, clock.stop - clock.now)
+    _shorten(here, leap, taken / length)
+    if not _draw(here, leap, taken):
+        return here.report[0].status != chemistry.RUNNING
+    _accept(here, leap)
+    clock.now = clock.stop if taken == clock.stop - clock.now else clock.now + taken
+    clock.hazard -= critical * taken
+    if taken == wait:
+        _fire_critical(here, leap)
+    return True

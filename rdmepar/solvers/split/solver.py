@@ -1,0 +1,189 @@
+"""The path of `split`: epochs of equal steps, each planned from the state at its start."""
+
+import json
+import math
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from rdmepar.errors import InputError, warn
+from rdmepar.solvers import chemistry
+from rdmepar.solvers.interface import Restart
+from rdmepar.solvers.split.outputs import Branches, key_for
+from rdmepar.solvers.split.step_size import Limit, StepSize
+from rdmepar.solvers.split.stepper import State, Stepper, step_cost
+from rdmepar.system.system import System
+
+_LADDER = np.array([1, 1.25, 1.6, 2, 2.5, 3.2, 4, 5, 6.3, 8])
+_FIRST_EPOCH, _LONGEST_EPOCH = 4, 256  # steps
+_LONGEST_EPOCH_NS, _CALL_NS = 1e8, 1e8  # a cheap epoch may have more steps; a call returns in time for Ctrl-C
+_PLAINLY_TOO_LONG = 3
+_SLACK, _SLACK_WITHOUT_DIFFUSION = (1.4, 10), (10, 1000)  # a total's change that ends an epoch: a factor, and molecules
+_LONGEST_STEP = 1e200
+_BISECTIONS = 24
+
+
+@dataclass
+class Memory:
+    """With the counts, all that the rest of the path depends on."""
+
+    step: float = 0.0  # of the last epoch
+    length: int = 0
+    usage: dict[str, Any] = field(default_factory=dict)  # for each step: how many were taken, and what limited it
+
+    def pack(self) -> np.ndarray:
+        text = json.dumps(asdict(self)).encode()
+        return np.frombuffer(text + b" " * (-len(text) % 8), np.uint64)
+
+
+def _rounded_down(step: float) -> float:
+    decade = 10.0 ** math.floor(math.log10(step))
+    return float(f"{decade * _LADDER[max(np.searchsorted(_LADDER, step / decade, 'right') - 1, 0)]:.3g}")
+
+
+class SplitSolver:
+    """`_state` is the path after `_taken` steps of the epoch. Its diffusion is half a step behind its reactions."""
+
+    def __init__(self, system: System, seed: int, step: float | None, threads: int) -> None:
+        self.system, self._seed, self._given_step = system, seed, step
+        self.held = np.zeros(len(system.network.conditions), bool)
+        self.on_progress: Callable[[], None] = lambda: None
+        self.time, self.firings = 0.0, 0
+        self._stepper = Stepper(system, threads)
+        self._step_size, self._order = StepSize(system, self._stepper.layout), self._stepper.layout.blocks.order
+        self._memory, self._parameters, self._has_warned = Memory(), b"none", False
+
+    def start(self, time: float, counts: np.ndarray, parameters: np.ndarray, memory: np.ndarray | None) -> None:
+        if parameters.tobytes() != self._parameters:
+            network, coefficients = self.system.kinetics(parameters)
+            network = network._replace(fields=network.fields[self._order])
+            self._stepper.load(network)
+            self._step_size.load(network, coefficients.T[:, self._order].copy())
+            self._parameters, self._scaled_for = parameters.tobytes(), 0.0
+        recalled = None if memory is None else Memory(**json.loads(memory.tobytes()))
+        self._memory = recalled or Memory(usage=self._memory.usage)
+        self._state = self._shown = State(counts.T[:, self._order].copy(), counts.sum(axis=0), self.held.copy())
+        self.time, self._fired = time, self.firings
+        self._plan(time)
+
+    def advance(self, until: float) -> bool:
+        while not self._is_triggered and (whole := self._whole_steps(until)) > 0:
+            self._take(min(whole, max(int(_CALL_NS / self._stepper.cost), 1)))
+            self.time, self.firings = max(self.time, self._reached), self._fired
+            self.on_progress()
+        span = until - self._reached
+        moment = self._trigger_in_this_step() if len(self.held) else math.inf
+        self._shown, outcome = self._branches().after(min(span, moment))
+        if outcome.fault is not None:
+            raise self._error(outcome.fault)
+        self.time = until if span <= moment else min(self._reached + moment, until)
+        self.firings, self.held[:] = self._fired + outcome.firings, self._shown.held
+        return span < moment
+
+    def counts(self) -> np.ndarray:
+        counts = np.empty(self.system.shape)
+        counts[self._order] = self._shown.counts.T
+        return counts
+
+    def facts(self) -> dict[str, Any]:
+        usage = self._memory.usage
+        step = max(usage, key=lambda step: usage[step][0])
+        return {"steps": sum(taken for taken, _ in usage.values()), "step": float(step), "step_limit": usage[step][1]}
+
+    def restart_point(self) -> Restart:
+        return self._epoch_start
+
+    @property
+    def _reached(self) -> float:
+        return self._origin + self._taken * self._memory.step
+
+    def _whole_steps(self, until: float) -> int:
+        """Of this epoch, that end by `until`."""
+        step = self._memory.step
+        last = int(min((until - self._origin) / step + 1, self._memory.length))
+        while last > self._taken and self._origin + last * step > until:
+            last -= 1
+        return last - self._taken
+
+    def _plan(self, time: float) -> None:
+        state, stepper, memory = self._state, self._stepper, self._memory
+        counts = np.empty(self.system.shape)
+        counts[self._order] = state.counts.T
+        self._epoch_start = Restart(time, counts, memory.pack(), self._fired)
+        (step, cause), firing_rate = self._next_step(time)
+        if step < time / chemistry.MOST_WAITS:
+            raise InputError(f"at t = {time:g} s, a step of {step:g} s (set by {cause}) no longer moves the clock")
+        if step != self._scaled_for:
+            stepper.scales, self._scaled_for = self._step_size.corrected_scales(step), step
+        stepper.cost = step_cost(stepper.layout, state.totals, step, len(stepper.scales), firing_rate)
+        longest = max(_LONGEST_EPOCH, int(_LONGEST_EPOCH_NS / stepper.cost))
+        length = min(4 * memory.length, longest) if step == memory.step else _FIRST_EPOCH
+        memory.usage.setdefault(repr(step), [0, cause])
+        self._lag, self._memory = memory.step / 2, replace(memory, step=step, length=length)
+        self._origin, self._taken, self._totals = time, 0, state.totals.copy()
+        self._key, self._is_triggered = key_for(self._seed, time), False
+        self._of_this_step: tuple[Branches | None, float | None] = None, None
+        stepper.order["origin"], stepper.order["step"] = time, step
+        factor, margin = _SLACK if stepper.layout.lattices.rates or len(self.held) else _SLACK_WITHOUT_DIFFUSION
+        stepper.pools["least"], stepper.pools["most"] = state.totals / factor - margin, state.totals * factor + margin
+
+    def _next_step(self, time: float) -> tuple[Limit, float]:
+        """It starts short, for what a fresh state does at first, and may double from one epoch to the next."""
+        last, counts, fastest = self._memory, self._state.counts, self._stepper.layout.jump_rates.max()
+        ramp = self._given_step or min(2 * last.step or (1 / fastest if fastest else 1.0), _LONGEST_STEP)
+        needed, firing_rate = self._step_size.needed(counts, time, time + ramp * max(2 * last.length, _FIRST_EPOCH))
+        if self._given_step:
+            if self._given_step > _PLAINLY_TOO_LONG * needed.step and not self._has_warned:
+                self._has_warned = True
+                warn(
+                    f"a step of {self._given_step:g} s is too long for {needed.cause}, which needs "
+                    f"{needed.step:.2g} s at t = {time:g} s, so the result may be off; leave out step"
+                )
+            return Limit(self._given_step, "your choice"), firing_rate
+        step, cause = min(needed, self._step_size.useful(self._state.totals))
+        if last.step <= step < 1.3 * last.step:
+            return Limit(last.step, cause), firing_rate
+        return Limit(_rounded_down(min(step, ramp if fastest else 1e3 * ramp)), cause), firing_rate
+
+    def _take(self, steps: int) -> None:
+        step = self._memory.step
+        span = step if self._taken else self._lag + step / 2
+        steps = steps if span == step else 1
+        before = self._state.copy() if len(self.held) else None
+        outcome = self._stepper.run(self._state, self._key, self._taken, steps, span, step, self._totals)
+        if before and (outcome.is_triggered or outcome.fault is not None):  # go back to the start of that step
+            self._state, self._is_triggered, sound = before, True, outcome.steps - outcome.is_triggered
+            outcome = self._stepper.run(self._state, self._key, self._taken, sound, span, step, self._totals)
+        if outcome.fault is not None:
+            raise self._error(outcome.fault)
+        self._taken, self._fired = self._taken + outcome.steps, self._fired + outcome.firings
+        self._memory.usage[repr(step)][0] += outcome.steps
+        self._of_this_step, pools, totals = (None, None), self._stepper.pools, self._state.totals
+        is_outdated = np.any((totals < pools["least"]) | (totals > pools["most"]))
+        if not self._is_triggered and (self._taken == self._memory.length or is_outdated):
+            self._plan(self._reached)
+
+    def _branches(self) -> Branches:
+        branches, moment = self._of_this_step
+        if branches is None:
+            lag = self._memory.step / 2 if self._taken else self._lag
+            branches = Branches(self.system, self._stepper, self._state, self._key, self._taken, lag, self._totals)
+        self._of_this_step = branches, moment
+        return branches
+
+    def _trigger_in_this_step(self) -> float:
+        """The time into it at which a condition turns true; infinite if none is true at its end."""
+        branches, moment = self._branches(), self._of_this_step[1]
+        if moment is None:
+            early, moment = 0.0, self._memory.step if branches.stops_by(self._memory.step) else math.inf
+            for _ in range(_BISECTIONS if moment < math.inf else 0):
+                middle = (early + moment) / 2
+                early, moment = (early, middle) if branches.stops_by(middle) else (middle, moment)
+            self._of_this_step = branches, moment
+        return moment
+
+    def _error(self, fault: np.void) -> InputError:
+        complaint = chemistry.complaint(int(fault["status"]), float(fault["value"]))
+        return self.system.fault(fault["reaction"], self._order[fault["subvolume"]], fault["time"], complaint)
