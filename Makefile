@@ -30,6 +30,7 @@ validate: .venv/installed-dev
 	$(BIN)/python -m validation.analytic
 	$(BIN)/python -m validation.diffusion
 	$(BIN)/python -m validation.random_models
+	$(BIN)/python -m validation.split
 	$(BIN)/python -m validation.overlap
 	$(BIN)/python -m validation.parareal_bias
 	$(BIN)/python -m validation.paper
@@ -40,6 +41,7 @@ fuzz: .venv/installed-dev
 
 bench: .venv/installed-dev
 	$(BIN)/python -m benchmarks.peers $(PEERS)
+	$(BIN)/python -m benchmarks.split $(PEERS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -21,3 +21,8 @@ def test_order_units_and_outputs_change_nothing(seed):
 def test_the_mean_of_a_linear_network_is_its_pde(error):
     chances = [random_models.the_mean_of_a_linear_network_is_its_pde(seed, error=error) for seed in range(6)]
     assert (min(chances) * len(chances) > 1e-4) == (error == 1)
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_split_follows_the_equations_where_counts_are_huge(seed):
+    random_models.split_follows_the_equations_where_counts_are_huge(seed)

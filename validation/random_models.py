@@ -167,6 +167,14 @@ def the_mean_of_a_linear_network_is_its_pde(seed, runs=200, method="ssa", error=
     return min(1.0, 2 * stats.t.sf(scores.max(), runs - 1) * len(scores))
 
 
+def split_follows_the_equations_where_counts_are_huge(seed):
+    recipe, mesh = random_recipe(seed), with_halves(rp.Mesh.line(2, 9, cross_section=1e8))
+    recipe.reactions = [r for r in recipe.reactions if r[3] != 2]
+    ours, exact = (rp.simulate(declare(recipe, mesh, uneven=True), TIMES, seed, method) for method in ("split", "pde"))
+    for name in recipe.initial:
+        np.testing.assert_allclose(ours[name], exact[name], 0.02, 0.002 * exact[name].max() + 100)
+
+
 def order_units_and_outputs_change_nothing(seed):
     recipe, mesh = without_sticky_bands(random_recipe(seed)), with_halves(rp.Mesh.box((2, 1), (7, 3)))
     recipe.reactions = [r for r in recipe.reactions if r[3] != 2]  # diffusion too can hold a count on a band's edge
@@ -177,16 +185,22 @@ def order_units_and_outputs_change_nothing(seed):
     assert_close(levels(recipe, model.copy(mesh=in_metres)), expected)
     many = np.union1d(TIMES, np.random.default_rng(seed).uniform(0, 2, 20))
     assert_close(levels(recipe, model, many)[np.isin(many, TIMES)], expected)
-    for method in ("ssa", "nrm"):
+    for method in ("ssa", "nrm", "split"):
         few, more = (rp.simulate(model, times, seed, method).totals for times in (TIMES, many))
         np.testing.assert_array_equal(more[np.isin(many, TIMES)], few)
 
+
+CHECKS = [
+    a_uniform_mesh_is_well_mixed_and_as_radau_has_it,
+    order_units_and_outputs_change_nothing,
+    split_follows_the_equations_where_counts_are_huge,
+]
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", rp.RdmeparWarning)
     count, failures, chances = int(sys.argv[1]) if sys.argv[1:] else 1000, 0, []
     for seed in range(count):
-        for check in (a_uniform_mesh_is_well_mixed_and_as_radau_has_it, order_units_and_outputs_change_nothing):
+        for check in CHECKS:
             try:
                 check(seed)
             except (AssertionError, rp.InputError) as fault:

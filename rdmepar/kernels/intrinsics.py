@@ -38,6 +38,16 @@ def bits_of_float(typing: Any, value: Any) -> Any:
 
 
 @intrinsic
+def single_from_bits(typing: Any, bits: Any) -> Any:
+    return types.float32(types.int32), lambda context, builder, _, args: builder.bitcast(args[0], ir.FloatType())
+
+
+@intrinsic
+def bits_of_single(typing: Any, value: Any) -> Any:
+    return types.int32(types.float32), lambda context, builder, _, args: builder.bitcast(args[0], _I32)
+
+
+@intrinsic
 def trailing_zeros(typing: Any, bits: Any) -> Any:
     return types.uint64(types.uint64), lambda context, builder, _, args: builder.cttz(args[0], ir.IntType(1)(0))
 
@@ -115,3 +125,17 @@ def atomic_swap(typing: Any, array: Any, index: Any, expected: Any, new: Any) ->
 @intrinsic
 def ones_in(typing: Any, bits: Any) -> Any:
     return types.int64(types.uint64), lambda context, builder, _, args: builder.ctpop(args[0])
+
+
+@intrinsic
+def half_word(typing: Any, key: Any, counter: Any) -> Any:
+    """32 random bits: a multiply-xorshift hash that takes in the key by halves. numba would widen its lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        low, high, x = (builder.trunc(part, _I32) for part in (args[0], builder.lshr(args[0], _I64(32)), args[1]))
+        for added, shift, factor in (low, 16, 0x21F0AAAD), (high, 15, 0x735A2D97), (_I32(0), 15, 0x2C1B3C6D):
+            x = builder.add(x, added)
+            x = builder.mul(builder.xor(x, builder.lshr(x, _I32(shift))), _I32(factor))
+        return builder.xor(x, builder.lshr(x, _I32(16)))
+
+    return types.uint32(types.uint64, types.uint64), generate

@@ -1,6 +1,7 @@
 """How far a mesh can be trusted."""
 
 import warnings
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,6 +13,7 @@ from rdmepar.mesh.weights import negative_share
 _PLAUSIBLE_EXTENT = (1e-2, 1e5)  # um: from a large protein complex to a long axon
 _POOR_DIFFUSION = 0.05
 _ORDINARY_NEGATIVE_SHARE = 0.45  # a mesher's usual output has about 0.3
+_TESTED: WeakKeyDictionary[Mesh, np.ndarray | None] = WeakKeyDictionary()
 
 
 def slowest_modes(weights: sp.spmatrix, sizes: np.ndarray, count: int) -> np.ndarray:
@@ -56,8 +58,10 @@ def diagnostics(mesh: Mesh, errors: np.ndarray | None = None) -> list[str]:
             "for the volume within, mesh it with tetrahedra; for a shell, give thickness="
         )
     if errors is None and mesh.dimension > 1:
-        suspect = negative_share(mesh.points, mesh.whole.fem_weights().tocoo()) > _ORDINARY_NEGATIVE_SHARE
-        errors = diffusion_errors(mesh, 3) if suspect else None
+        if mesh not in _TESTED:
+            suspect = negative_share(mesh.points, mesh.whole.fem_weights().tocoo()) > _ORDINARY_NEGATIVE_SHARE
+            _TESTED[mesh] = diffusion_errors(mesh, 3) if suspect else None
+        errors = _TESTED[mesh]
     if errors is not None and (worst := max(errors[:3], key=abs, default=0.0)) and abs(worst) > _POOR_DIFFUSION:
         found.append(
             f"diffusion on this mesh is poor: a slow mode decays {worst:+.0%} off its rate, because of flat cells; "

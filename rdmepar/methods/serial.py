@@ -25,13 +25,20 @@ class Serial(Method):
         path.advance(0.0)
 
     def run(self, job: Job, monitor: Monitor) -> Ending:
-        path = self.trajectory(job)
+        return self.run_along(self.trajectory(job), job, monitor, lambda: None)
+
+    def run_along(self, path: Trajectory, job: Job, monitor: Monitor, watch: Callable[[], None]) -> Ending:
         point = monitor.resume_point() or Restart(0.0, path.opening(self.first_state(job)), None, 0)
-        return follow(path, job, monitor, point)
+        return follow(path, job, monitor, point, watch=watch)
 
 
 def follow(
-    path: Trajectory, job: Job, monitor: Monitor, point: Restart, pack: Callable[[Any], np.ndarray] = np.asarray
+    path: Trajectory,
+    job: Job,
+    monitor: Monitor,
+    point: Restart,
+    pack: Callable[[Any], np.ndarray] = np.asarray,
+    watch: Callable[[], None] = lambda: None,
 ) -> Ending:
     """From `point` to the end. `pack` makes what a checkpoint holds of the solver's memory."""
     solver, readout, end, earlier_firings = path.solver, job.system.readout, job.times[-1] or 1.0, point.firings
@@ -50,6 +57,7 @@ def follow(
         return found and found._replace(memory=pack(found.memory), firings=found.firings + earlier_firings)
 
     def tick() -> None:
+        watch()
         monitor.tick("simulating", solver.time / end, restart_point)
 
     solver.on_progress, block = tick, readout.blocks(1)[0].stop

@@ -1,10 +1,14 @@
 """`method="ssa"`"""
 
 import time
+from concurrent.futures import Executor
+from dataclasses import replace
+from typing import Self
 
+from rdmepar.methods.advice import Advice
 from rdmepar.methods.serial import Serial
 from rdmepar.run.job import Job
-from rdmepar.run.monitor import Ending
+from rdmepar.run.monitor import Ending, Monitor
 from rdmepar.solvers.interface import Solver
 from rdmepar.solvers.ssa import side_by_side
 from rdmepar.solvers.ssa.solver import make_ssa
@@ -17,9 +21,19 @@ class Ssa(Serial):
     """The fastest exact method."""
 
     name = "ssa"
+    _advises = True
 
     def solver(self, job: Job) -> Solver:
         return make_ssa(job.system, job.stream_seed)
+
+    def run(self, job: Job, monitor: Monitor) -> Ending:
+        path = self.trajectory(job)
+        return self.run_along(path, job, monitor, Advice(path, job) if self._advises else lambda: None)
+
+    def for_ensemble(self) -> tuple[Self, int | None, Executor | None]:
+        quiet = replace(self)
+        quiet._advises = False
+        return quiet, None, None
 
     def best_batch(self, job: Job) -> int:
         return 2 * side_by_side.LANES if side_by_side.suits(job.system) else 1

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 from rdmepar.system.system import System
 
@@ -22,7 +23,7 @@ class Blocks(NamedTuple):
 def make_blocks(system: System) -> Blocks:
     count = system.shape[0]
     halvings = int(np.clip(np.log2(count / _SUBVOLUMES_IN_A_BLOCK), 0, _MOST_HALVINGS))
-    points = np.pad(system.points, [(0, 0), (0, 3 - system.points.shape[1])])
+    points = np.asfortranarray(np.pad(system.points, [(0, 0), (0, 3 - system.points.shape[1])]))
     parts = _bisect(points, np.arange(count), halvings, 0.5)
     order, starts = np.concatenate(parts), np.cumsum([0, *map(len, parts)])
     groups = np.zeros((PHASES if halvings else 1, count), np.int64)
@@ -30,7 +31,7 @@ def make_blocks(system: System) -> Blocks:
     left, right = sp.triu(sum(table + table.T for table in system.diffusion.tables)).nonzero()
     for phase in range(1, len(groups) - 1):
         is_cut = groups[phase - 1, left] != groups[phase - 1, right]
-        left, right, points = left[is_cut], right[is_cut], points @ _TURN
+        left, right, points = left[is_cut], right[is_cut], (_TURN @ points.T).T
         ends = np.flatnonzero(np.bincount(np.concatenate([left, right]), minlength=count))
         for group, part in enumerate(_bisect(points, ends, max(halvings - 2 * phase + 1, 1), 0.5 - 0.03 * phase)):
             groups[phase, part] = group
@@ -38,15 +39,11 @@ def make_blocks(system: System) -> Blocks:
 
 
 def _bisect(points: np.ndarray, members: np.ndarray, halvings: int, share: float) -> list[np.ndarray]:
-    parts = [members]
-    for _ in range(halvings if len(members) else 0):
-        ordered = (part[np.argsort(points[part, _longest_axis(points[part])], kind="stable")] for part in parts)
-        parts = [half for part in ordered for half in np.split(part, [round(share * len(part))])]
-    return parts
-
-
-def _longest_axis(points: np.ndarray) -> int:
-    return int(np.ptp(points, axis=0).argmax()) if len(points) else 0
+    if not halvings or len(members) < 2:
+        return [members]
+    coordinates, cut = points.T.take(members, axis=1), int(share * len(members))
+    members = members[np.argsort(coordinates[np.ptp(coordinates, axis=1).argmax()], kind="stable")]
+    return [part for half in np.split(members, [cut]) for part in _bisect(points, half, halvings - 1, share)]
 
 
 class Lattices(NamedTuple):
@@ -55,15 +52,17 @@ class Lattices(NamedTuple):
     rates: list[sp.csr_matrix]
     of_pool: np.ndarray  # -1 for an immobile one
     speeds: np.ndarray
+    parts: list[np.ndarray]  # for each lattice, the connected part of each subvolume
 
 
 def make_lattices(system: System, order: np.ndarray) -> Lattices:
     diffusion, known = system.diffusion, dict[tuple[int, bytes], int]()
-    lattices = Lattices([], np.full(system.shape[1], -1), diffusion.constants)
+    lattices = Lattices([], np.full(system.shape[1], -1), diffusion.constants, [])
     for pool in np.flatnonzero(diffusion.leaving.any(axis=0)):
         table, sizes = diffusion.table_of[pool], system.sizes[:, pool]
         lattices.of_pool[pool] = known.setdefault((table, sizes.tobytes()), len(known))
         if len(known) > len(lattices.rates):
             rates = sp.diags(1 / np.where(sizes > 0, sizes, 1)) @ diffusion.tables[table]
             lattices.rates.append(sp.csr_matrix(rates)[order][:, order].tocsr())
+            lattices.parts.append(connected_components(lattices.rates[-1], directed=False)[1])
     return lattices

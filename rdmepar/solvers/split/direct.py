@@ -1,6 +1,6 @@
 """Gillespie's direct method in one subvolume, with thinning for rates that change with time."""
 
-from rdmepar.kernels.jit import step, subroutine
+from rdmepar.kernels.jit import step
 from rdmepar.solvers.chemistry import RUNNING, fire
 from rdmepar.solvers.split.draws import fraction
 from rdmepar.solvers.split.subvolume import Subvolume, choose, next_bits, rate_of, renew_hazard
@@ -21,7 +21,7 @@ def _update_dependents(here: Subvolume, r: int, until: float, total: float) -> f
     return total
 
 
-@subroutine
+@step
 def fire_exactly(here: Subvolume, total: float, horizon: float) -> None:
     """One burst. `here.rates` must hold bounds up to `horizon`, and `total` their sum."""
     clock, report, network = here.clock[0], here.report[0], here.network

@@ -3,12 +3,13 @@
 import math
 
 import numpy as np
-from numba import float64, uint64
+from numba import float32, float64, int32, uint32, uint64
 
-from rdmepar.kernels.intrinsics import float_from_bits, ones_in
+from rdmepar.kernels.intrinsics import bits_of_single, float_from_bits, ones_in, single_from_bits
 from rdmepar.kernels.jit import step, subroutine
 
 _ONE = np.uint64(0x3FF0000000000000)
+_ROOT_HALF = np.int32(0x3F3504F3)
 _NEARLY_NORMAL = 25  # the mean from which a Poisson variate is taken from its first three moments
 
 
@@ -24,6 +25,24 @@ def word(key: int, counter: int) -> int:
 def fraction(bits: int) -> float:
     """Strictly between 0 and 1, from the top bits. It needs no conversion of an integer, and so vectorises."""
     return float_from_bits(_ONE | (bits >> uint64(12))) - (1 - 2.0**-53)
+
+
+@step
+def single_fraction(bits: int) -> float:
+    """From 0 to 1, and finest near 0."""
+    return (float32(int32(uint32(bits) >> uint32(1))) + float32(0.5)) * float32(2.0**-31)
+
+
+@step
+def single_exponential(bits: int) -> float:
+    """As `minus_log`, in single precision."""
+    u = single_fraction(bits)
+    raw = int32(bits_of_single(max(float32(1) - u, float32(2.0**-26))) - _ROOT_HALF)
+    mantissa = single_from_bits(int32(int32(raw & int32(0x7FFFFF)) + _ROOT_HALF))
+    s = (mantissa - float32(1)) / (mantissa + float32(1))
+    q = s * s
+    series = s * (float32(2) + q * (float32(2 / 3) + q * float32(0.4)))
+    return u if u < float32(1e-4) else float32(int32(raw >> int32(23))) * float32(-math.log(2)) - series
 
 
 @step

@@ -57,10 +57,12 @@ class Own(NamedTuple):
 def _walk_block(shared: Shared, walkers: walk.Walkers, block: int, key: int) -> None:
     order, arrivals, count = shared.order[0], shared.arrivals.reshape(-1), uint64(0)
     for index, pool in enumerate(shared.pools):
-        v, end = uint64(shared.starts[block]), uint64(shared.starts[block + 1])
-        first = walk.place_of(pool.lattice, index, shared.counts.shape[1])
-        while pool.walks and v < end:
-            count, v = walk.enlist(walkers, count, shared.counts[index], v, end, first, pool.speed * order.diffusion)
+        start, end = uint64(shared.starts[block]), uint64(shared.starts[block + 1] * pool.walks)
+        counts, first = shared.counts[index], walk.place_of(pool.lattice, index, shared.counts.shape[1])
+        occupied = walkers.occupied[: walk.find_occupied(walkers, counts, start, max(start, end))]
+        while len(occupied):
+            count, emptied = walk.enlist(walkers, count, counts, occupied, first, pool.speed * order.diffusion)
+            occupied = occupied[emptied:]
             while count >= walk.BATCH:
                 key = word(key, 1)
                 count = walk.move_batch(shared.paths, walkers, count, key, arrivals, order.is_shared)
@@ -89,7 +91,8 @@ def _settle_walkers(shared: Shared, start: int, end: int) -> None:
     for index, pool in enumerate(shared.pools):
         counts, arrivals = shared.counts[index, start:end], shared.arrivals[index, start:end]
         for v in range(uint64(len(counts) * pool.walks)):
-            counts[v], arrivals[v] = arrivals[v], 0
+            counts[v] = arrivals[v]
+        arrivals[: len(counts) * pool.walks] = 0
 
 
 @step

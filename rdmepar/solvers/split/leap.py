@@ -34,7 +34,7 @@ class Leap(NamedTuple):
 
 
 def make_leap(reactions: int, pools: int) -> Leap:
-    return Leap(np.zeros(reactions, bool), *np.zeros((3, reactions)), *np.zeros((3, pools)))
+    return Leap(np.zeros(reactions, bool), *np.zeros((3, reactions)), *np.ones((3, pools + 1)))
 
 
 @step
@@ -105,7 +105,7 @@ def _shorten(here: Subvolume, leap: Leap, share: float) -> None:
         leap.at_end[r] = rate + share * (leap.at_end[r] - rate)
 
 
-@subroutine
+@step
 def _apply(here: Subvolume, leap: Leap) -> bool:
     """The counts after `firings`, in `trial`. False if one would be negative."""
     for pool, count in enumerate(here.counts):

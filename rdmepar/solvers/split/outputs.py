@@ -10,28 +10,17 @@ import numpy as np
 
 from rdmepar.solvers.split.stepper import Outcome, State, Stepper
 from rdmepar.system import amounts
-from rdmepar.system.conservation import groups_of
-from rdmepar.system.system import System
 
 
 def key_for(seed: int, purpose: object) -> int:
     return int(amounts.derive(seed, "split", purpose)[0])
 
 
-@functools.lru_cache(maxsize=1)
-def _mobile_groups(system: System) -> np.ndarray:
-    """(mobile pools, subvolumes): a number for each connected part."""
-    groups = groups_of(system).T[system.diffusion.leaving.any(axis=0)]
-    return np.unique(groups, return_inverse=True)[1].reshape(groups.shape)
-
-
 class Branches:
     """Of the step `number`, which begins with `state`, whose diffusion lags by `lag`."""
 
-    def __init__(
-        self, system: System, stepper: Stepper, state: State, key: int, number: int, lag: float, totals: np.ndarray
-    ) -> None:
-        self._system, self._stepper, self._start, self._lag = system, stepper, state, lag
+    def __init__(self, stepper: Stepper, state: State, key: int, number: int, lag: float, totals: np.ndarray) -> None:
+        self._stepper, self._start, self._lag = stepper, state, lag
         self._key, self._number, self._totals = key, number, totals
         self._half, self._is_mobile = float(stepper.order["step"]) / 2, stepper.layout.lattices.of_pool >= 0
 
@@ -48,7 +37,7 @@ class Branches:
         else:
             placed, key = self._start.copy(), key_for(self._key, "before")
             if self._stepper.run(placed, key, self._number, 1, self._lag + span, span, self._totals).fault is None:
-                state.counts[self._is_mobile] = self._with_totals_of(state, placed, span)
+                self._take_places(state, placed, span)
         return state, outcome
 
     @functools.cached_property
@@ -64,18 +53,21 @@ class Branches:
         state = self._diffused.copy()
         return state, self._stepper.run(state, self._key, self._number, 1, 0.0, span, self._totals)
 
-    def _with_totals_of(self, path: State, placed: State, span: float) -> np.ndarray:
-        """Molecules that `placed` has too many of go at random. Those that it lacks come from where the path has some."""
-        wanted, counts = path.counts[self._is_mobile], placed.counts[self._is_mobile]
-        groups = _mobile_groups(self._system)[:, self._stepper.layout.blocks.order]
-        excess = np.bincount(groups.ravel(), (counts - wanted).ravel())
-        random = amounts.generator(self._key, self._number, span)
-        for pool, row in enumerate(groups):
-            parts = np.unique(row[excess[row] != 0])
-            for part in parts:
-                inside, is_over = np.flatnonzero(row == part), excess[part] > 0
-                chosen = amounts.draw_molecules(
-                    int(abs(excess[part])), (counts if is_over else wanted)[pool, inside], random
-                )
-                counts[pool, inside] += -chosen if is_over else chosen
-        return counts
+    def _take_places(self, path: State, placed: State, span: float) -> None:
+        """What `placed` has too many of goes at random. What it lacks comes from where the path has some."""
+        lattices, random = self._stepper.layout.lattices, amounts.generator(self._key, self._number, span)
+        for pool in np.flatnonzero(self._is_mobile):
+            wanted, counts, parts = path.counts[pool], placed.counts[pool], lattices.parts[lattices.of_pool[pool]]
+            excess = np.bincount(parts, counts - wanted)
+            for part in np.flatnonzero(excess):
+                source = (counts if excess[part] > 0 else wanted) * (parts == part)
+                counts -= np.sign(excess[part]) * _some_molecules(int(abs(excess[part])), source, random)
+            path.counts[pool] = counts
+
+
+def _some_molecules(number: int, counts: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    ends = np.cumsum(counts)
+    if number > len(counts) or ends[-1] > 2**52:
+        return amounts.draw_molecules(number, counts, random)
+    chosen = random.choice(int(ends[-1]), number, replace=False)
+    return np.bincount(np.searchsorted(ends, chosen, "right"), minlength=len(counts))

@@ -47,7 +47,7 @@ def _products(network: Network, r: int) -> list[int]:
 
 def correctable_pairs(system: System) -> list[Pair]:
     """Those that meet by diffusion and are used up; and that nothing makes side by side, but for their reverse."""
-    network, is_mobile = system.network, system.diffusion.leaving.any(axis=0)
+    network, is_mobile = system.network, system.diffusion.leaving.sum(axis=0) > 0
     sides = [(factors_of(network, r), _products(network, r)) for r in range(len(network.reactions) * is_mobile.any())]
     found: dict[tuple, list[int]] = defaultdict(list)
     makers: dict[tuple, list[int]] = defaultdict(list)

@@ -12,7 +12,7 @@ from rdmepar.solvers import chemistry
 from rdmepar.solvers.split.direct import fire_exactly
 from rdmepar.solvers.split.draws import fraction, word
 from rdmepar.solvers.split.leap import FEWEST_FIRINGS, Leap, make_leap, try_leap
-from rdmepar.solvers.split.subvolume import CLOCK, Subvolume, evaluate
+from rdmepar.solvers.split.subvolume import CLOCK, Subvolume, evaluate, simple_forms
 from rdmepar.system.network import Network
 
 _CHUNK = 256
@@ -32,7 +32,10 @@ class Reactor(NamedTuple):
 def make_reactor(network: Network, changed: np.ndarray, report: np.ndarray) -> Reactor:
     reactions, pools = len(network.reactions), len(changed)
     own = network._replace(registers=network.registers.copy())
-    here = Subvolume(own, np.zeros(pools), np.zeros(reactions), np.zeros(reactions), np.zeros(1, CLOCK), report)
+    forms = simple_forms(network, pools)
+    here = Subvolume(
+        own, np.ones(pools + 1), np.zeros(reactions), np.zeros(reactions), np.zeros(1, CLOCK), report, forms
+    )
     return Reactor(here, make_leap(reactions, pools), np.zeros(_CHUNK), np.zeros(_CHUNK), changed)
 
 
@@ -44,7 +47,7 @@ def _tighten(clock: Any, report: Any) -> None:
         report.status = chemistry.RUNNING
 
 
-@subroutine
+@step
 def _run_subvolume(here: Subvolume, leap: Leap, is_timed: bool) -> None:
     clock, report = here.clock[0], here.report[0]
     while clock.now < clock.stop and report.status == chemistry.RUNNING:
@@ -53,7 +56,7 @@ def _run_subvolume(here: Subvolume, leap: Leap, is_timed: bool) -> None:
             chemistry.report_fault(report, chemistry.TOO_FAST, here.rates.argmax(), clock.subvolume, total)
         if report.status != chemistry.RUNNING:
             return
-        if total * (clock.end - clock.now) >= FEWEST_FIRINGS and try_leap(here, leap):
+        if total * (clock.end - clock.now) >= FEWEST_FIRINGS + len(here.rates) and try_leap(here, leap):
             continue
         horizon = min(clock.now + clock.span, clock.end) if is_timed else clock.end
         if is_timed:

@@ -1,5 +1,6 @@
 """The path of `split`: epochs of equal steps, each planned from the state at its start."""
 
+import bisect
 import json
 import math
 from collections.abc import Callable
@@ -11,12 +12,13 @@ import numpy as np
 from rdmepar.errors import InputError, warn
 from rdmepar.solvers import chemistry
 from rdmepar.solvers.interface import Restart
+from rdmepar.solvers.split.layout import layout_of
 from rdmepar.solvers.split.outputs import Branches, key_for
 from rdmepar.solvers.split.step_size import Limit, StepSize
-from rdmepar.solvers.split.stepper import State, Stepper, step_cost
+from rdmepar.solvers.split.stepper import State, Stepper
 from rdmepar.system.system import System
 
-_LADDER = np.array([1, 1.25, 1.6, 2, 2.5, 3.2, 4, 5, 6.3, 8])
+_LADDER = (1, 1.25, 1.6, 2, 2.5, 3.2, 4, 5, 6.3, 8)
 _FIRST_EPOCH, _LONGEST_EPOCH = 4, 256  # steps
 _LONGEST_EPOCH_NS, _CALL_NS = 1e8, 1e8  # a cheap epoch may have more steps; a call returns in time for Ctrl-C
 _PLAINLY_TOO_LONG = 3
@@ -29,6 +31,7 @@ _BISECTIONS = 24
 class Memory:
     """With the counts, all that the rest of the path depends on."""
 
+    since: float  # the start, or the last event
     step: float = 0.0  # of the last epoch
     length: int = 0
     usage: dict[str, Any] = field(default_factory=dict)  # for each step: how many were taken, and what limited it
@@ -40,7 +43,7 @@ class Memory:
 
 def _rounded_down(step: float) -> float:
     decade = 10.0 ** math.floor(math.log10(step))
-    return float(f"{decade * _LADDER[max(np.searchsorted(_LADDER, step / decade, 'right') - 1, 0)]:.3g}")
+    return float(f"{decade * _LADDER[max(bisect.bisect(_LADDER, step / decade) - 1, 0)]:.3g}")
 
 
 class SplitSolver:
@@ -53,17 +56,16 @@ class SplitSolver:
         self.time, self.firings = 0.0, 0
         self._stepper = Stepper(system, threads)
         self._step_size, self._order = StepSize(system, self._stepper.layout), self._stepper.layout.blocks.order
-        self._memory, self._parameters, self._has_warned = Memory(), b"none", False
+        self._memory, self._parameters, self._has_warned = Memory(0.0), b"none", False
 
     def start(self, time: float, counts: np.ndarray, parameters: np.ndarray, memory: np.ndarray | None) -> None:
         if parameters.tobytes() != self._parameters:
             network, coefficients = self.system.kinetics(parameters)
-            network = network._replace(fields=network.fields[self._order])
             self._stepper.load(network)
-            self._step_size.load(network, coefficients.T[:, self._order].copy())
+            self._step_size.load(network, coefficients)
             self._parameters, self._scaled_for = parameters.tobytes(), 0.0
         recalled = None if memory is None else Memory(**json.loads(memory.tobytes()))
-        self._memory = recalled or Memory(usage=self._memory.usage)
+        self._memory = recalled or Memory(time, usage=self._memory.usage)
         self._state = self._shown = State(counts.T[:, self._order].copy(), counts.sum(axis=0), self.held.copy())
         self.time, self._fired = time, self.firings
         self._plan(time)
@@ -117,15 +119,16 @@ class SplitSolver:
             raise InputError(f"at t = {time:g} s, a step of {step:g} s (set by {cause}) no longer moves the clock")
         if step != self._scaled_for:
             stepper.scales, self._scaled_for = self._step_size.corrected_scales(step), step
-        stepper.cost = step_cost(stepper.layout, state.totals, step, len(stepper.scales), firing_rate)
+        stepper.cost = stepper.layout.step_cost(state.totals, step, len(stepper.scales), firing_rate)
         longest = max(_LONGEST_EPOCH, int(_LONGEST_EPOCH_NS / stepper.cost))
-        length = min(4 * memory.length, longest) if step == memory.step else _FIRST_EPOCH
+        is_growing = step >= 2 * memory.step * 0.99 and not self._given_step
+        length = _FIRST_EPOCH if is_growing else min(max(4 * memory.length, _FIRST_EPOCH), longest)
         memory.usage.setdefault(repr(step), [0, cause])
         self._lag, self._memory = memory.step / 2, replace(memory, step=step, length=length)
         self._origin, self._taken, self._totals = time, 0, state.totals.copy()
         self._key, self._is_triggered = key_for(self._seed, time), False
         self._of_this_step: tuple[Branches | None, float | None] = None, None
-        stepper.order["origin"], stepper.order["step"] = time, step
+        stepper.order["origin"], stepper.order["step"], stepper.age = time, step, time - memory.since
         factor, margin = _SLACK if stepper.layout.lattices.rates or len(self.held) else _SLACK_WITHOUT_DIFFUSION
         stepper.pools["least"], stepper.pools["most"] = state.totals / factor - margin, state.totals * factor + margin
 
@@ -169,7 +172,7 @@ class SplitSolver:
         branches, moment = self._of_this_step
         if branches is None:
             lag = self._memory.step / 2 if self._taken else self._lag
-            branches = Branches(self.system, self._stepper, self._state, self._key, self._taken, lag, self._totals)
+            branches = Branches(self._stepper, self._state, self._key, self._taken, lag, self._totals)
         self._of_this_step = branches, moment
         return branches
 
@@ -187,3 +190,12 @@ class SplitSolver:
     def _error(self, fault: np.void) -> InputError:
         complaint = chemistry.complaint(int(fault["status"]), float(fault["value"]))
         return self.system.fault(fault["reaction"], self._order[fault["subvolume"]], fault["time"], complaint)
+
+
+def expected_seconds(system: System, time: float, state: np.ndarray, span: float) -> float:
+    """Roughly, on one thread, if the state stays as it is."""
+    layout, counts = layout_of(system), system.counts(state)
+    (step_size := StepSize(system, layout)).load(*system.kinetics(system.parameters_in(state)))
+    needed, firing_rate = step_size.needed(counts.T[:, layout.blocks.order].copy(), time, time)
+    step = min(needed.step, step_size.useful(counts.sum(axis=0)).step, span)
+    return 2e-9 * span / step * layout.step_cost(counts.sum(axis=0), step, system.geometry.shape[1], firing_rate)

@@ -8,6 +8,7 @@
 
 import math
 from collections.abc import Iterator
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -16,20 +17,22 @@ from scipy.sparse.csgraph import connected_components
 
 from rdmepar.kernels.jit import kernel
 from rdmepar.solvers.split import pairs
+from rdmepar.solvers.split.layout import Layout
 from rdmepar.solvers.split.leap import TURNOVER
-from rdmepar.solvers.split.stepper import Layout, transport
 from rdmepar.system.intervals import widen
 from rdmepar.system.network import Network
 from rdmepar.system.program import COUNT, execute
 from rdmepar.system.system import System
 
-_LIFETIMES = 0.3
-_LOCAL_ERROR, _PAIR_ERROR = 0.015, 0.01
+_LIFETIMES = 0.4
+_LOCAL_ERRORS, _SHARE_OF_THE_NOISE = (0.015, 0.06), 0.15  # in a source's own subvolumes; more where the noise hides it
+_PAIR_ERROR = 0.01
 _HARMLESS_JUMPS = 0.02  # in so short a step it does not matter how fast the reactions are
 _MOST_JUMPS, _MOST_SWEEPS = 16, 8  # a longer step would gain nothing
 _WATCHED_CHANGE, _FIRINGS_PAST_AN_EQUALITY = 0.02, 0.05
 _FEWEST_FIRINGS = 200  # in a step without diffusion, which only bounds the leaps
 _SIGNIFICANT = 5  # deviations of a count from its share of the total
+_JUMPS_TO_GATHER = 8
 _SAMPLES = 32
 _TRIED = 2.0 ** -np.arange(0, 16, 0.25)[:, None]  # shares of the longest step
 
@@ -66,6 +69,7 @@ class StepSize:
         self._sizes, self._leaving = (table.T[:, order].copy() for table in (system.sizes, system.diffusion.leaving))
         self._is_mobile, self.pairs = layout.lattices.of_pool >= 0, pairs.correctable_pairs(system)
         self._changes = sp.csr_matrix(system.stoichiometry)
+        self._inflows = [rates.T for rates in layout.lattices.rates]
         immobile = abs(self._changes[~self._is_mobile])
         self._families = connected_components(immobile @ immobile.T)[1] if immobile.shape[0] else np.zeros(0, int)
         corrected = {r for pair in self.pairs for r in pair.forward}
@@ -81,17 +85,18 @@ class StepSize:
             (index, pool) for index, row in enumerate(network.conditions) for pool in _read_by(network, row)
         ]
 
-    def load(self, network: Network, scales: np.ndarray) -> None:
-        self._network, self._scales = network, scales
+    def load(self, network: Network, coefficients: np.ndarray) -> None:
+        order = self._layout.blocks.order
+        self._network, self._scales = network._replace(fields=network.fields[order]), coefficients.T[:, order].copy()
 
     def needed(self, counts: np.ndarray, start: float, end: float) -> tuple[Limit, float]:
         """For accuracy, from `start` to `end`; and the firings in a second."""
         self._times, levels = (start, end), self._levels(counts)
         rates, limit = self._rates(levels), Limit(math.inf, "nothing that happens")
         if self._is_mobile.any():
-            limit = min([limit, *self._for_transport(levels, rates)])
-            longest = min(limit.step, _MOST_JUMPS / self._layout.jump_rates[self._is_mobile].min())
-            limit = min([limit, *self._for_pairs(levels, rates, longest)])
+            self._shortest = _MOST_JUMPS / self._layout.jump_rates[self._is_mobile].min()  # so far; it saves work
+            for found in chain(self._for_transport(levels, rates), self._for_pairs(levels, rates)):
+                limit, self._shortest = min(limit, found), min(self._shortest, found.step)
             limit = limit._replace(step=max(limit.step, _HARMLESS_JUMPS / self._layout.jump_rates.max()))
         elif rates.any():
             limit = self._for_leaps(levels, rates)
@@ -102,7 +107,7 @@ class StepSize:
         layout = self._layout
         with np.errstate(divide="ignore"):
             steps = _MOST_JUMPS / layout.jump_rates
-        sweeps = transport(layout, totals, steps.min())[1] if self._is_mobile.any() else 0
+        sweeps = layout.transport(totals, steps.min())[1] if self._is_mobile.any() else 0
         steps = np.where(sweeps, np.minimum(_MOST_SWEEPS * layout.longest_sweeps, steps), steps)
         return Limit(float(steps.min()), f"the diffusion of {self._system.pool_names[steps.argmin()]}")
 
@@ -131,22 +136,32 @@ class StepSize:
         return levels
 
     def _for_transport(self, levels: np.ndarray, rates: np.ndarray) -> Iterator[Limit]:
-        lattices, names = self._layout.lattices, self._system.pool_names
-        for pool in np.flatnonzero(self._is_mobile):
-            row, sizes, leaving = self._changes[pool], self._sizes[pool], self._leaving[pool]
-            inverse_sizes, jumps = 1 / np.where(leaving > 0, sizes, np.inf), lattices.rates[lattices.of_pool[pool]]
-            losses = np.maximum(-row.data, 0) @ rates[row.indices]
+        names = self._system.pool_names
+        for pool in np.flatnonzero(self._is_mobile).tolist():
+            entries = slice(*self._changes.indptr[pool : pool + 2])
+            reactions, amounts = self._changes.indices[entries], self._changes.data[entries]
+            level, losses = levels[pool] + 1e-100, np.maximum(-amounts, 0) @ rates[reactions]
             if losses.any():
-                lifetime = losses.sum() / (losses**2 / (levels[pool] + 1e-300)).sum()
-                yield Limit(_LIFETIMES * lifetime, f"the lifetime of {names[pool]}")
-            for r, amount in zip(row.indices, row.data, strict=True):
-                density = abs(amount) * rates[r] * inverse_sizes
-                bend = np.abs(leaving * density - lattices.speeds[pool] * (jumps @ density)) * sizes
-                if bend.sum() > 1e-9 * (leaving @ rates[r]):
-                    # Splitting puts a count off by step^2 / 12 times the bend, of what is or would gather there.
-                    level = levels[pool] + bend / (leaving + 1e-100) ** 2 * (amount > 0) + 1e-100
-                    step = math.sqrt(12 * _LOCAL_ERROR * bend.sum() / (bend**2 / level).sum())
-                    yield Limit(step, f"the gradient of {names[pool]} that {self._system.reaction_names[r]} makes")
+                yield Limit(_LIFETIMES * losses.sum() / (losses @ (losses / level)), f"the lifetime of {names[pool]}")
+            steps = self._for_gradients(pool, rates[reactions] * amounts[:, None], level, losses / level)
+            for index in steps.argsort()[:1]:
+                reaction = self._system.reaction_names[reactions[index]]
+                yield Limit(float(steps[index]), f"the gradient of {names[pool]} that {reaction} makes")
+
+    def _for_gradients(self, pool: int, changes: np.ndarray, level: np.ndarray, decay: np.ndarray) -> np.ndarray:
+        """Splitting puts a count off by step^2 / 12 times the rate at which diffusion would smooth its change."""
+        lattices, leaving = self._layout.lattices, self._leaving[pool]
+        inflow, speed = self._inflows[lattices.of_pool[pool]], lattices.speeds[pool]
+        bends = np.array([np.abs(leaving * change - speed * (inflow @ change)) for change in changes]).reshape(
+            changes.shape
+        )
+        steps = np.where(bends.sum(axis=1) > 1e-9 * abs(changes @ leaving), _step_for(bends, level), np.inf)
+        for index in np.flatnonzero((steps < self._shortest) & (changes.sum(axis=1) > 0)):
+            gathered = np.zeros(len(level))  # at a source, even if nothing is there yet
+            for _ in range(_JUMPS_TO_GATHER):
+                gathered = (changes[index] + speed * (inflow @ gathered)) / (leaving + decay + 1e-100)
+            steps[index] = _step_for(bends[index], np.maximum(level, gathered))
+        return steps
 
     def _meeting(self, pair: pairs.Pair) -> tuple[np.ndarray, np.ndarray, int]:
         """The rates at which one pair reacts and parts, and the dimension in which it moves."""
@@ -156,7 +171,7 @@ class StepSize:
     def _dimension(self, pools: list[int]) -> int:
         return int(np.clip((self._system.diffusion.dimensions * self._is_mobile)[pools].max(), 1, 3))
 
-    def _for_pairs(self, levels: np.ndarray, rates: np.ndarray, longest: float) -> Iterator[Limit]:
+    def _for_pairs(self, levels: np.ndarray, rates: np.ndarray) -> Iterator[Limit]:
         meetings = [(pair.forward[0], self._meeting(pair), True) for pair in self.pairs]
         if self._uncorrected:
             bends = np.abs(self._rates(levels + 2) - 2 * self._rates(levels + 1) + rates)
@@ -166,7 +181,12 @@ class StepSize:
         for r, (reacting, parting, dimension), is_corrected in meetings:
             weights = np.cumsum(rates[r] if rates[r].any() else self._scales[r])
             at = np.searchsorted(weights, weights[-1] * (np.arange(_SAMPLES) + 0.5) / _SAMPLES)
-            steps = longest * _TRIED
+            steps = self._shortest * _TRIED
+            if (
+                pairs.error(steps[0] * reacting[at], steps[0] * parting[at], dimension, is_corrected).mean()
+                < _PAIR_ERROR
+            ):
+                continue
             errors = pairs.error(steps * reacting[at], steps * parting[at], dimension, is_corrected).mean(axis=1)
             if len(too_long := np.flatnonzero(errors > _PAIR_ERROR)):
                 yield Limit(
@@ -187,6 +207,11 @@ class StepSize:
             is_equality = condition in self._system.equalities
             allowed = _FIRINGS_PAST_AN_EQUALITY if is_equality else _WATCHED_CHANGE * max(levels[pool].sum(), 1)
             yield Limit(allowed / changes[pool], f"an event's condition on {self._system.pool_names[pool]}")
+
+
+def _step_for(bends: np.ndarray, level: np.ndarray) -> np.ndarray:
+    allowed = np.clip(_SHARE_OF_THE_NOISE * np.sqrt(level), *(error * level for error in _LOCAL_ERRORS))
+    return np.sqrt(12 * bends.sum(axis=-1) / (bends**2 @ (1 / allowed) + 1e-300))
 
 
 def _read_by(network: Network, row: np.void) -> list[int]:

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba import uint64
 
 from rdmepar.kernels.jit import step, subroutine
 from rdmepar.kernels.random import exponential
@@ -16,14 +17,28 @@ CLOCK = np.dtype(
     + [(name, np.uint64) for name in ("key", "draws", "subvolume")]
 )
 
+SIMPLE = np.dtype([("first", np.uint32), ("second", np.uint32), ("taken", np.float32), ("applies", np.uint32)])
+
 
 class Subvolume(NamedTuple):
     network: Network
-    counts: np.ndarray
+    counts: np.ndarray  # and a 1 after them
     scales: np.ndarray
     rates: np.ndarray
     clock: np.ndarray  # whose `hazard` is what must pass before the next exact firing
     report: np.ndarray
+    simple: np.ndarray
+
+
+def simple_forms(network: Network, pools: int) -> np.ndarray:
+    """Mass action of order two or less is scale * counts[first] * (counts[second] - taken), with counts[pools] = 1."""
+    forms = np.zeros(len(network.reactions), SIMPLE)
+    for r, reaction in enumerate(network.reactions):
+        factors = network.terms[reaction["factors"] : reaction["factors_end"]].tolist()
+        (first, _), (second, taken) = [*factors, (pools, 0), (pools, 0)][:2]
+        is_guarded = not factors and network.terms["amount"][reaction["changes"] : reaction["changes_end"]].min() < 0
+        forms[r] = first, second, taken, len(factors) <= 2 and not reaction["code_end"] and not is_guarded
+    return forms
 
 
 @step
@@ -39,15 +54,23 @@ def renew_hazard(clock: Any) -> None:
 
 @step
 def rate_of(here: Subvolume, r: int, counts: np.ndarray, until: float) -> float:
-    return propensity(here.network, r, here.clock[0].subvolume, counts, 0, 1, here.scales[r], until, here.report[0])
+    form = here.simple[r]
+    if form.applies:
+        return here.scales[r] * counts[form.first] * (counts[form.second] - form.taken)
+    return _any_rate(here, uint64(r), counts, until)
 
 
 @subroutine
+def _any_rate(here: Subvolume, r: int, counts: np.ndarray, until: float) -> float:
+    return propensity(here.network, r, here.clock[0].subvolume, counts, 0, 1, here.scales[r], until, here.report[0])
+
+
+@step
 def evaluate(here: Subvolume, counts: np.ndarray, time: float, until: float, rates: np.ndarray) -> float:
     """All rates at `time`, or their bounds if `until` is later; gives the sum."""
     start, total = here.clock[0].start, 0.0
     here.report[0].time = start + time
-    for r in range(len(rates)):
+    for r in range(uint64(len(rates))):
         rates[r] = rate_of(here, r, counts, start + until)
         total += rates[r]
     return total

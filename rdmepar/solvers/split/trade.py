@@ -9,16 +9,18 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from numba import uint64
+from numba import float32, float64, uint32, uint64
 
+from rdmepar.kernels.intrinsics import half_word
 from rdmepar.kernels.jit import Unsigned, kernel, step, subroutine
 from rdmepar.solvers.split.blocks import Blocks
-from rdmepar.solvers.split.draws import fraction, word
+from rdmepar.solvers.split.draws import single_fraction, word
 
-BATCH = 512
-# A sweep slows diffusion by up to 0.23 s j, for s the share of an edge's gap that it closes and j the jumps of a molecule.
-_SLOWING, _MEAN_ERROR, _LOCAL_ERROR = 0.23, 0.01, 0.04
-_SMOOTHINGS = 4
+BATCH, LANES = 512, 8
+_RARE = 1e-3  # a mean below which single precision needs the outcomes centred on zero
+# A sweep slows diffusion by up to 0.23 s j, if it closes the share s of an edge's gap, and a molecule makes j jumps.
+_SLOWING, _MEAN_ERROR, _LOCAL_ERROR = 0.23, 0.012, 0.02
+_SMOOTHINGS = 16
 
 
 class Edges(NamedTuple):
@@ -34,7 +36,7 @@ class Edges(NamedTuple):
 
 @kernel
 def _colour(left: np.ndarray, right: np.ndarray, groups: np.ndarray, used: np.ndarray, colours: np.ndarray) -> None:
-    """`used` has, for each subvolume, the last group that came by, and its colours there. Past 62 they just count up."""
+    """`used` has each subvolume's last group, and its colours there. Past 62, each edge has one of its own."""
     spare = 62
     for e in range(len(left)):
         for v in (left[e], right[e]):
@@ -49,6 +51,10 @@ def _colour(left: np.ndarray, right: np.ndarray, groups: np.ndarray, used: np.nd
         colours[e] = spare if colour == 62 else colour
 
 
+def make_scratch() -> np.ndarray:
+    return np.zeros((6, BATCH + 2 * LANES), np.float32)
+
+
 def make_edges(lattices: list[sp.csr_matrix], blocks: Blocks) -> Edges:
     (phases, subvolumes), count = blocks.groups.shape, len(blocks.starts) - 1
     parts = [np.zeros((5, 0))]
@@ -57,7 +63,9 @@ def make_edges(lattices: list[sp.csr_matrix], blocks: Blocks) -> Edges:
         phase = (blocks.groups[:, left] == blocks.groups[:, right]).argmax(axis=0)
         groups = (index * phases + phase) * count + blocks.groups[phase, left]
         both_ways = (np.asarray(rates[ends]).ravel() for ends in ((left, right), (right, left)))
-        parts.append(np.array([left, right, groups, *both_ways])[:, np.argsort(groups, kind="stable")])
+        # In the order of a regular mesh, colours would line up, and their errors add.
+        shuffled = groups << 32 | (np.arange(len(left)) * 0x9E3779B1 & 2**32 - 1)
+        parts.append(np.array([left, right, groups, *both_ways])[:, np.argsort(shuffled)])
     table = np.hstack(parts)
     left, right, groups = table[:3].astype(np.int64)
     colours = np.zeros(len(left), np.int64)
@@ -69,8 +77,8 @@ def make_edges(lattices: list[sp.csr_matrix], blocks: Blocks) -> Edges:
     return Edges(
         left[order].astype(np.uint32),
         right[order].astype(np.uint32),
-        table[3, order],
-        table[4, order],
+        np.pad(table[3, order], (0, LANES)).astype(np.float32),
+        np.pad(table[4, order], (0, LANES)).astype(np.float32),
         np.append(batches, len(order)).astype(np.uint64),
         np.searchsorted(groups[batches], np.arange(len(lattices) * phases * count + 1)),
     )
@@ -90,27 +98,43 @@ def longest_sweep(rates: sp.csr_matrix, sizes: np.ndarray) -> float:
 
 
 @step
-def _net_number(x: float, y: float, a: float, b: float, bits: int) -> float:
-    """From x molecules that cross with the chance a, and y that cross back with the chance b."""
-    mean, variance = x * a - y * b, x * a * (1 - a) + y * b * (1 - b)
-    u = fraction(bits)
-    centre = min(max(np.rint(mean), 1 - y), x - 1)
-    off = mean - centre
-    square = variance + off * off
-    of_three = centre + (1.0 if 2 * u < square + off else 0.0) - (1.0 if 2 - 2 * u < square - off else 0.0)
-    width = math.sqrt(max(12 * variance - 2, 0.0))  # rounding at random adds the sixth back
-    of_many = np.floor(mean + width * (u - 0.5) + fraction(bits << uint64(40)))
-    return min(max(of_three if square <= 1 else of_many, -y), x)
+def _moments(there: np.ndarray, back: np.ndarray, time: float, x: np.ndarray, y: np.ndarray, out: np.ndarray) -> None:
+    """Of the net number, and the whole number that its outcomes centre on."""
+    one, (means, variances, centres) = float32(1), (out[0], out[1], out[2])
+    for e in range(uint64(len(there))):
+        closing = (there[e] + back[e]) * time
+        damped = time / _most(one + float32(0.5) * closing, closing)  # trapezoidal, but never past full mixing
+        a, b = there[e] * damped, back[e] * damped
+        mean = x[e] * a - y[e] * b
+        means[e], variances[e] = mean, x[e] * a * (one - a) + y[e] * b * (one - b)
+        centres[e] = -_most(-_most(np.rint(mean), one - y[e]), one - x[e]) if abs(mean) > float32(_RARE) else float32(0)
+
+
+@step
+def _most(a: float, b: float) -> float:
+    return a if a > b else b
+
+
+@step
+def _net_number(mean: float, variance: float, centre: float, bits: int) -> float:
+    """One of three whole numbers where that can have these moments; else a uniform variate, rounded at random."""
+    zero, one, two, off = float32(0), float32(1), float32(2), mean - centre
+    square, u, other_end = variance + off * off, single_fraction(bits), single_fraction(~bits)
+    of_three = centre + (one if two * u < square + off else zero) - (one if two * other_end < square - off else zero)
+    width = np.sqrt(_most(float32(12) * variance - two, zero))  # the rounding adds a sixth back
+    of_many = np.floor(mean + width * (u - float32(0.5)) + single_fraction(uint32(bits << uint32(18))))
+    return of_three if square <= one else of_many
 
 
 @subroutine
-def _draw(there: np.ndarray, back: np.ndarray, time: float, key: int, x: np.ndarray, y: np.ndarray) -> None:
+def _draw(there: np.ndarray, back: np.ndarray, time: float, key: int, scratch: np.ndarray) -> None:
+    """From the counts in the first two rows, to the numbers that move in the first. Short loops overlap best."""
+    moved, means, variances, centres, bits = scratch[0], scratch[2], scratch[3], scratch[4], scratch[5].view(np.uint32)
     for e in range(uint64(len(there))):
-        closing = (there[e] + back[e]) * time
-        damped = time / max(1 + closing / 2, closing)  # the trapezoidal rule, but never past full mixing
-        moved = _net_number(x[e], y[e], there[e] * damped, back[e] * damped, word(key, e))
-        x[e] -= moved
-        y[e] += moved
+        bits[e] = half_word(key, e)
+    _moments(there, back, time, scratch[0], scratch[1], scratch[2:])
+    for e in range(uint64(len(there))):
+        moved[e] = _net_number(means[e], variances[e], centres[e], bits[e])
 
 
 @subroutine
@@ -125,6 +149,10 @@ def trade(
         left, right = edges.left[start:end], edges.right[start:end]
         for e in range(end - start):
             x[e], y[e] = counts[left[e]], counts[right[e]]
-        _draw(edges.there[start:end], edges.back[start:end], time, word(key, batch), x, y)
+        padded = (end - start + uint64(LANES - 1)) // uint64(LANES) * uint64(LANES)  # a vector loop has a slow tail
+        _draw(edges.there[start:][:padded], edges.back[start:][:padded], float32(time), word(key, batch), scratch)
         for e in range(end - start):
-            counts[left[e]], counts[right[e]] = x[e], y[e]
+            here, there = counts[left[e]], counts[right[e]]
+            moved = float64(x[e])
+            moved = _most(moved if moved < here else here, -there)
+            counts[left[e]], counts[right[e]] = here - moved, there + moved

@@ -51,7 +51,9 @@ class JoinTest:
         jumps = 2 * span * system.diffusion.leaving * self._evened(counts)
         changes = jumps + (self._squared_changes @ firings.T).T
         variances = np.minimum(self._blocks @ counts + _LEAST_VARIANCE, self._blocks @ changes)
-        allowance = math.log(max(np.count_nonzero(variances), _BLOCKS_WITHOUT_ALLOWANCE), _BLOCKS_WITHOUT_ALLOWANCE)
+        allowance = math.log(
+            max(int(np.count_nonzero(variances)), _BLOCKS_WITHOUT_ALLOWANCE), _BLOCKS_WITHOUT_ALLOWANCE
+        )
         in_blocks = _ratio(np.square(self._blocks @ (one - other)), variances) / allowance
         in_subvolumes = _ratio(np.square(one - other).sum(axis=0), np.minimum(counts, changes).sum(axis=0))
         return math.sqrt(max(in_total, in_blocks, in_subvolumes))

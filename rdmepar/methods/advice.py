@@ -1,0 +1,43 @@
+"""A word to the user whose exact run is heading for many minutes, if `split` would be far faster."""
+
+import math
+import time
+
+from rdmepar.errors import warn
+from rdmepar.run.job import Job
+from rdmepar.solvers.chemistry import firing_rate
+from rdmepar.solvers.trajectory import Trajectory
+
+_LONG, _FAR_FASTER = 300, 5  # seconds, and a factor
+_FIRST_LOOK = 10**6  # firings; each later look comes after four times as many
+
+
+class Advice:
+    """Called often while the path is run."""
+
+    def __init__(self, path: Trajectory, job: Job) -> None:
+        self._path, self._job, self._next_look = path, job, float(_FIRST_LOOK)
+        self._since: tuple[float, int] | None = None  # seconds and firings, once the kernel has been compiled
+
+    def __call__(self) -> None:
+        firings = self._path.solver.firings
+        self._since = self._since or ((time.thread_time(), firings) if firings else None)
+        if self._since and firings - self._since[1] >= self._next_look:
+            self._next_look *= 4
+            self._look((time.thread_time() - self._since[0]) / (firings - self._since[1]))
+
+    def _look(self, seconds_per_firing: float) -> None:
+        system, now, state = self._job.system, self._path.solver.time, self._path.state()
+        rest = self._job.times[-1] - now
+        seconds = rest * firing_rate(system, now, state) * seconds_per_firing
+        if seconds > _LONG:
+            from rdmepar.solvers.split.solver import expected_seconds
+
+            factor = seconds / expected_seconds(system, now, state, rest)
+            self._next_look *= 4
+            if factor > _FAR_FASTER:
+                self._next_look = math.inf
+                warn(
+                    f"this exact run is heading for {seconds / 60:,.0f} more minutes; method='split' (--method split) "
+                    f"is approximate, and may be some {float(f'{factor:.1g}'):,.0f} times as fast"
+                )

@@ -1,0 +1,75 @@
+"""A system's diffusion as the kernels read it, and the choice between trading and walking."""
+
+import math
+import weakref
+from functools import cached_property
+
+import numpy as np
+
+from rdmepar.solvers.split import trade, walk
+from rdmepar.solvers.split.blocks import make_blocks, make_lattices
+from rdmepar.system.system import System
+
+# Nanoseconds, roughly. They choose between ways, and are fixed so that the path does not depend on the machine.
+_PER_JUMP, _PER_TRADE, _PER_CHANNEL, _PER_FIRING, _PER_STEP = 6, 2, 1, 50, 300
+_SWEEPS_SINCE_THE_START, _FINEST_SWEEP = 24, 1 / 8  # a young state may have steep edges, whose tails need more
+_ALWAYS_WALKING, _ALWAYS_WALKING_PER_SUBVOLUME = 200, 1  # molecules
+
+
+class Layout:
+    """Its arrays have an entry for each pool."""
+
+    def __init__(self, system: System) -> None:
+        self.blocks, self._sizes, self._diffusion = make_blocks(system), system.sizes, system.diffusion
+        self.lattices = lattices = make_lattices(system, self.blocks.order)
+        owners = [int(np.argmax(lattices.of_pool == index)) for index in range(len(lattices.rates))]
+        sizes = system.sizes[:, owners][self.blocks.order].T
+        sweeps = [trade.longest_sweep(rates, its_sizes) for rates, its_sizes in zip(lattices.rates, sizes, strict=True)]
+        self.longest_sweeps = np.array([*sweeps, math.inf])[lattices.of_pool] / np.maximum(lattices.speeds, 1e-300)
+        flows = np.einsum("vp,vp->p", system.diffusion.leaving, system.sizes)
+        self.jump_rates = flows / np.maximum(system.sizes.sum(axis=0), 1e-300)  # of a molecule, on average
+        self._edge_counts = np.array([*(rates.nnz / 2 for rates in lattices.rates), 0])[lattices.of_pool]
+        self._scarce = _ALWAYS_WALKING + _ALWAYS_WALKING_PER_SUBVOLUME * np.count_nonzero(system.sizes, axis=0)
+
+    @cached_property
+    def edges(self) -> trade.Edges:
+        return trade.make_edges(self.lattices.rates, self.blocks)
+
+    @cached_property
+    def paths(self) -> walk.Paths:
+        return walk.make_paths(self.lattices.rates, len(self._sizes))
+
+    def fits(self, system: System) -> bool:
+        ours, theirs = (
+            [sizes, diffusion.leaving, diffusion.constants, diffusion.table_of, *(t.data for t in diffusion.tables)]
+            for sizes, diffusion in ((self._sizes, self._diffusion), (system.sizes, system.diffusion))
+        )
+        return len(ours) == len(theirs) and all(map(np.array_equal, ours, theirs))
+
+    def transport(self, totals: np.ndarray, span: float, age: float = math.inf) -> tuple[np.ndarray, np.ndarray, float]:
+        """For diffusion over `span`: which pools walk, how many sweeps the others trade in, and what it costs."""
+        finest = np.maximum(_FINEST_SWEEP * self.longest_sweeps, (age + span) / _SWEEPS_SINCE_THE_START)
+        sweeps = np.ceil(span / np.minimum(finest, self.longest_sweeps))
+        trading, walking = _PER_TRADE * sweeps * self._edge_counts, _PER_JUMP * totals * (1 + span * self.jump_rates)
+        may_walk = (sweeps > 0) & (totals < 2**29) & (len(self._sizes) < walk.MOST_SUBVOLUMES)
+        walks = may_walk & ((totals <= self._scarce) | (walking < trading))
+        return walks, sweeps * ~walks, float(np.where(walks, walking, trading).sum())
+
+    def step_cost(self, totals: np.ndarray, step: float, reactions: int, firing_rate: float) -> float:
+        """In nanoseconds."""
+        firings = min(firing_rate * step, len(self._sizes) * (10 + reactions))
+        channels = len(self._sizes) * (reactions + len(totals))
+        return self.transport(totals, step)[2] + _PER_CHANNEL * channels + _PER_FIRING * firings + _PER_STEP
+
+
+_LATEST: dict[int, Layout] = {}  # for as long as its mesh lives, since one mesh is mostly run many times
+
+
+def layout_of(system: System) -> Layout:
+    key = id(system.points)
+    layout = _LATEST.get(key)
+    if layout is None:
+        weakref.finalize(system.points, _LATEST.pop, key, None)
+    if layout is None or not layout.fits(system):
+        layout = _LATEST[key] = Layout(system)
+    return layout
