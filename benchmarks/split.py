@@ -53,19 +53,17 @@ def cost(model, method, start, end):
     return (time.perf_counter() - began) / (end - start)
 
 
-def serial_share(model, start, end):
+def serial_share(model, end):
     """What is spent outside the kernel's tasks."""
     inside, real = [], Stepper._work_together
 
     def timed(self, shared):
         began = time.perf_counter()
         real(self, shared)
-        inside.append(
-            (time.perf_counter() - began) * (self.order["origin"] + self.order["first"] * self.order["step"] >= start)
-        )
+        inside.append(time.perf_counter() - began)
 
     with mock.patch.object(Stepper, "_work_together", timed):
-        whole = cost(model, rp.Split(threads=1), start, end) * (end - start)
+        whole = cost(model, rp.Split(threads=1), 0, end) * end
     return max(1 - sum(inside) / whole, 0)
 
 
@@ -91,7 +89,7 @@ def over_ssa():
         one, gain, threaded = np.median(rounds, axis=0)
         cells = [name, f"{rp.simulate(model, [end], 1, 'split').stats['step']:g}", f"{one:.3g}", f"**{gain:.3g}**"]
         if name in ("ball 1e4", "large_calcium"):
-            serial = serial_share(model, start, end)
+            serial = serial_share(model, end)
             cells += [f"{threaded:.2f}", f"{when_busy(model, start, end):.2f}", f"{serial:.1%}"]
             cells += [f"{1 / (serial + (1 - serial) / 16):.1f}"]
         print("|", " | ".join(cells), "|", flush=True)

@@ -44,7 +44,8 @@ def simulate(
         model: What to run.
         times: Any increasing sequence, in seconds or with units.
         seed: Fixes the run. Without one, a new one is drawn and kept in the result.
-        method: "ssa" (the default and the fastest exact one), "nrm", "pde", "parareal", a `Parareal` or a `Pde`.
+        method: "ssa" (the default and the fastest exact one), "split", "nrm", "pde" or "parareal"; or, with options,
+            a `Split`, a `Pde` or a `Parareal`.
         record: The species to keep by subvolume; ``[]`` for totals only. Totals are always kept.
         start: An earlier result, whose last state replaces the initial molecules. Time starts at 0 again.
         output: A file to stream the result to. The run then needs no memory for its frames, and saves checkpoints.

@@ -60,6 +60,10 @@ def test_dendrite():
     assert 20_000 * lifetimes.min() < ions < 20_000 * mesh.volumes.sum() / mesh.regions["membrane"].measure / 0.1
 
 
+def test_calcium_wave():
+    assert numbers_from("calcium_wave")[1] == pytest.approx([0.724], abs=0.005)  # as the equations have it
+
+
 def test_min():
     assert numbers_from("min")[0] == pytest.approx([30.3], rel=0.1)
 

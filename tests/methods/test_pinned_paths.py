@@ -27,6 +27,7 @@ CASES = {
     "nrm": (model_on(3), "nrm"),
     "pde": (model_on(3), rp.Pde(1e-8)),
     "sweeps": (model_on(3), rp.Parareal(4, 1, max_iterations=2)),
+    "split": (model_on(3, 3000, 0.003), rp.Split(0.02)),
     "clock": (model_on(3), rp.Parareal(4, 1, 0, streams="clock")),
 }
 PATHS = {
@@ -36,6 +37,7 @@ PATHS = {
     "nrm": [48, 35, 118, 50, 20, 100, 1723],
     "pde": [51.2366, 30.7419, 107.5968, 43.7063, 26.2238, 91.7833, 0],
     "sweeps": [48, 35, 118, 50, 20, 100, 1725],
+    "split": [494, 297, 1113, 411, 240, 888, 4071],
     "clock": [57, 38, 94, 37, 23, 91, 1702],
 }
 DIGESTS = {
@@ -45,6 +47,7 @@ DIGESTS = {
     "nrm": "47c85a64 0bf7638b 7 fba6a7a0 65dc6bcd 5f93f4fd",
     "pde": "47c85a64 0bf7638b 7 fba6a7a0 c65d877d 5f93f4fd",
     "sweeps": "47c85a64 0bf7638b 7 fba6a7a0 cd4cd0fc 5f93f4fd",
+    "split": "47c85a64 20c53b79 7 fba6a7a0 905b2536 5f93f4fd",
     "clock": "47c85a64 0bf7638b 7 fba6a7a0 5f1a8601 5f93f4fd",
 }
 

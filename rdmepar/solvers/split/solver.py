@@ -75,7 +75,7 @@ class SplitSolver:
             self._take(min(whole, max(int(_CALL_NS / self._stepper.cost), 1)))
             self.time, self.firings = max(self.time, self._reached), self._fired
             self.on_progress()
-        span = until - self._reached
+        span = min(until - self._reached, self._memory.step)  # rounding may put it past the end
         moment = self._trigger_in_this_step() if len(self.held) else math.inf
         self._shown, outcome = self._branches().after(min(span, moment))
         if outcome.fault is not None:

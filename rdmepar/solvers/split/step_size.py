@@ -72,6 +72,8 @@ class StepSize:
         self._inflows = [rates.T for rates in layout.lattices.rates]
         immobile = abs(self._changes[~self._is_mobile])
         self._families = connected_components(immobile @ immobile.T)[1] if immobile.shape[0] else np.zeros(0, int)
+        self._is_unbinding = np.zeros(len(network.reactions), bool)  # its products' fate is the pair's concern
+        self._is_unbinding[[r for pair in self.pairs for r in pair.reverse if _is_used_up(network, r)]] = True
         corrected = {r for pair in self.pairs for r in pair.forward}
         read = [pairs.factors_of(network, r) + _read_by(network, row) for r, row in enumerate(network.reactions)]
         self._uncorrected = {
@@ -143,6 +145,8 @@ class StepSize:
             level, losses = levels[pool] + 1e-100, np.maximum(-amounts, 0) @ rates[reactions]
             if losses.any():
                 yield Limit(_LIFETIMES * losses.sum() / (losses @ (losses / level)), f"the lifetime of {names[pool]}")
+            is_apart = ~self._is_unbinding[reactions]
+            reactions, amounts = reactions[is_apart], amounts[is_apart]
             steps = self._for_gradients(pool, rates[reactions] * amounts[:, None], level, losses / level)
             for index in steps.argsort()[:1]:
                 reaction = self._system.reaction_names[reactions[index]]
@@ -212,6 +216,11 @@ class StepSize:
 def _step_for(bends: np.ndarray, level: np.ndarray) -> np.ndarray:
     allowed = np.clip(_SHARE_OF_THE_NOISE * np.sqrt(level), *(error * level for error in _LOCAL_ERRORS))
     return np.sqrt(12 * bends.sum(axis=-1) / (bends**2 @ (1 / allowed) + 1e-300))
+
+
+def _is_used_up(network: Network, r: int) -> bool:
+    reaction = network.reactions[r]
+    return bool(network.terms["amount"][reaction["changes"] : reaction["changes_end"]].min() < 0)
 
 
 def _read_by(network: Network, row: np.void) -> list[int]:

@@ -144,6 +144,11 @@ def test_outputs_within_a_step_lie_on_one_path():
     assert set(np.diff(result.total("B")).tolist()) <= set(range(10))
 
 
+def test_an_output_one_rounding_short_of_a_step():
+    times = np.nextafter(0.0008 * np.arange(1, 400), 0)
+    assert rp.simulate(binding(), times, 1, rp.Split(0.0008)).stats["steps"] == 398
+
+
 def test_conditions_fire_on_time_and_brief_ones_are_seen():
     model = rp.Model(rp.Mesh.line(1, 4))
     for name, diffusion, initial in ("A", 1, 1e9), ("Shut", 0, 1), ("Open", 0, 0), ("Seen", 0, 0):
