@@ -1,4 +1,4 @@
-"""A calcium wave runs along a buffered dendrite, by `split`. A few seconds; half a minute the first time, which compiles."""
+"""A calcium wave runs along a buffered dendrite, by `split`. A few seconds, once it is compiled."""
 
 from pathlib import Path
 

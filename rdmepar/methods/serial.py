@@ -71,5 +71,6 @@ def follow(
         path.advance(job.times[-1])  # a resumed run may have had every frame already
     finally:
         flush()
+        solver.on_progress = lambda: None  # or the circle would hold the solver's memory until the collector comes
     stats = {"events": solver.firings + earlier_firings, **solver.facts()}
     return Ending(path.output(), stats)

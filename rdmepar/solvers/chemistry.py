@@ -33,6 +33,23 @@ PROGRESS = np.dtype(
         ("value", np.float64),
     ]
 )
+SIMPLE = np.dtype([("first", np.uint32), ("second", np.uint32), ("taken", np.float32), ("applies", np.uint32)])
+
+
+def simple_forms(network: Network, pools: int) -> np.ndarray:
+    """Mass action of order two or less is scale * counts[first] * (counts[second] - taken), with counts[pools] = 1."""
+    forms = np.zeros(len(network.reactions), SIMPLE)
+    for r, reaction in enumerate(network.reactions):
+        factors = network.terms[reaction["factors"] : reaction["factors_end"]].tolist()
+        (first, _), (second, taken) = [*factors, (pools, 0), (pools, 0)][:2]
+        is_guarded = not factors and network.terms["amount"][reaction["changes"] : reaction["changes_end"]].min() < 0
+        forms[r] = first, second, taken, len(factors) <= 2 and not reaction["code_end"] and not is_guarded
+    return forms
+
+
+@step
+def simple_rate(form: Any, scale: float, counts: np.ndarray) -> float:
+    return scale * counts[form.first] * (counts[form.second] - form.taken)
 
 
 def complaint(status: int, value: float) -> str:

@@ -1,6 +1,5 @@
 """The Python side that all stochastic solvers share."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -11,13 +10,13 @@ from rdmepar.kernels.alias import JumpTable, jump_table
 from rdmepar.solvers import chemistry
 from rdmepar.solvers.interface import Restart
 from rdmepar.system.amounts import derive
-from rdmepar.system.system import System
+from rdmepar.system.system import System, per_system
 
 _PATIENCE = 2000  # rejected candidates, beside one for each channel, before bounds in time count as loose
 NO_MEMORY = np.zeros(0, np.uint64)
 
 
-@functools.lru_cache(maxsize=2)
+@per_system
 def jumps_of(system: System) -> JumpTable:
     return jump_table(system.diffusion.tables, system.diffusion.table_of)
 

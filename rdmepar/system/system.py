@@ -1,10 +1,13 @@
 """The system that solvers run."""
 
 import enum
+import functools
 import math
+import weakref
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -127,3 +130,19 @@ class System:
             else f"diffusion of {self.pool_names[reaction]}"
         )
         return InputError(f"{name} in subvolume {subvolume} at t = {time:.6g} s: {what}")
+
+
+_Found = TypeVar("_Found")
+
+
+def per_system(function: Callable[[System], _Found]) -> Callable[[System], _Found]:
+    """Keep what it gives for as long as the system lives, and no longer."""
+    known: weakref.WeakKeyDictionary[System, _Found] = weakref.WeakKeyDictionary()
+
+    @functools.wraps(function)
+    def remembering(system: System) -> _Found:
+        if system not in known:
+            known[system] = function(system)
+        return known[system]
+
+    return remembering

@@ -10,6 +10,8 @@ import rdmepar as rp
 from rdmepar.solvers.clock.solver import ClockSolver
 from rdmepar.solvers.nrm.solver import NrmSolver
 from rdmepar.solvers.ssa import side_by_side
+from rdmepar.solvers.ssa import solver as ssa_solver
+from rdmepar.solvers.ssa.bounded_counts import plan as bounded_plan
 from rdmepar.solvers.ssa.direct import DirectSolver
 from rdmepar.solvers.ssa.molecule_list import plan
 from rdmepar.solvers.ssa.solver import SsaSolver
@@ -22,18 +24,21 @@ SOLVERS = {
     "nrm": NrmSolver,
     "clock": ClockSolver,
     "molecule list": SsaSolver,
-    "counts": lambda system, seed: SsaSolver(system, seed, allow_list=False),
+    "counts": lambda system, seed: SsaSolver(system, seed, ("counts",)),
+    "bounded counts": lambda system, seed: SsaSolver(system, seed, ("bounded counts",)),
     "one subvolume": DirectSolver,
 }
-SPATIAL = ["nrm", "clock", "molecule list", "counts"]
+SPATIAL = ["nrm", "clock", "molecule list", "counts", "bounded counts"]
 MIXED = ["nrm", "clock", "counts", "one subvolume", "lanes"]
 P_VALUE = 1e-4
-USUAL_EFFICIENCY = plan._LEAST_EFFICIENCY
+USUAL_EFFICIENCY, USUAL_BOUNDED_EFFICIENCY = plan._LEAST_EFFICIENCY, bounded_plan._LEAST_EFFICIENCY
 
 
 @pytest.fixture(autouse=True)
 def list_even_where_it_does_not_pay(monkeypatch):
     monkeypatch.setattr(plan, "_LEAST_EFFICIENCY", -1)
+    monkeypatch.setattr(bounded_plan, "_LEAST_EFFICIENCY", 1e-300)
+    monkeypatch.setattr(ssa_solver, "_LEAST_FIRINGS", -np.inf)
 
 
 def path_of(engine, model, times, seed=1):
@@ -199,7 +204,7 @@ def assert_binomial(count, trials, chance):
     assert abs(count - trials * chance) < SIGMAS * deviation
 
 
-@pytest.mark.parametrize("engine", ["nrm", "molecule list", "counts"])
+@pytest.mark.parametrize("engine", ["nrm", "molecule list", "counts", "bounded counts"])
 def test_rates_that_change_with_time(engine):
     model = rp.Model(uneven_mesh())
     model.add_species("A", 1.0, 100_000)
@@ -227,8 +232,12 @@ def test_a_law_that_is_largest_between_none_and_many(engine):
 @pytest.mark.parametrize("engine", dict.fromkeys(SPATIAL + MIXED))
 def test_rates_a_billion_apart(engine, monkeypatch):
     model = rp.Model(rp.Mesh.line(1, 3) if engine not in ("lanes", "one subvolume") else None)
-    if engine == "molecule list":  # holes would be picked 1e9 times a second, so ssa must see that and turn to counts
+    if engine in (
+        "molecule list",
+        "bounded counts",
+    ):  # holes would be picked 1e9 times a second, so ssa must see that and turn to counts
         monkeypatch.setattr(plan, "_LEAST_EFFICIENCY", USUAL_EFFICIENCY)
+        monkeypatch.setattr(bounded_plan, "_LEAST_EFFICIENCY", USUAL_BOUNDED_EFFICIENCY)
         monkeypatch.setitem(SOLVERS, engine := "counts", SsaSolver)
     model.add_species("A", 0.1, 100_000)
     for name in "BCD":
@@ -268,6 +277,7 @@ def late_burst(is_spatial):
 @pytest.mark.parametrize("engine", ["molecule list", "counts", "one subvolume"])
 def test_a_late_burst_does_not_stop_the_clock(engine, monkeypatch):
     monkeypatch.setattr(plan, "_LEAST_EFFICIENCY", USUAL_EFFICIENCY)  # or holes would be picked until then
+    monkeypatch.setattr(bounded_plan, "_LEAST_EFFICIENCY", USUAL_BOUNDED_EFFICIENCY)
     left = path_of(engine, late_burst(engine in SPATIAL), [2.0**33 + 1 / 1024]).sum()
     assert_binomial(left, 100_000, np.exp(-1))
 

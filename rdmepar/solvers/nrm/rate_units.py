@@ -4,12 +4,10 @@ Any is exact, but the path depends on it, so it follows from the model alone. Po
 propensity is, unless it is zero; and each doubling of a propensity above it costs a band.
 """
 
-import functools
-
 import numpy as np
 
 from rdmepar.solvers import chemistry
-from rdmepar.system.system import System
+from rdmepar.system.system import System, per_system
 
 _LEAST_UNIT = 2.0**-20  # 1/s; the top band then still reaches 1e13 events a second
 
@@ -23,7 +21,7 @@ def _least_at_the_start(system: System) -> np.ndarray:
     return least
 
 
-@functools.lru_cache(maxsize=2)
+@per_system
 def reaction_units(system: System) -> np.ndarray:
     """Under constant mass action, the rate with one of each reactant. Otherwise, few beside the reaction's own events
     at the start, and beside the jumps."""

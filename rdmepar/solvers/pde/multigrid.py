@@ -5,7 +5,6 @@ block at each vertex for the time step and the reactions. Block Gauss-Seidel smo
 nor long steps slow it down, and a new step only has to invert the blocks again.
 """
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +14,7 @@ from numba import uint64
 
 from rdmepar.kernels.jit import kernel, step
 from rdmepar.solvers.pde.bundled import Bundled, alike_for_all, bundled, gather, product
-from rdmepar.system.system import System
+from rdmepar.system.system import System, per_system
 
 _COARSEST_UNKNOWNS = 200
 
@@ -34,7 +33,7 @@ class Hierarchy(NamedTuple):
     coarsest: np.ndarray  # its stiffness, dense
 
 
-@functools.lru_cache(maxsize=1)
+@per_system
 def hierarchy_of(system: System) -> Hierarchy:
     import pyamg
 

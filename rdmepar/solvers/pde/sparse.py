@@ -1,6 +1,5 @@
 """Large systems: a sparse LU where that stays sparse, and otherwise GMRES preconditioned by multigrid."""
 
-import functools
 import math
 
 import numpy as np
@@ -10,13 +9,13 @@ from scipy.sparse.linalg import splu
 from rdmepar.solvers.pde.multigrid import Cycle, hierarchy_of
 from rdmepar.solvers.pde.reactions import Reactions, add_rates, jacobian
 from rdmepar.solvers.pde.rosenbrock import make_integrator
-from rdmepar.system.system import System
+from rdmepar.system.system import System, per_system
 
 _MOST_ITERATIONS = 60
 _FEWEST_VERTICES_FOR_MULTIGRID = 250
 
 
-@functools.lru_cache(maxsize=1)
+@per_system
 def diffusion_matrix(system: System) -> sp.csr_matrix:
     """The jumps' part of d(counts)/dt."""
     diffusion, pools = system.diffusion, system.shape[1]

@@ -12,7 +12,7 @@ from rdmepar.solvers import chemistry
 from rdmepar.solvers.split.direct import fire_exactly
 from rdmepar.solvers.split.draws import fraction, word
 from rdmepar.solvers.split.leap import FEWEST_FIRINGS, Leap, make_leap, try_leap
-from rdmepar.solvers.split.subvolume import CLOCK, Subvolume, evaluate, simple_forms
+from rdmepar.solvers.split.subvolume import CLOCK, Subvolume, evaluate
 from rdmepar.system.network import Network
 
 _CHUNK = 256
@@ -32,7 +32,7 @@ class Reactor(NamedTuple):
 def make_reactor(network: Network, changed: np.ndarray, report: np.ndarray) -> Reactor:
     reactions, pools = len(network.reactions), len(changed)
     own = network._replace(registers=network.registers.copy())
-    forms = simple_forms(network, pools)
+    forms = chemistry.simple_forms(network, pools)
     here = Subvolume(
         own, np.ones(pools + 1), np.zeros(reactions), np.zeros(reactions), np.zeros(1, CLOCK), report, forms
     )

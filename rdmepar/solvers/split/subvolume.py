@@ -7,7 +7,7 @@ from numba import uint64
 
 from rdmepar.kernels.jit import step, subroutine
 from rdmepar.kernels.random import exponential
-from rdmepar.solvers.chemistry import propensity
+from rdmepar.solvers.chemistry import propensity, simple_rate
 from rdmepar.solvers.split.draws import word
 from rdmepar.system.network import Network
 
@@ -16,8 +16,6 @@ CLOCK = np.dtype(
     [(name, np.float64) for name in ("start", "now", "stop", "end", "hazard", "span")]
     + [(name, np.uint64) for name in ("key", "draws", "subvolume")]
 )
-
-SIMPLE = np.dtype([("first", np.uint32), ("second", np.uint32), ("taken", np.float32), ("applies", np.uint32)])
 
 
 class Subvolume(NamedTuple):
@@ -28,17 +26,6 @@ class Subvolume(NamedTuple):
     clock: np.ndarray  # whose `hazard` is what must pass before the next exact firing
     report: np.ndarray
     simple: np.ndarray
-
-
-def simple_forms(network: Network, pools: int) -> np.ndarray:
-    """Mass action of order two or less is scale * counts[first] * (counts[second] - taken), with counts[pools] = 1."""
-    forms = np.zeros(len(network.reactions), SIMPLE)
-    for r, reaction in enumerate(network.reactions):
-        factors = network.terms[reaction["factors"] : reaction["factors_end"]].tolist()
-        (first, _), (second, taken) = [*factors, (pools, 0), (pools, 0)][:2]
-        is_guarded = not factors and network.terms["amount"][reaction["changes"] : reaction["changes_end"]].min() < 0
-        forms[r] = first, second, taken, len(factors) <= 2 and not reaction["code_end"] and not is_guarded
-    return forms
 
 
 @step
@@ -56,7 +43,7 @@ def renew_hazard(clock: Any) -> None:
 def rate_of(here: Subvolume, r: int, counts: np.ndarray, until: float) -> float:
     form = here.simple[r]
     if form.applies:
-        return here.scales[r] * counts[form.first] * (counts[form.second] - form.taken)
+        return simple_rate(form, here.scales[r], counts)
     return _any_rate(here, uint64(r), counts, until)
 
 

@@ -4,4 +4,5 @@ direct          one subvolume: sum all propensities, draw a wait, pick one (Gill
 side_by_side    the same for many trajectories at once, in vector lanes
 sum_tree        any system: the direct method with the propensities in a tree of partial sums
 molecule_list   a mesh: pick molecules at constant rates, and thin each pick to a jump, a reaction or nothing
+bounded_counts  a mesh with too many molecules to list: pick channels by bounds on their rates, and thin the picks
 """

@@ -1,6 +1,5 @@
 """Choosing a kernel of `ssa`, and running it."""
 
-import functools
 from typing import Any
 
 import numpy as np
@@ -8,15 +7,21 @@ import numpy as np
 from rdmepar.kernels.memory import aligned
 from rdmepar.kernels.random import seed_lanes
 from rdmepar.solvers import chemistry
+from rdmepar.solvers.conditions import conditions_at
 from rdmepar.solvers.interface import Restart
 from rdmepar.solvers.sampler import Sampler, jumps_of
-from rdmepar.solvers.ssa import direct, sum_tree
-from rdmepar.solvers.ssa.molecule_list import candidates, kernel, plan
+from rdmepar.solvers.ssa import candidates, direct, sum_tree
+from rdmepar.solvers.ssa.bounded_counts import kernel as bounded_kernel
+from rdmepar.solvers.ssa.bounded_counts import plan as bounded_plan
+from rdmepar.solvers.ssa.molecule_list import kernel as list_kernel
+from rdmepar.solvers.ssa.molecule_list import plan as list_plan
 from rdmepar.system.system import System
 
+TUNING = 2  # raise it with any change that gives an epoch another path
+KERNELS = ("molecule list", "bounded counts", "counts")
 _STEPS_IN_AN_EPOCH, _STEPS_UNTIL_A_LIST_IS_TRIED = 2**22, 2**16
 _STEPS_PER_COUNT, _STEPS_PER_REACTION = 4, 30  # at least, to outweigh the planning
-_list_suits = functools.lru_cache(maxsize=2)(plan.suits)
+_LEAST_FIRINGS, _FIRINGS_PER_CHANNEL = 3000, 0.5  # for an epoch of bounded counts to have paid for its planning
 
 
 def make_ssa(system: System, seed: int) -> "direct.DirectSolver | SsaSolver":
@@ -24,42 +29,67 @@ def make_ssa(system: System, seed: int) -> "direct.DirectSolver | SsaSolver":
 
 
 class SsaSolver(Sampler):
-    """Runs in epochs. Each takes the kernel that suits the counts at its start, and random numbers of its own.
+    """Runs in epochs. Each takes the first kernel that suits the counts at its start, and random numbers of its own.
 
     An epoch ends after so many steps, or when its bounds fail, but never at an output. So the path does not depend on
-    the output times, and the start of an epoch is a whole checkpoint.
+    the output times, and a checkpoint can replay it from the start of the epoch. A checkpoint also holds the counts
+    that had been reached, from which another TUNING goes on. Those of the first release do not, so their epoch is
+    planned as it was then.
     """
 
     STREAM = "Ssa"
 
-    def __init__(self, system: System, seed: int, allow_list: bool = True) -> None:
+    def __init__(self, system: System, seed: int, kernels: tuple[str, ...] = KERNELS) -> None:
         super().__init__(system, seed)
-        self._may_list = allow_list and _list_suits(system)
-        self._epoch = 0
+        self._kernels = kernels if list_plan.suits(system) else ("counts",)
+        self._epoch, self._bounds_pay, self._as_first_released = 0, True, False
+        self._list: list_plan.MoleculeList | None = None
+        self._bounded: bounded_kernel.Bounded | None = None
 
     def facts(self) -> dict[str, Any]:
-        return {"kernel": "molecule list" if self._list else "counts"}
+        return {"kernel": "molecule list" if self._list else "bounded counts" if self._bounded else "counts"}
+
+    def start(self, time: float, counts: np.ndarray, parameters: np.ndarray, memory: np.ndarray | None) -> None:
+        self._bounds_pay, self._bounded = True, None
+        if memory is not None and len(memory):
+            numbers = memory.view(float)
+            self._epoch, self._span, self._as_first_released = int(memory[0]), float(numbers[1]), len(memory) == 2
+            if len(memory) > 2 and memory[2] == TUNING:
+                self._bounds_pay = bool(memory[3])
+            elif len(memory) > 2:
+                self._epoch, time, counts = self._epoch + 1, float(numbers[4]), numbers[5:].reshape(counts.shape)
+                self.held[:] = conditions_at(self.system.kinetics(parameters)[0], time, counts)
+        super().start(time, counts, parameters, None)
 
     def counts(self) -> np.ndarray:
-        flat = self._list.state.slots["count"][:-2] if self._list else self._tree.counts
+        if self._list:
+            flat = self._list.state.slots["count"][:-2]
+        else:
+            flat = self._bounded.slots["count"][:-1] if self._bounded else self._tree.counts
         return flat.astype(float).reshape(self.system.shape)
 
     def restart_point(self) -> Restart:
-        return self._epoch_start
-
-    def _recall(self, memory: np.ndarray) -> None:
-        if len(memory):
-            self._epoch, self._span = int(memory[0]), float(memory[1:].view(float)[0])
+        point = self._epoch_start
+        if len(point.memory) == 2:
+            return point
+        return point._replace(memory=np.append(point.memory, np.append(self.time, self.counts()).view(np.uint64)))
 
     def _plan(self, counts: np.ndarray) -> None:
-        memory = np.array([self._epoch, np.float64(self._span).view(np.uint64)], np.uint64)
-        self._epoch_start = Restart(self.time, counts.copy(), memory, self.firings)
-        random = np.zeros((4, candidates.SIZE if self._may_list else 1), np.uint64)
+        if self._bounded:
+            least = _LEAST_FIRINGS + _FIRINGS_PER_CHANNEL * (counts.size + self.coefficients.size)
+            self._bounds_pay = self.firings - self._epoch_start.firings > least
+        as_first, self._as_first_released = self._as_first_released, False
+        memory = np.array([self._epoch, np.float64(self._span).view(np.uint64), TUNING, self._bounds_pay], np.uint64)
+        self._epoch_start = Restart(self.time, counts.copy(), memory[: 2 if as_first else 4], self.firings)
+        may_thin = self._kernels != ("counts",)
+        random = np.zeros((4, candidates.SIZE if may_thin else 1), np.uint64)
         seed_lanes(random, *self.key, self._epoch)
         self._epoch += 1
-        self._list = plan.plan(self, counts, random) if self._may_list else None
-        if not self._list:
-            steps = _STEPS_UNTIL_A_LIST_IS_TRIED if self._may_list else _STEPS_IN_AN_EPOCH
+        self._list = list_plan.plan(self, counts, random, as_first) if "molecule list" in self._kernels else None
+        may_bound = "bounded counts" in self._kernels and self._bounds_pay and not (self._list or as_first)
+        self._bounded, self._bounds_pay = bounded_plan.plan(self, counts, random) if may_bound else None, True
+        if not (self._list or self._bounded):
+            steps = _STEPS_UNTIL_A_LIST_IS_TRIED if may_thin else _STEPS_IN_AN_EPOCH
             steps = max(steps, _STEPS_PER_COUNT * counts.size + _STEPS_PER_REACTION * self.coefficients.size)
             self._tree, self._is_new = self._count_tree(counts, random[:, :1].copy(), steps), True
 
@@ -84,10 +114,12 @@ class SsaSolver(Sampler):
         )
 
     def _run(self, until: float) -> None:
-        if not self._list:
+        if self._list:
+            list_kernel.advance(self._list.state, until)
+            if self._now["status"] == chemistry.REPLAN and self._list.resize():
+                self._now["status"] = chemistry.RUNNING
+        elif self._bounded:
+            bounded_kernel.advance(self._bounded, until)
+        else:
             is_new, self._is_new = self._is_new, False
             sum_tree.advance(self._tree, until, is_new)
-            return
-        kernel.advance(self._list.state, until)
-        if self._now["status"] == chemistry.REPLAN and self._list.resize():
-            self._now["status"] = chemistry.RUNNING

@@ -11,7 +11,7 @@ def bounds_of(model):
     system = build_system(model)
     solver, counts = SsaSolver(system, 1), system.counts(random_start(system, 1))
     solver.start(0.0, counts, system.parameters, None)
-    return find_bounds(solver, counts)
+    return find_bounds(solver, counts, False)
 
 
 def with_propensity(formula):

@@ -22,8 +22,8 @@ from rdmepar.kernels.jit import kernel, step, subroutine
 from rdmepar.kernels.random import uniform
 from rdmepar.solvers import chemistry
 from rdmepar.solvers.chemistry import REACHED, REPLAN, RUNNING
-from rdmepar.solvers.ssa.molecule_list import candidates
-from rdmepar.solvers.ssa.molecule_list.candidates import LAG, SIZE, time_of
+from rdmepar.solvers.ssa import candidates
+from rdmepar.solvers.ssa.candidates import LAG, SIZE, time_of
 from rdmepar.system.network import Network
 
 CELLS = 1024
@@ -283,10 +283,7 @@ def advance(s: Molecules, until: float) -> None:
                 return
             s.batches_left[0] -= 1
             candidates.next_batch(batch, s.random)
-        last = SIZE
-        while batch.end > until and last > batch.read and time_of(batch, last - 1) > until:
-            last -= 1
-        batch.read = _run_batch(s, uint64(batch.read), uint64(last))
+        batch.read = _run_batch(s, uint64(batch.read), uint64(candidates.due_by(batch, until)))
         if progress.status != RUNNING:
             progress.time = time_of(batch, batch.read - 1)
             return

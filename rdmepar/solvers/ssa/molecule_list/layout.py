@@ -20,9 +20,9 @@ def take_census(slots: np.ndarray, members: np.ndarray) -> bool:
     return fits
 
 
-def lay_out(least_rates: np.ndarray, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def lay_out(least_rates: np.ndarray, members: np.ndarray, most: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Classes with holes to spare, and their cells. Rates are raised until each class fills a whole number of cells."""
-    sizes = np.append(1, members[1:] + 5 * np.sqrt(members[1:]) + 6).astype(int)
+    sizes = np.append(1, np.minimum(members + 5 * np.sqrt(members) + 6, most + 2)[1:]).astype(int)
     cell_rate = least_rates @ sizes / (CELLS - len(sizes))
     shares = np.ceil(least_rates * sizes / cell_rate).astype(int)
     shares[shares.argmax()] += CELLS - shares.sum()

@@ -5,10 +5,11 @@ import numpy as np
 from rdmepar.kernels.alias import alias_rows
 from rdmepar.kernels.memory import aligned
 from rdmepar.solvers.sampler import Sampler, jumps_of
-from rdmepar.solvers.ssa.molecule_list import candidates, layout
-from rdmepar.solvers.ssa.molecule_list.bounds import Bounds, find_bounds
+from rdmepar.solvers.ssa import candidates
+from rdmepar.solvers.ssa.molecule_list import layout
+from rdmepar.solvers.ssa.molecule_list.bounds import NO_CAP, Bounds, find_bounds
 from rdmepar.solvers.ssa.molecule_list.kernel import COUNT_AT, SLOT, Molecules, begin
-from rdmepar.system.system import System
+from rdmepar.system.system import System, per_system
 
 _MOST_MOLECULES = 30_000_000
 _COST_OF_RESIZING, _COST_OF_A_FORMULA = 10_000, 4  # in candidates
@@ -21,6 +22,7 @@ _STEADY = 0.04  # a change of the total rate below which the next resizing can w
 _LEAST_BUDGET, _BUDGET_PER_ENTRY, _BUDGET_PER_MOLECULE = 2**23, 200, 20  # candidates, until the caps are set afresh
 
 
+@per_system
 def suits(system: System) -> bool:
     """Something must diffuse, and all must fit the slots' short numbers."""
     if not system.diffusion.leaving.any() or np.abs(system.stoichiometry.data).max(initial=0) > 1000:
@@ -86,10 +88,19 @@ def _total_rate(classes: np.ndarray) -> float:
 class MoleculeList:
     """The kernel's state for as long as the caps hold. Within that time, its classes are resized as they need."""
 
-    def __init__(self, state: Molecules, leaving: np.ndarray, reacting: np.ndarray, rates: np.ndarray) -> None:
+    def __init__(
+        self,
+        state: Molecules,
+        leaving: np.ndarray,
+        reacting: np.ndarray,
+        rates: np.ndarray,
+        most: np.ndarray,
+        first_counted: int,
+    ) -> None:
+        self._most = most  # molecules that each class can ever hold
         self.state, self._rates_for_one, self._rates = state, (leaving.ravel(), reacting.ravel()), rates
-        self._members = self._census()[0]
-        entries, molecules = len(state.slots) + state.scales.size, int(self._members.sum())
+        self._members, self._first_counted = self._census()[0], first_counted
+        entries, molecules = len(state.slots) + state.scales.size, int(self._members[first_counted:].sum())
         self._budget = max(_LEAST_BUDGET, _BUDGET_PER_ENTRY * entries + _BUDGET_PER_MOLECULE * molecules)
         self._span = 0  # candidates, from one resizing to the next
 
@@ -99,7 +110,7 @@ class MoleculeList:
         self._budget -= spent
         has_paid = self._firings() - self._firings_before > _LEAST_EFFICIENCY * (spent - _COST_OF_RESIZING)
         members, caps_hold = self._census()
-        if not (caps_hold and has_paid) or self._budget <= 0 or members.sum() > _MOST_MOLECULES:
+        if not (caps_hold and has_paid) or self._budget <= 0 or members[self._first_counted :].sum() > _MOST_MOLECULES:
             return False
         growth = np.maximum(members - self._members - 3 * np.sqrt(members), 0) * min(self._span / spent, 8)
         self._members = members
@@ -107,7 +118,7 @@ class MoleculeList:
         return True
 
     def fill(self, room_for: np.ndarray) -> None:
-        classes, cells = layout.lay_out(self._rates, room_for)
+        classes, cells = layout.lay_out(self._rates, room_for, self._most)
         listed = aligned(int(classes["end"][-1]), np.dtype(np.uint32))
         self.state = state = self.state._replace(listed=listed, classes=classes, cells=cells)
         layout.fill(state.slots, *self._rates_for_one, classes, listed)
@@ -129,19 +140,27 @@ class MoleculeList:
         return members, layout.take_census(self.state.slots, members)
 
 
-def plan(sampler: Sampler, counts: np.ndarray, random: np.ndarray) -> MoleculeList | None:
+def plan(sampler: Sampler, counts: np.ndarray, random: np.ndarray, as_first_released: bool) -> MoleculeList | None:
     """None where a list would not pay. `random` holds a generator for each candidate of a batch."""
-    system, bounds = sampler.system, find_bounds(sampler, counts) if counts.sum() <= _MOST_MOLECULES else None
+    system, first_counted = sampler.system, int(not as_first_released)  # class 0 never acts, and is not listed
+    if counts.sum(where=(system.diffusion.leaving > 0) | as_first_released) > _MOST_MOLECULES:
+        return None
+    bounds = find_bounds(sampler, counts, as_first_released) if counts.max() < NO_CAP else None
     if bounds is None:
         return None
     ranks, rates = _classes(system.diffusion.leaving + bounds.reacting, counts.sum())
     rates = np.append(bounds.spontaneous.sum() * (1 + 1e-9), rates)
     at_rest = counts.sum(axis=0) * system.sizes / (system.sizes.sum(axis=0) + 1e-300)
-    members = np.maximum(*(np.bincount(ranks.ravel(), amounts.ravel(), len(rates)) for amounts in (counts, at_rest)))
-    work = _total_rate(layout.lay_out(rates, members)[0]) + _COST_OF_A_FORMULA * bounds.formula_rate
+    now, later, most = (
+        np.bincount(ranks.ravel(), part.ravel(), len(rates)) for part in (counts, at_rest, bounds.sure_caps)
+    )
+    members = np.maximum(now, later)
+    if now[first_counted:].sum() > _MOST_MOLECULES:
+        return None
+    work = _total_rate(layout.lay_out(rates, members, most)[0]) + _COST_OF_A_FORMULA * bounds.formula_rate
     if rates.max() > 1e30 or not bounds.event_rate > _LEAST_EFFICIENCY * work:
         return None
     state = _unfilled(sampler, _slots(system, counts, bounds.caps, ranks), bounds, random)
-    listed = MoleculeList(state, system.diffusion.leaving, bounds.reacting, rates)
+    listed = MoleculeList(state, system.diffusion.leaving, bounds.reacting, rates, most, first_counted)
     listed.fill(_HEADROOM * members)
     return listed

@@ -1,4 +1,4 @@
-"""The random numbers and the times of the molecule list's candidates, a batch at a time.
+"""The random numbers and the times of candidates, a batch at a time.
 
 Candidates come at a constant rate, so one logarithm of a product gives the end of a batch. The times within it are
 worked out only where they are asked for.
@@ -90,3 +90,12 @@ def time_of(batch: Any, candidate: int) -> float:
             batch.times[i] = min(batch.start + elapsed * batch.mean_wait, batch.end)
         batch.has_times = True
     return batch.times[candidate]
+
+
+@step
+def due_by(batch: Any, until: float) -> int:
+    """How many of the batch come no later."""
+    last = SIZE
+    while batch.end > until and last > batch.read and time_of(batch, last - 1) > until:
+        last -= 1
+    return last

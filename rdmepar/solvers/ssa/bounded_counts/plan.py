@@ -1,0 +1,83 @@
+"""Caps and bounds for the kernel of bounded counts."""
+
+import numpy as np
+
+from rdmepar.kernels.alias import alias_rows
+from rdmepar.kernels.memory import aligned
+from rdmepar.solvers.chemistry import propensities
+from rdmepar.solvers.sampler import Sampler, jumps_of
+from rdmepar.solvers.ssa import candidates
+from rdmepar.solvers.ssa.bounded_counts.kernel import SLOT, Bounded
+from rdmepar.solvers.ssa.caps import cap_for, formula_bound, sure_caps
+
+_LEAST_EFFICIENCY = 0.2  # events to a candidate, below which the tree of counts is faster
+_LEAST_BUDGET, _BUDGET_PER_CHANNEL = 2**22, 100  # candidates, until the caps are set afresh
+_LEAST_HEADROOM, _MOST_HEADROOM, _WASTE = 0.03, 3, 0.1  # for growth; and the share of all candidates that it may cost
+
+
+def _caps(sampler: Sampler, counts: np.ndarray, rates: np.ndarray) -> np.ndarray:
+    """Room for what the neighbours have, for chance, and for growth, of which a pool that does little gets much."""
+    system, levels = sampler.system, counts.copy()
+    sizes, diffusion = np.where(system.sizes > 0, system.sizes, np.inf), system.diffusion
+    for pool in np.flatnonzero(diffusion.constants):
+        inflow = diffusion.constants[pool] * (
+            diffusion.tables[diffusion.table_of[pool]] @ (counts[:, pool] / sizes[:, pool])
+        )
+        levels[:, pool] = np.maximum(counts[:, pool], inflow / (diffusion.leaving[:, pool] + 1e-300))
+    activities = (diffusion.leaving * cap_for(levels)).sum(axis=0)
+    for pool, (start, _, end) in enumerate(sampler.network.dependents_at):
+        activities[pool] += rates[:, sampler.network.dependents[start:end]].sum()
+    headroom = np.clip(_WASTE * activities.mean() / (activities + 1e-300), _LEAST_HEADROOM, _MOST_HEADROOM)
+    return np.minimum(np.floor(cap_for(levels) * (1 + headroom)) * (system.sizes > 0), sure_caps(system, counts))
+
+
+def _bounds(sampler: Sampler, caps: np.ndarray) -> np.ndarray:
+    bounds = sampler.coefficients.copy()
+    for r, reaction in enumerate(sampler.network.reactions):
+        if reaction["code_end"]:
+            bounds[:, r] = formula_bound(sampler, r, caps)[0]
+        for pool, taken in sampler.network.terms[reaction["factors"] : reaction["factors_end"]].tolist():
+            bounds[:, r] *= np.maximum(caps[:, pool] - taken, 0)
+    return bounds
+
+
+def plan(sampler: Sampler, counts: np.ndarray, random: np.ndarray) -> Bounded | None:
+    """None where it would not pay."""
+    system, jumps = sampler.system, jumps_of(sampler.system)
+    rates = propensities(system, sampler.time, counts, sampler.network.values[: len(system.parameters)])
+    caps = _caps(sampler, counts, rates)
+    bounds = _bounds(sampler, caps)
+    weights = np.append(system.diffusion.leaving * caps, bounds)
+    if not 0 < _LEAST_EFFICIENCY * weights.sum() < (system.diffusion.leaving * counts).sum() + rates.sum():
+        return None
+    used = np.flatnonzero(weights)
+    slots, rows = aligned(counts.size + 1, SLOT), np.arange(len(counts))[:, None] + jumps.first_rows.astype(int)
+    for name, values in {
+        "count": counts,
+        "cap": caps,
+        "row": jumps.starts[rows],
+        "length": np.diff(jumps.starts)[rows],
+    }.items():
+        slots[name][:-1] = values.ravel()
+    slots["row"][-1] = len(jumps.entries) - 1
+    batch = aligned(1, candidates.BATCH)
+    batch["mean_wait"], batch["end"], batch["read"] = 1 / weights.sum(), sampler.time, candidates.SIZE
+    return Bounded(
+        progress=sampler.progress,
+        network=sampler.network,
+        random=random,
+        batch=batch,
+        batches_left=np.array([max(_LEAST_BUDGET, _BUDGET_PER_CHANNEL * len(weights)) // candidates.SIZE]),
+        channels=alias_rows(
+            np.array([0, len(used)]), weights[used], np.where(used < counts.size, used, ~(used - counts.size))
+        ),
+        slots=slots,
+        counts=slots.view(np.float64),
+        destinations=jumps.entries,
+        scales=sampler.coefficients,
+        bounds=bounds,
+        totals=sampler.totals,
+        held=sampler.held,
+        pools=system.shape[1],
+        reads_time=len(sampler.held) > 0,
+    )
