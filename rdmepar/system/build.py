@@ -91,6 +91,7 @@ class _Builder:
             parameter_names=list(self.changing),
             events=self._events(),
             thresholds=[threshold for condition in conditions for threshold in time_thresholds(condition)],
+            switches=[t for channel in channels for t in time_thresholds(channel.formula) if not needs_program(t)],
             equalities=[index for index, condition in enumerate(conditions) if _equates_totals(condition)],
             readout=self._readout(pools),
         )

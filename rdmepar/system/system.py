@@ -75,6 +75,7 @@ class System:
     parameter_names: list[str]
     events: list[Trigger]
     thresholds: list[Node]  # the times at which a condition may turn true by itself
+    switches: list[Node]  # and those at which a rate may jump
     equalities: list[int]  # the conditions that ask for a total to equal something
     readout: Readout
 

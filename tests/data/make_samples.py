@@ -16,6 +16,16 @@ def run(method, **options):
     return rp.simulate(model, [0, 0.25, 0.5, 0.75, 1], 1, METHODS[method], checkpoint_every=0, **options)
 
 
+def run_gene(**options):
+    """The first release ran it by another kernel than later ones do."""
+    model = rp.Model(rp.Mesh.line(1, 9))
+    for name, diffusion, initial in ("Free", 0, [1] + [0] * 8), ("Bound", 0, 0), ("P", 0.01, 20), ("Made", 0, 0):
+        model.add_species(name, diffusion, initial)
+    model.add_reaction("Free + P <-> Bound", (100, 0.1))
+    model.add_reaction("P -> P + Made", 0.5)
+    return rp.simulate(model, [i / 10 for i in range(800)], 1, record=[], checkpoint_every=0, **options)
+
+
 def stop_half_way(activity, share):
     if share > 0.6:
         raise KeyboardInterrupt
@@ -28,4 +38,7 @@ if __name__ == "__main__":
         with suppress(KeyboardInterrupt):
             run(method, output=f"{stem}-{method}.vtkhdf", progress=stop_half_way)
         Path(f"{stem}-{method}.vtkhdf").unlink()
+    with suppress(KeyboardInterrupt):
+        run_gene(output=f"{stem}-gene.vtkhdf", progress=stop_half_way)
+    Path(f"{stem}-gene.vtkhdf").unlink()
     rp.ensemble(binding(), [0, 1], 1, 1, output=f"{stem}-batch")

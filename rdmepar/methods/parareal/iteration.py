@@ -45,11 +45,11 @@ class Problem:
     def mismatch(self, fine_ends: States, next_starts: States, coarse_ends: States) -> float:
         return distance(fine_ends, next_starts)
 
-    def recall(self, name: SliceName) -> Fine | None:
+    def recall(self, name: SliceName, start: np.ndarray) -> Fine | None:
         """A slice that an earlier, interrupted run has done."""
         return None
 
-    def keep(self, name: SliceName, result: Fine) -> Fine:
+    def keep(self, name: SliceName, start: np.ndarray, result: Fine) -> Fine:
         """Called for every slice that is done. What it gives is held in place of the result."""
         return result
 
@@ -95,7 +95,7 @@ class Iteration:
                 if isinstance(result, BaseException):
                     raise result
                 self._fine_seconds[name.iteration][name.slice] = result.seconds
-                self._finish(name, self._problem.keep(name, result))
+                self._finish(name, self._problem.keep(name, self._iterates[name.iteration - 1][name.slice], result))
 
     def _is_unchanged(self, k: int, n: int) -> bool:
         return k > 0 and np.array_equal(self._iterates[k][n], self._iterates[k - 1][n])
@@ -110,7 +110,7 @@ class Iteration:
                 self._finish(name, self._fine[k - 1][n])
             elif not workers.has_room:
                 continue
-            elif recalled := self._problem.recall(name):
+            elif recalled := self._problem.recall(name, self._iterates[k - 1][n]):
                 self._fine_seconds[k][n] = recalled.seconds
                 self._finish(name, recalled)
             else:

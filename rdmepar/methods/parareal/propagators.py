@@ -14,7 +14,7 @@ from rdmepar.methods.parareal.iteration import Fine, Iteration, Problem, SliceNa
 from rdmepar.methods.parareal.mismatch import Mismatch
 from rdmepar.methods.parareal.serial_cost import serial_seconds
 from rdmepar.methods.ssa import Ssa
-from rdmepar.run.job import Job, check_memory
+from rdmepar.run.job import Job, check_memory, digest
 from rdmepar.run.monitor import Ending, Monitor
 from rdmepar.solvers.clock.solver import ClockSolver
 from rdmepar.solvers.nrm.solver import NrmSolver
@@ -113,15 +113,22 @@ class _OnSystem(Problem):
     def mismatch(self, fine_ends: States, next_starts: States, coarse_ends: States) -> float:
         return self._mismatch(fine_ends, next_starts, coarse_ends)
 
-    def recall(self, name: SliceName) -> Fine | None:
+    def recall(self, name: SliceName, start: np.ndarray) -> Fine | None:
+        """Only if it began from `start`, as another release or machine may guess otherwise. The first release did not
+        note that, so only its exact slices count."""
         arrays = self._monitor.recall(_file_of(name))
-        return Fine(arrays["end"], float(arrays["seconds"]), name) if arrays else None
+        if arrays and (
+            arrays["start"] == digest(start.tobytes()) if "start" in arrays else name.slice < name.iteration
+        ):
+            return Fine(arrays["end"], float(arrays["seconds"]), name)
+        return None
 
-    def keep(self, name: SliceName, result: Fine) -> Fine:
+    def keep(self, name: SliceName, start: np.ndarray, result: Fine) -> Fine:
         if result.failure:
             return result
         frames, last, firings = result.output
         arrays = {"end": result.end, "seconds": result.seconds, "last": last, "events": firings, **frames._asdict()}
+        arrays["start"] = digest(start.tobytes())
         return result._replace(output=name) if self._monitor.keep(_file_of(name), arrays) else result
 
     def outputs(self, results: list[Fine]) -> Iterator[SliceOutput]:

@@ -35,7 +35,8 @@ def bundled(pattern: sp.csr_matrix, weights: np.ndarray, table_of: np.ndarray, c
     bundles = []
     for table, run in itertools.groupby(range(len(table_of)), table_of.__getitem__):
         pools = list(run)
-        bundles += [(table, first, min(_LANES, pools[-1] + 1 - first)) for first in pools[::_LANES]]
+        if constants[pools].any():
+            bundles += [(table, first, min(_LANES, pools[-1] + 1 - first)) for first in pools[::_LANES]]
     starts, columns = pattern.indptr.astype(np.uint32), pattern.indices.astype(np.uint32)
     return Bundled(starts, columns, np.ascontiguousarray(weights), constants.astype(float), np.array(bundles, _BUNDLE))
 
@@ -82,7 +83,7 @@ def _weighted_rows(typing: Any, weights: Any, rows: Any, u: Any, start: Any, end
 
 @step
 def gather(matrix: Bundled, start: int, end: int, u: np.ndarray, out: np.ndarray) -> None:
-    """Set `out` to each pool's sum over these entries of a row."""
+    """Set `out` to each pool's sum over these entries of a row. Immobile pools are left alone."""
     for bundle in matrix.bundles:
         sums = _weighted_rows(matrix.weights[bundle.table], matrix.columns, u, start, end, bundle.first, bundle.size)
         for lane in range(_LANES):
@@ -91,13 +92,20 @@ def gather(matrix: Bundled, start: int, end: int, u: np.ndarray, out: np.ndarray
                 out[pool] = sums[lane] * matrix.constants[pool]
 
 
+@step
+def times_block(x: np.ndarray, block: np.ndarray, all_rows: np.ndarray, out: np.ndarray) -> None:
+    """x @ block, for a small dense one. `all_rows` counts up from zero."""
+    pools = uint64(len(x))
+    for first in range(uint64(0), pools, uint64(_LANES)):
+        size = min(uint64(_LANES), pools - first)
+        sums = _weighted_rows(x, all_rows, block, uint64(0), pools, first, size)
+        for lane in range(_LANES):
+            if lane < size:
+                out[first + uint64(lane)] = sums[lane]
+
+
 @kernel
-def _multiply(matrix: Bundled, u: np.ndarray, out: np.ndarray) -> None:
-    for v in range(uint64(len(out))):
+def multiply(matrix: Bundled, first: int, end: int, u: np.ndarray, out: np.ndarray) -> None:
+    """These rows of the product."""
+    for v in range(uint64(first), uint64(end)):
         gather(matrix, matrix.starts[v], matrix.starts[v + uint64(1)], u, out[v])
-
-
-def product(matrix: Bundled, u: np.ndarray) -> np.ndarray:
-    out = np.empty((len(matrix.starts) - 1, u.shape[1]))
-    _multiply(matrix, u, out)
-    return out

@@ -3,42 +3,71 @@
 pyamg builds the hierarchy from the mesh, once. Every level holds each pool's Galerkin diffusion operator, and a dense
 block at each vertex for the time step and the reactions. Block Gauss-Seidel smooths, so that neither stiff reactions
 nor long steps slow it down, and a new step only has to invert the blocks again.
+The vertices of all levels are numbered on from one another, so that one set of arrays holds them.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
 from numba import uint64
 
-from rdmepar.kernels.jit import kernel, step
-from rdmepar.solvers.pde.bundled import Bundled, alike_for_all, bundled, gather, product
+from rdmepar.kernels.jit import kernel, step, subroutine
+from rdmepar.solvers.pde import lu
+from rdmepar.solvers.pde.bundled import Bundled, alike_for_all, bundled, gather, multiply, times_block
 from rdmepar.system.system import System, per_system
 
-_COARSEST_UNKNOWNS = 200
-
-
-class Level(NamedTuple):
-    exchange: Bundled  # minus the stiffness off the diagonal
-    splits: np.ndarray  # where each row passes the diagonal
-    diagonal: np.ndarray  # (vertices, pools)
+_COARSEST_UNKNOWNS = 60
 
 
 class Hierarchy(NamedTuple):
-    levels: list[Level]
-    prolongations: list[Bundled]
-    restrictions: list[Bundled]
-    block_restrictions: list[Bundled]
+    firsts: np.ndarray  # the first vertex of each level, and the number of all
+    exchange: Bundled  # minus the stiffness off the diagonal
+    splits: np.ndarray  # where each row passes the diagonal
+    diagonal: np.ndarray  # (vertices, pools)
+    prolongation: Bundled
+    restriction: Bundled
+    block_restriction: Bundled
     coarsest: np.ndarray  # its stiffness, dense
 
 
 @per_system
 def hierarchy_of(system: System) -> Hierarchy:
+    diffusion, pools = system.diffusion, system.shape[1]
+    levels = [[sp.csr_matrix(sp.diags(table @ np.ones(table.shape[0])) - table) for table in diffusion.tables]]
+    prolongations = _prolongations(levels[0], pools)
+    for prolongation in prolongations:
+        levels.append([sp.csr_matrix(prolongation.T @ matrix @ prolongation) for matrix in levels[-1]])
+    firsts = np.cumsum([0, *(level[0].shape[0] for level in levels)])
+    size = firsts[-1] - firsts[-2]
+    coarsest = np.zeros((size, pools, size, pools))
+    for pool in range(pools):
+        coarsest[:, pool, :, pool] = diffusion.constants[pool] * levels[-1][diffusion.table_of[pool]].toarray()
+    stiffness = [sp.block_diag(matrices, "csr") for matrices in zip(*levels, strict=True)]
+    pattern = sp.csr_matrix(sum(abs(matrix) for matrix in stiffness))
+    pattern = sp.csr_matrix(pattern - sp.diags(pattern.diagonal()))
+    pattern.eliminate_zeros()
+    pattern.sort_indices()
+    rows, columns = pattern.nonzero()
+    weights = np.array([-np.ravel(matrix[rows, columns]) for matrix in stiffness])
+    upwards = sp.block_diag([sp.csr_matrix((0, firsts[1])), *prolongations, sp.csr_matrix((size, 0))], "csr")
+    return Hierarchy(
+        firsts,
+        bundled(pattern, weights, diffusion.table_of, diffusion.constants),
+        (pattern.indptr[:-1] + np.bincount(rows[columns < rows], minlength=firsts[-1])).astype(np.uint32),
+        np.ascontiguousarray(
+            np.array([matrix.diagonal() for matrix in stiffness])[diffusion.table_of].T * diffusion.constants
+        ),
+        alike_for_all(upwards, pools),
+        alike_for_all(upwards.T, pools),
+        alike_for_all(upwards.T, pools**2),
+        coarsest.reshape(size * pools, -1),
+    )
+
+
+def _prolongations(stiffness: list[sp.csr_matrix], pools: int) -> list[sp.csr_matrix]:
     import pyamg
 
-    diffusion, pools = system.diffusion, system.shape[1]
-    stiffness = [sp.csr_matrix(sp.diags(table @ np.ones(table.shape[0])) - table) for table in diffusion.tables]
     together = sum(matrix / matrix.diagonal().mean() for matrix in stiffness[1:] if matrix.nnz)
     solver = pyamg.smoothed_aggregation_solver(
         sp.csr_matrix(together),
@@ -49,68 +78,48 @@ def hierarchy_of(system: System) -> Hierarchy:
     # Scaled so that a constant on one level is the same constant on the next.
     scales = [sp.diags(np.ravel(level.B)) for level in solver.levels]
     inverses = [sp.diags(1 / np.where(np.ravel(level.B) != 0, np.ravel(level.B), 1)) for level in solver.levels]
-    prolongations = [sp.csr_matrix(inverses[i] @ level.P @ scales[i + 1]) for i, level in enumerate(solver.levels[:-1])]
-    levels = []
-    for prolongation in prolongations:
-        levels.append(_level(stiffness, system))
-        stiffness = [sp.csr_matrix(prolongation.T @ matrix @ prolongation) for matrix in stiffness]
-    size = stiffness[0].shape[0]
-    coarsest = np.zeros((size, pools, size, pools))
-    for pool in range(pools):
-        coarsest[:, pool, :, pool] = diffusion.constants[pool] * stiffness[diffusion.table_of[pool]].toarray()
-    return Hierarchy(
-        levels,
-        [alike_for_all(matrix, pools) for matrix in prolongations],
-        [alike_for_all(matrix.T, pools) for matrix in prolongations],
-        [alike_for_all(matrix.T, pools**2) for matrix in prolongations],
-        coarsest.reshape(size * pools, -1),
+    return [sp.csr_matrix(inverses[i] @ level.P @ scales[i + 1]) for i, level in enumerate(solver.levels[:-1])]
+
+
+class Cycle(NamedTuple):
+    """For the matrix stiffness + blocks, on concentrations of shape (vertices, pools)."""
+
+    grid: Hierarchy
+    blocks: np.ndarray  # column by column
+    inverses: np.ndarray
+    factors: np.ndarray  # of the coarsest level
+    pivots: np.ndarray
+    b: np.ndarray
+    u: np.ndarray
+    residual: np.ndarray
+    local: np.ndarray
+    all_pools: np.ndarray
+    depth: np.ndarray  # how many levels below the first it goes to: all, or none
+
+
+def make_cycle(grid: Hierarchy) -> Cycle:
+    vertices, pools = grid.diagonal.shape
+    b, u, residual = np.zeros((3, vertices, pools))
+    blocks, inverses = np.zeros((vertices, pools**2)), np.zeros((vertices, pools, pools))
+    pivots, local = np.zeros(len(grid.coarsest), np.int64), np.zeros((2, pools))
+    return Cycle(
+        grid,
+        blocks,
+        inverses,
+        np.zeros_like(grid.coarsest),
+        pivots,
+        b,
+        u,
+        residual,
+        local,
+        np.arange(pools, dtype=np.uint32),
+        np.zeros(1, np.int64),
     )
-
-
-def _level(stiffness: list[sp.csr_matrix], system: System) -> Level:
-    pattern = sp.csr_matrix(sum(abs(matrix) for matrix in stiffness))
-    pattern = sp.csr_matrix(pattern - sp.diags(pattern.diagonal()))
-    pattern.eliminate_zeros()
-    pattern.sort_indices()
-    rows, columns = pattern.nonzero()
-    table_of, constants = system.diffusion.table_of, system.diffusion.constants
-    weights = np.array([-np.ravel(matrix[rows, columns]) if len(rows) else [] for matrix in stiffness])
-    diagonals = np.array([matrix.diagonal() for matrix in stiffness])
-    splits = pattern.indptr[:-1] + np.bincount(rows[columns < rows], minlength=pattern.shape[0])
-    return Level(
-        bundled(pattern, weights, table_of, constants),
-        splits.astype(np.uint32),
-        np.ascontiguousarray(diagonals[table_of].T * constants),
-    )
-
-
-@step
-def _invert(a: np.ndarray, pivots: np.ndarray) -> None:
-    """In place, by Gauss-Jordan elimination with exchanges of rows. On small blocks, faster than solving by LU."""
-    size = uint64(len(a))
-    for k in range(size):
-        pivot = k
-        for i in range(k + uint64(1), size):
-            pivot = i if abs(a[i, k]) > abs(a[pivot, k]) else pivot
-        pivots[k] = pivot
-        for j in range(size if pivot != k else uint64(0)):
-            a[k, j], a[pivot, j] = a[pivot, j], a[k, j]
-        scale, a[k, k] = 1 / a[k, k], 1.0
-        for j in range(size):
-            a[k, j] *= scale
-        for i in range(size):
-            if i != k and a[i, k] != 0:
-                factor, a[i, k] = a[i, k], 0.0
-                for j in range(size):
-                    a[i, j] -= factor * a[k, j]
-    for k in range(len(a) - 1, -1, -1):
-        for i in range(size if pivots[k] != k else uint64(0)):
-            a[i, k], a[i, pivots[k]] = a[i, pivots[k]], a[i, k]
 
 
 @kernel
 def _invert_blocks(blocks: np.ndarray, diagonal: np.ndarray, inverses: np.ndarray, pivots: np.ndarray) -> None:
-    pools = uint64(len(pivots))
+    pools = uint64(diagonal.shape[1])
     for v in range(uint64(len(blocks))):
         block = inverses[v]
         for i in range(pools):
@@ -119,71 +128,96 @@ def _invert_blocks(blocks: np.ndarray, diagonal: np.ndarray, inverses: np.ndarra
             block[i, i] += diagonal[v, i]
             if block[i, i] == 0:  # absent from this vertex, so its row and column of the inverse are zero
                 block[i, i] = np.inf
-        _invert(block, pivots)
+        lu.invert(block, pivots)
+
+
+@step
+def _factorise_coarsest(cycle: Cycle) -> None:
+    factors, pools, blocks = cycle.factors, cycle.b.shape[1], cycle.blocks[cycle.grid.firsts[-2] :]
+    for i in range(len(factors)):
+        v, row = divmod(i, pools)
+        for j in range(len(factors)):
+            factors[i, j] = cycle.grid.coarsest[i, j]
+        for column in range(pools):
+            factors[i, v * pools + column] += blocks[v, column * pools + row]
+        factors[i, i] += factors[i, i] == 0
+    lu.factorise(factors, cycle.pivots)
 
 
 @kernel
-def _gauss_seidel(
-    level: Level, inverses: np.ndarray, b: np.ndarray, u: np.ndarray, forward: bool, local: np.ndarray
-) -> None:
+def prepare(cycle: Cycle, sizes: np.ndarray, shift: float, is_deep: bool) -> None:
+    """The first level's blocks must hold the reactions' Jacobian, on counts."""
+    grid, (vertices, pools) = cycle.grid, sizes.shape
+    for v in range(vertices):
+        for i in range(pools):
+            cycle.blocks[v, i * pools + i] -= shift
+            for j in range(pools):
+                cycle.blocks[v, i * pools + j] *= -sizes[v, i]
+    cycle.depth[0] = (len(grid.firsts) - 2) * is_deep
+    if is_deep:
+        multiply(grid.block_restriction, vertices, len(cycle.blocks), cycle.blocks, cycle.blocks)
+        _factorise_coarsest(cycle)
+    _invert_blocks(
+        cycle.blocks[: grid.firsts[-2 if is_deep else 1]], grid.diagonal, cycle.inverses, cycle.local[1].view(np.int64)
+    )
+
+
+@subroutine
+def _gauss_seidel(cycle: Cycle, first: int, end: int, forward: bool) -> None:
     """Forward, from u = 0; or backward, from the u given."""
-    count, starts = len(u), level.exchange.starts
-    for turn in range(count):
-        v = uint64(turn if forward else count - 1 - turn)
-        gather(level.exchange, starts[v], level.splits[v] if forward else starts[v + uint64(1)], u, local)
-        for pool in range(uint64(len(local))):
-            total = 0.0
-            for other in range(uint64(len(local))):
-                total += inverses[v, pool, other] * (local[other] + b[v, other])
-            u[v, pool] = total
-
-
-@kernel
-def _residual_after_forward(level: Level, u: np.ndarray, residual: np.ndarray) -> None:
-    for v in range(uint64(len(u))):
-        gather(level.exchange, level.splits[v], level.exchange.starts[v + uint64(1)], u, residual[v])
-
-
-@kernel
-def _multiply(level: Level, blocks: np.ndarray, u: np.ndarray, out: np.ndarray) -> None:
-    pools, starts = uint64(u.shape[1]), level.exchange.starts
-    for v in range(uint64(len(u))):
-        gather(level.exchange, starts[v], starts[v + uint64(1)], u, out[v])
+    grid, starts, inflow, known = cycle.grid, cycle.grid.exchange.starts, cycle.local[0], cycle.local[1]
+    pools = uint64(len(known))
+    for turn in range(end - first):
+        v = uint64(first + turn if forward else end - 1 - turn)
+        gather(grid.exchange, starts[v], grid.splits[v] if forward else starts[v + uint64(1)], cycle.u, inflow)
         for pool in range(pools):
-            total = level.diagonal[v, pool] * u[v, pool]
-            for other in range(pools):
-                total += blocks[v, pool * pools + other] * u[v, other]
-            out[v, pool] = total - out[v, pool]
+            known[pool] = inflow[pool] + cycle.b[v, pool]
+        times_block(known, cycle.inverses[v], cycle.all_pools, cycle.u[v])
 
 
-class Cycle:
-    """For the matrix stiffness + blocks, on concentrations of shape (vertices, pools)."""
+@step
+def _restrict_residual(cycle: Cycle, level: int) -> None:
+    grid, firsts = cycle.grid, cycle.grid.firsts
+    cycle.residual[firsts[level] : firsts[level + 1]] = 0.0
+    for v in range(uint64(firsts[level]), uint64(firsts[level + 1])):
+        gather(grid.exchange, grid.splits[v], grid.exchange.starts[v + uint64(1)], cycle.u, cycle.residual[v])
+    multiply(grid.restriction, firsts[level + 1], firsts[level + 2], cycle.residual, cycle.b)
 
-    def __init__(self, hierarchy: Hierarchy, blocks: np.ndarray) -> None:
-        self._hierarchy, self._blocks = hierarchy, blocks
-        pools = round(blocks.shape[1] ** 0.5)
-        self._local = np.zeros(pools)
-        self._inverses = []
-        for level, restriction in zip(hierarchy.levels, hierarchy.block_restrictions, strict=True):
-            self._inverses.append(np.empty((len(blocks), pools, pools)))
-            _invert_blocks(blocks, level.diagonal, self._inverses[-1], np.zeros(pools, int))
-            blocks = product(restriction, blocks)
-        coarsest = hierarchy.coarsest + scipy.linalg.block_diag(*blocks.reshape(-1, pools, pools))
-        self._coarsest = scipy.linalg.lu_factor(coarsest + np.diag(coarsest.diagonal() == 0), check_finite=False)
 
-    def multiply(self, u: np.ndarray) -> np.ndarray:
-        out = np.empty_like(u)
-        _multiply(self._hierarchy.levels[0], self._blocks, u, out)
-        return out
+@step
+def _add_correction(cycle: Cycle, first: int, end: int) -> None:
+    multiply(cycle.grid.prolongation, first, end, cycle.u, cycle.residual)
+    u, correction = cycle.u[first:end].reshape(-1), cycle.residual[first:end].reshape(-1)
+    for i in range(uint64(len(u))):
+        u[i] += correction[i]
 
-    def apply(self, b: np.ndarray, depth: int = 0) -> np.ndarray:
-        hierarchy = self._hierarchy
-        if depth == len(hierarchy.levels):
-            return scipy.linalg.lu_solve(self._coarsest, b.ravel(), check_finite=False).reshape(b.shape)
-        level, u, residual = hierarchy.levels[depth], np.empty_like(b), np.empty_like(b)
-        _gauss_seidel(level, self._inverses[depth], b, u, True, self._local)
-        _residual_after_forward(level, u, residual)
-        correction = self.apply(product(hierarchy.restrictions[depth], residual), depth + 1)
-        u += product(hierarchy.prolongations[depth], correction)
-        _gauss_seidel(level, self._inverses[depth], b, u, False, self._local)
-        return u
+
+@subroutine
+def apply(cycle: Cycle) -> None:
+    """From the first level's b to its u."""
+    firsts, depth = cycle.grid.firsts, cycle.depth[0]
+    for level in range(max(depth, 1)):
+        _gauss_seidel(cycle, firsts[level], firsts[level + 1], True)
+        if depth:
+            _restrict_residual(cycle, level)
+    if depth:
+        u, b = cycle.u[firsts[depth] :].reshape(-1), cycle.b[firsts[depth] :].reshape(-1)
+        for i in range(len(u)):
+            u[i] = b[i]
+        lu.substitute(cycle.factors, cycle.pivots, u)
+    for level in range(max(depth, 1) - 1, -1, -1):
+        if depth:
+            _add_correction(cycle, firsts[level], firsts[level + 1])
+        _gauss_seidel(cycle, firsts[level], firsts[level + 1], False)
+
+
+@subroutine
+def times_matrix(cycle: Cycle) -> None:
+    """From the first level's u to its b."""
+    grid, starts, inflow, u = cycle.grid, cycle.grid.exchange.starts, cycle.local[0], cycle.u
+    pools, blocks = uint64(len(inflow)), cycle.blocks.reshape(cycle.inverses.shape)
+    for v in range(uint64(grid.firsts[1])):
+        gather(grid.exchange, starts[v], starts[v + uint64(1)], u, inflow)
+        times_block(u[v], blocks[v], cycle.all_pools, cycle.b[v])
+        for pool in range(pools):
+            cycle.b[v, pool] += grid.diagonal[v, pool] * u[v, pool] - inflow[pool]

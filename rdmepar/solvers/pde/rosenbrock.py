@@ -1,4 +1,7 @@
-"""RODAS3 (Sandu et al. 1997): linearly implicit, L-stable, of order 3, with step control.
+"""Rosenbrock methods: linearly implicit, L-stable, with step control.
+
+RODAS4 (Hairer and Wanner 1996) takes the longer steps on smooth equations. RODAS3 (Sandu et al. 1997) is the cheaper
+where little accuracy is asked, and the safer on a law that may switch.
 
 The stepping is written once. For small systems numba compiles it; for large ones it runs as it stands, since there the
 time goes into the linear solves.
@@ -6,7 +9,7 @@ time goes into the linear solves.
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,22 +31,79 @@ CONTROL = np.dtype(
         ("forced", np.int64),  # steps in a row that failed, and could not be made shorter
     ]
 )
-WORK_ROWS = 6
+WORK_ROWS = 9
 MOST_FORCED = 4  # a jump takes one or two
-_GAMMA = 0.5
 _SHORTEST = 2.0**-50  # of the time: a few roundings
 
 
-@kernel
-def _add(out: np.ndarray, a: float, x: np.ndarray, b: float, y: np.ndarray) -> None:
-    for i in range(len(out)):
-        out[i] += a * x[i] + b * y[i]
+class Accuracy(NamedTuple):
+    rtol: float
+    atol: float  # molecules
+    noise: float = 0.0  # Poisson deviations
+    krylov: float = 1e-6
+
+
+class Tableau(NamedTuple):
+    """Stage i solves (1 / (h gammas[0]) - J) k_i = f(t + alphas[i] h, x + a[i] k) + c[i] k / h + gammas[i] h df/dt.
+
+    The last stage is the error, and takes its own argument on to the result.
+    """
+
+    order: int
+    caution: float  # by how much its estimate overstates the error, beside that of RODAS3
+    alphas: np.ndarray
+    gammas: np.ndarray
+    a: np.ndarray
+    c: np.ndarray
+
+
+def _lower(*rows: list[float]) -> np.ndarray:
+    return np.array([row + [0.0] * (len(rows) + 1 - len(row)) for row in ([], *rows)])
+
+
+RODAS3 = Tableau(
+    3,
+    1.0,
+    np.array([0.0, 0, 1, 1]),
+    np.array([0.5, 1.5, 0, 0]),
+    _lower([0], [2, 0], [2, 0, 1]),
+    _lower([4], [1, -1], [1, -1, -8 / 3]),
+)
+_FIFTH = [1.221224509226641, 6.019134481288629, 12.53708332932087, -0.6878860361058950]
+RODAS4 = Tableau(
+    4,
+    2.0,
+    np.array([0, 0.386, 0.21, 0.63, 1, 1]),
+    np.array([0.25, -0.1043, 0.1035, -0.0362, 0, 0]),
+    _lower(
+        [1.544],
+        [0.9466785280815826, 0.2557011698983284],
+        [3.314825187068521, 2.896124015972201, 0.9986419139977817],
+        _FIFTH,
+        [*_FIFTH, 1],
+    ),
+    _lower(
+        [-5.6688],
+        [-2.430093356833875, -0.2063599157091915],
+        [-0.1073529058151375, -9.594562251023355, -20.47028614809616],
+        [7.496443313967647, -10.24680431464352, -33.99990352819905, 11.70890893206160],
+        [8.083246795921522, -7.981132988064893, -31.52159432874371, 16.31930543123136, -6.058818238834054],
+    ),
+)
 
 
 @kernel
-def _copy(out: np.ndarray, x: np.ndarray) -> None:
+def _add(out: np.ndarray, weight: float, x: np.ndarray) -> None:
+    for i in range(len(out) if weight else 0):
+        out[i] += weight * x[i]
+
+
+@kernel
+def _combine(out: np.ndarray, x: np.ndarray, scale: float, weights: np.ndarray, stages: np.ndarray) -> None:
     for i in range(len(out)):
         out[i] = x[i]
+    for j, weight in enumerate(weights):
+        _add(out, scale * weight, stages[j])
 
 
 @kernel
@@ -88,9 +148,11 @@ def make_integrator(rates: Any, linearise: Any, solve: Any) -> Callable[..., Non
     sets by_time = df/dt. solve(p, b) solves in place.
     """
 
-    def integrate(p: Any, controls: np.ndarray, x: np.ndarray, work: np.ndarray, until: float, attempts: int) -> None:
+    def integrate(
+        p: Any, rule: Tableau, controls: np.ndarray, x: np.ndarray, work: np.ndarray, until: float, attempts: int
+    ) -> None:
         control = controls[0]
-        k1, k2, k3, k4, y, by_time = work[0], work[1], work[2], work[3], work[4], work[5]
+        y, slopes, by_time, stages, gap = work[0], work[1], work[2], work[3:], work[2 + len(rule.alphas)]
         for _ in range(attempts):
             t = control["time"]
             if t >= until or control["forced"] > MOST_FORCED:
@@ -105,28 +167,19 @@ def make_integrator(rates: Any, linearise: Any, solve: Any) -> Callable[..., Non
                 control["step"] = h / 2
                 continue
 
-            linearise(p, t, x, 1 / (_GAMMA * h), by_time)
-            rates(p, t, x, k1)
-            _copy(k2, k1)
-            _add(k1, h / 2, by_time, 0.0, by_time)
-            solve(p, k1)
-            _add(k2, 4 / h, k1, 1.5 * h, by_time)
-            solve(p, k2)
-            _copy(y, x)
-            _add(y, 2.0, k1, 0.0, k1)
-            rates(p, t + h, y, k3)
-            _add(k3, 1 / h, k1, -1 / h, k2)
-            solve(p, k3)
-            _add(y, 1.0, k3, 0.0, k3)
-            rates(p, t + h, y, k4)
-            _add(k4, 1 / h, k1, -1 / h, k2)
-            _add(k4, -8 / (3 * h), k3, 0.0, k3)
-            solve(p, k4)
-            _add(y, 1.0, k4, 0.0, k4)
+            linearise(p, t, x, 1 / (rule.gammas[0] * h), by_time)
+            for i in range(len(rule.alphas)):
+                _combine(y, x, 1.0, rule.a[i], stages)
+                if i == 0 or rule.alphas[i] > 0:
+                    rates(p, t + rule.alphas[i] * h, y, slopes)
+                _combine(stages[i], slopes, 1 / h, rule.c[i], stages)
+                _add(stages[i], rule.gammas[i] * h, by_time)
+                solve(p, stages[i])
+            _add(y, 1.0, gap)
 
             if not p.reactions.is_mass_action:
-                undamp(p.reactions, t, t + h, x, y, k4)
-            error = _error_norm(controls, x, y, k4)
+                undamp(p.reactions, t, t + h, x, y, gap)
+            error = _error_norm(controls, x, y, gap) / rule.caution
             if error <= 1 and control["is_timed"] and unseen_events(p.reactions, t, t + h, y, rtol) > unseen:
                 error = 8.0  # a pulse acts on molecules that were not there at the start
             if (
@@ -136,10 +189,10 @@ def make_integrator(rates: Any, linearise: Any, solve: Any) -> Callable[..., Non
             ):
                 error = 8.0
             if is_forced:
-                rates(p, t, x, k1)
-                error = math.inf if _has_passed_a_pole(x, y, k1) else error
+                rates(p, t, x, slopes)
+                error = math.inf if _has_passed_a_pole(x, y, slopes) else error
             control["forced"] += is_forced and error > 1
-            proposed = h * min(6.0, max(0.1, 0.9 / max(error, 1e-9) ** (1 / 3)))
+            proposed = h * min(6.0, max(0.1, 0.9 / max(error, 1e-9) ** (1 / rule.order)))
             control["step"] = max(proposed, control["step"]) if is_last and error <= 1 else proposed
             if error <= 1 or (is_forced and error < math.inf):
                 control["forced"] *= h < 1e3 * shortest

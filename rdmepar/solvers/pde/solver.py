@@ -1,9 +1,10 @@
 """`pde`: the solver that a Trajectory drives."""
 
+import bisect
 import math
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from rdmepar.solvers.interface import Restart
 from rdmepar.solvers.pde import dense, sparse
 from rdmepar.solvers.pde.excursions import Line, passing_condition
 from rdmepar.solvers.pde.reactions import first_bad_rate, reactions_of
-from rdmepar.solvers.pde.rosenbrock import CONTROL, MOST_FORCED, WORK_ROWS
+from rdmepar.solvers.pde.rosenbrock import CONTROL, MOST_FORCED, RODAS3, RODAS4, WORK_ROWS, Accuracy
 from rdmepar.system.conservation import conservation_laws
 from rdmepar.system.system import System
 from rdmepar.threads import one_blas_thread
@@ -23,13 +24,6 @@ _SMOOTHING = 0.01  # of the span
 _SDIRK = 1 - math.sqrt(0.5)
 _BLOWN_UP = 1e100  # molecules
 _INSTANT = 1e-200  # s; the inverse of a shorter step, as to where `t > 0` turns true, may overflow
-
-
-class Accuracy(NamedTuple):
-    rtol: float
-    atol: float  # molecules
-    noise: float = 0.0  # Poisson deviations
-    krylov: float = 1e-6
 
 
 class PdeSolver:
@@ -75,8 +69,11 @@ class PdeSolver:
             self.problem: Any = (
                 dense.dense_problem(reactions, sparse.diffusion_matrix(self.system).toarray())
                 if self.is_small
-                else sparse.sparse_problem(self.system, reactions, self._accuracy.krylov)
+                else sparse.sparse_problem(self.system, reactions, self._accuracy)
             )
+            times = (float(t.evaluate(lambda leaf: parameters[leaf.value])) for t in self.system.switches)
+            self._switches = [*sorted({t for t in times if 0 < t < math.inf}), math.inf]
+            self._rule = RODAS4 if reactions.is_mass_action and not self._accuracy.noise else RODAS3
         self._x, self._first = counts.flatten(), counts.copy()
         if time != self._crossed_at:
             self._crossed_at, self._quick_crossings = -math.inf, 0
@@ -115,7 +112,7 @@ class PdeSolver:
             self._smooth(until)
         while self.time < until:
             before = (self.time, self._x.copy()) if len(self.held) else None
-            self._step(until, attempts)
+            self._step_to_a_switch(until, attempts)
             if before:
                 self._stop_within_a_passing_condition(*before)
             if before and self._has_risen():
@@ -131,8 +128,16 @@ class PdeSolver:
         self._check_no_runaway(*began)
         return reached
 
+    def _step_to_a_switch(self, until: float, attempts: int) -> None:
+        """Step control would find a known jump of a rate too, but in dozens of steps."""
+        switch = self._switches[bisect.bisect_left(self._switches, self.time)]
+        if self.time >= math.nextafter(switch, 0):
+            self._control["time"] = min(math.nextafter(switch, math.inf), until)
+        else:
+            self._step(min(until, math.nextafter(switch, 0)), attempts)
+
     def _step(self, until: float, attempts: int) -> None:
-        self._operations.integrate(self.problem, self._controls, self._x, self._work, until, attempts)
+        self._operations.integrate(self.problem, self._rule, self._controls, self._x, self._work, until, attempts)
         is_stuck = self._control["forced"] > MOST_FORCED
         if is_stuck or self._control["checks_rates"]:
             self._check_rates(self.time, self._x)
@@ -242,6 +247,9 @@ class PdeSolver:
 
 class EulerStep(PdeSolver):
     """One linearised backward Euler step for each span, however long, as in Engblom's dimer experiment."""
+
+    def _step_to_a_switch(self, until: float, attempts: int) -> None:
+        self._step(until, attempts)
 
     def _step(self, until: float, attempts: int) -> None:
         change, by_time = self._work[:2]

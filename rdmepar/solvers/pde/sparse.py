@@ -1,18 +1,21 @@
-"""Large systems: a sparse LU where that stays sparse, and otherwise GMRES preconditioned by multigrid."""
+"""Large systems: a banded or sparse LU where that stays sparse, and otherwise GMRES preconditioned by multigrid."""
 
 import math
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg.lapack import dgbtrf, dgbtrs
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
-from rdmepar.solvers.pde.multigrid import Cycle, hierarchy_of
+from rdmepar.solvers.pde import gmres, multigrid
 from rdmepar.solvers.pde.reactions import Reactions, add_rates, jacobian
-from rdmepar.solvers.pde.rosenbrock import make_integrator
+from rdmepar.solvers.pde.rosenbrock import Accuracy, make_integrator
 from rdmepar.system.system import System, per_system
 
-_MOST_ITERATIONS = 60
-_FEWEST_VERTICES_FOR_MULTIGRID = 250
+_WIDEST_BAND = 48
+_JUMPS_FOR_SMOOTHING_ALONE = 2  # in the time of a stage; the coarse levels then cost more than they save
+_FEWEST_VERTICES_FOR_MULTIGRID = 100
 
 
 @per_system
@@ -78,59 +81,68 @@ class Direct(Sparse):
         b[:] = math.nan if self._factors is None else self._factors.solve(b)
 
 
-class Krylov(Sparse):
-    def __init__(self, system: System, reactions: Reactions, tolerance: float) -> None:
+class Banded(Direct):
+    """In an order that keeps all entries near the diagonal, as on a line or a tree with few branches."""
+
+    def __init__(self, system: System, reactions: Reactions, order: np.ndarray, width: int) -> None:
         super().__init__(system, reactions)
-        self._tolerance, self._hierarchy = tolerance, hierarchy_of(system)
-        self._blocks = np.zeros((system.shape[0], system.shape[1] ** 2))
-        self._per_size = 1 / np.where(system.sizes > 0, system.sizes, math.inf)
-        self.solves = self.iterations = 0
+        self._order, self._width, ranks, entries = order, width, np.argsort(order), self._diffusion.tocoo()
+
+        def in_band(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+            return ranks[columns] * (3 * width + 1) + 2 * width + ranks[rows] - ranks[columns]
+
+        self._band = np.bincount(in_band(entries.row, entries.col), -entries.data, len(order) * (3 * width + 1)) * 1.0
+        self._chemistry = in_band(*self._places)
 
     def _factorise(self, shift: float) -> None:
-        sizes, blocks = self._system.sizes, self._blocks
-        blocks[:, :: sizes.shape[1] + 1] -= shift
-        blocks *= -np.tile(sizes, sizes.shape[1])
-        self._cycle = Cycle(self._hierarchy, blocks)
+        band, width = self._band.copy(), self._width
+        band[self._chemistry] -= self._blocks.ravel()
+        band[2 * width :: 3 * width + 1] += shift
+        self._factors, self._pivots, _ = dgbtrf(band.reshape(-1, 3 * width + 1).T, width, width, overwrite_ab=True)
 
     def solve(self, b: np.ndarray) -> None:
-        """GMRES, preconditioned from the left, so that the residual measures the error in molecules.
-
-        scipy's stops on the plain residual, which stiff rates inflate.
-        """
-        cycle, sizes = self._cycle, self._system.sizes
-        first = (cycle.apply(b.reshape(sizes.shape)) * sizes).ravel()
-        length = math.sqrt(first @ first)
-        self.solves += 1
-        if not length > 0:
-            b[:] = first
-            return
-        basis, hessenberg = [first / length], np.zeros((_MOST_ITERATIONS + 1, _MOST_ITERATIONS))
-        for k in range(1, _MOST_ITERATIONS + 1):
-            direction = (cycle.apply(cycle.multiply(basis[-1].reshape(sizes.shape) * self._per_size)) * sizes).ravel()
-            for j, earlier in enumerate(basis):
-                hessenberg[j, k - 1] = earlier @ direction
-                direction -= hessenberg[j, k - 1] * earlier
-            hessenberg[k, k - 1] = math.sqrt(direction @ direction)
-            self.iterations += 1
-            if not np.isfinite(hessenberg[k, k - 1]):
-                break
-            target = length * np.eye(k + 1)[0]
-            weights = np.linalg.lstsq(hessenberg[: k + 1, :k], target)[0]
-            residual = target - hessenberg[: k + 1, :k] @ weights
-            if np.linalg.norm(residual) <= self._tolerance * length:
-                # The residual is the correction that one more cycle would make, so it is added for free.
-                np.multiply(direction, -weights[-1], out=b)
-                for weight, earlier in zip(weights + residual[:k], basis, strict=True):
-                    b += weight * earlier
-                return
-            basis.append(direction / hessenberg[k, k - 1])
-        b[:] = math.nan  # the step is refused, and a shorter one is easier
+        b[self._order] = dgbtrs(self._factors, self._width, self._width, b[self._order], self._pivots)[0]
 
 
-def sparse_problem(system: System, reactions: Reactions, tolerance: float) -> Sparse:
-    is_wide = system.dimension > 1 and system.shape[0] > _FEWEST_VERTICES_FOR_MULTIGRID
-    if is_wide and system.diffusion.leaving.any() and hierarchy_of(system).levels:
-        return Krylov(system, reactions, tolerance)
+class Krylov(Sparse):
+    def __init__(self, system: System, reactions: Reactions, accuracy: Accuracy) -> None:
+        rows, columns = divmod(reactions.targets, system.shape[1])
+        super().__init__(system, reactions._replace(targets=columns * system.shape[1] + rows))
+        self._cycle = multigrid.make_cycle(multigrid.hierarchy_of(system))
+        self._gmres = gmres.make_gmres(self._cycle, accuracy, system.sizes)
+        self._blocks, self._jump_rate = (
+            self._cycle.blocks[: system.shape[0]],
+            system.diffusion.leaving.mean(axis=0).max(),
+        )
+        self.solves = self.iterations = 0
+
+    def linearise(self, t: float, x: np.ndarray, shift: float, by_time: np.ndarray) -> None:
+        self._gmres.counts[:] = x
+        super().linearise(t, x, shift, by_time)
+
+    def diffuse(self, x: np.ndarray, span: float) -> None:
+        self._gmres.counts[:] = x
+        super().diffuse(x, span)
+
+    def _factorise(self, shift: float) -> None:
+        multigrid.prepare(
+            self._cycle, self._system.sizes, shift, bool(self._jump_rate > _JUMPS_FOR_SMOOTHING_ALONE * shift)
+        )
+
+    def solve(self, b: np.ndarray) -> None:
+        self.solves, self.iterations = self.solves + 1, self.iterations + gmres.solve(self._gmres, b)
+
+
+def sparse_problem(system: System, reactions: Reactions, accuracy: Accuracy) -> Sparse:
+    (vertices, pools), links = system.shape, sp.csr_matrix(sum(table + table.T for table in system.diffusion.tables))
+    order = reverse_cuthill_mckee(links, symmetric_mode=True).astype(int)
+    rows, columns = links[order][:, order].nonzero()
+    width = pools * max(int((rows - columns).max(initial=0)), 1)
+    if width <= _WIDEST_BAND:
+        return Banded(system, reactions, (pools * order[:, None] + np.arange(pools)).ravel(), width)
+    is_wide = system.dimension > 1 and vertices > _FEWEST_VERTICES_FOR_MULTIGRID
+    if is_wide and links.nnz and len(multigrid.hierarchy_of(system).firsts) > 2:
+        return Krylov(system, reactions, accuracy)
     return Direct(system, reactions)
 
 

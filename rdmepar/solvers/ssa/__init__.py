@@ -1,6 +1,7 @@
 """`ssa`: the fastest exact solver, in whichever kernel suits the counts.
 
 direct          one subvolume: sum all propensities, draw a wait, pick one (Gillespie 1977, the direct method)
+branchless      the same, faster, for plain mass action
 side_by_side    the same for many trajectories at once, in vector lanes
 sum_tree        any system: the direct method with the propensities in a tree of partial sums
 molecule_list   a mesh: pick molecules at constant rates, and thin each pick to a jump, a reaction or nothing

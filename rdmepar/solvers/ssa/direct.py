@@ -10,16 +10,16 @@ import numpy as np
 from numba import uint64
 
 from rdmepar.kernels.jit import kernel, step
-from rdmepar.kernels.random import exponential, next_word, seed_lanes, state_of, store_state, uniform, xoshiro
+from rdmepar.kernels.random import exponential, next_word, seed_lanes, uniform
 from rdmepar.limits import COUNT
 from rdmepar.solvers import chemistry
 from rdmepar.solvers.interface import Restart
 from rdmepar.solvers.sampler import Sampler
-from rdmepar.system.network import TERM, Network
+from rdmepar.solvers.ssa import branchless
+from rdmepar.system.network import Network
 from rdmepar.system.system import System
 
 _MOST_REACTIONS = 40  # past this, summing them all for each event costs more than a tree
-_MOST_CHANGES, _LARGEST_CHANGE = 4, 10**9
 
 
 def suits(system: System) -> bool:
@@ -37,8 +37,6 @@ class _Single(NamedTuple):
     counts: np.ndarray
     totals: np.ndarray
     held: np.ndarray
-    forms: np.ndarray
-    changes: np.ndarray  # (reactions, _MOST_CHANGES), filled up with no change to a spare count
 
 
 @step
@@ -84,46 +82,6 @@ def _advance(s: _Single, until: float) -> None:
     s.next_time[0], s.next_time[1] = time, carry
 
 
-@kernel
-def _advance_without_branches(s: _Single, until: float) -> None:
-    """The same path, for a small network of plain mass action. Working out all its rates costs less than the
-    branches that would find the few that changed."""
-    progress, counts, running, random = s.progress[0], s.counts, s.running, state_of(s.random, 0)
-    time, carry, now, firings = s.next_time[0], s.next_time[1], progress.time, 0
-    is_drawn = not math.isnan(time)
-    while True:
-        total = 0.0
-        for r in range(uint64(len(running))):
-            total += chemistry.simple_rate(s.forms[r], s.scales[r], counts)
-            running[r] = total
-        if not is_drawn:
-            word, random = xoshiro(random)
-            time, carry = chemistry.add_wait(now, carry if firings else 0.0, exponential(word) / total)
-        if time > until or firings == chemistry.STEPS_PER_CALL:
-            break
-        word, random = xoshiro(random)
-        target, fired = uniform(word) * total, uint64(0)
-        for r in range(uint64(len(running))):
-            fired += uint64(running[r] < target)
-        for i in range(_MOST_CHANGES):
-            counts[s.changes[fired, i].pool] += s.changes[fired, i].amount
-        now, firings, is_drawn = time, firings + 1, False
-    store_state(s.random, 0, random)
-    s.next_time[0], s.next_time[1], progress.firings = time, carry, progress.firings + firings
-    progress.time, progress.status = (until, chemistry.REACHED) if time > until else (now, chemistry.RUNNING)
-
-
-def _padded_changes(network: Network, spare: int) -> np.ndarray | None:
-    changes = np.zeros((len(network.reactions), _MOST_CHANGES), TERM)
-    changes["pool"] = spare
-    for row, reaction in zip(changes, network.reactions, strict=True):
-        own = network.terms[reaction["changes"] : reaction["changes_end"]]
-        if len(own) > _MOST_CHANGES or np.abs(own["amount"]).max() > _LARGEST_CHANGE:
-            return None
-        row[: len(own)] = own
-    return changes
-
-
 class DirectSolver(Sampler):
     STREAM = "Mixed"
 
@@ -131,12 +89,9 @@ class DirectSolver(Sampler):
         super().__init__(system, seed)
         self._random, self._next_time = np.zeros((4, 1), np.uint64), np.zeros(2)
         seed_lanes(self._random, *self.key, 0)
-        self._forms = chemistry.simple_forms(system.network, system.shape[1])
-        is_plain = self._forms["applies"].all() and not len(self.held)
-        self._changes = _padded_changes(system.network, system.shape[1]) if is_plain else None
 
     def counts(self) -> np.ndarray:
-        return self._state.counts[None, :-1].copy()
+        return self._state.counts[None].copy()
 
     def facts(self) -> dict[str, Any]:
         return {"kernel": "one subvolume"}
@@ -152,6 +107,8 @@ class DirectSolver(Sampler):
 
     def _plan(self, counts: np.ndarray) -> None:
         scales = self.coefficients[0]
+        self._counts = np.append(counts, np.ones(branchless.SPARE_COUNTS))
+        self._plain = None if len(self.held) else branchless.tables(self.network, scales, counts.size)
         self._state = _Single(
             progress=self.progress,
             network=self.network,
@@ -160,13 +117,13 @@ class DirectSolver(Sampler):
             rates=np.zeros(len(scales)),
             running=np.zeros(len(scales)),
             next_time=self._next_time,
-            counts=np.append(counts, 1.0),
+            counts=self._counts[: counts.size],
             totals=self.totals,
             held=self.held,
-            forms=self._forms,
-            changes=np.zeros((0, 0), TERM) if self._changes is None else self._changes,
         )
 
     def _run(self, until: float) -> None:
-        may_overflow = self._state.counts.max() > COUNT / 2
-        (_advance if self._changes is None or may_overflow else _advance_without_branches)(self._state, until)
+        if self._plain and self._counts.max() < COUNT / 2:
+            branchless.advance(self._plain, self._counts, self._random, self._next_time, self.progress, until)
+        else:
+            _advance(self._state, until)

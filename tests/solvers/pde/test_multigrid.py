@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 
 from rdmepar.solvers.pde import multigrid
-from rdmepar.solvers.pde.bundled import bundled, product
+from rdmepar.solvers.pde.bundled import bundled, multiply
 
 
 @pytest.mark.parametrize("table_of", [[0], [1, 1, 1], [0] * 4, [1] * 9, [0, 1, 0, 0, 1, 1, 1, 1, 1, 0]])
@@ -14,7 +14,7 @@ def test_bundled_pools_each_get_their_own_product(table_of):
     pattern = sp.csr_matrix(random.random((20, 30)) < 0.1)
     weights, constants = random.normal(size=(2, pattern.nnz)), random.normal(size=len(table_of))
     u = random.normal(size=(30, len(table_of)))
-    found = product(bundled(pattern, weights, np.array(table_of), constants), u)
+    multiply(bundled(pattern, weights, np.array(table_of), constants), 0, 20, u, found := np.zeros((20, len(table_of))))
     for pool, table in enumerate(table_of):
         matrix = sp.csr_matrix((weights[table], pattern.indices, pattern.indptr), pattern.shape)
         np.testing.assert_allclose(found[:, pool], constants[pool] * (matrix @ u[:, pool]), atol=1e-13)

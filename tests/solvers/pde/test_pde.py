@@ -77,7 +77,14 @@ def test_each_linear_solver_against_the_matrix_exponential(mesh):
     assert ("krylov_iterations" in result.stats) == (mesh.dimension == 3)
 
 
-@pytest.mark.parametrize("kind", [sparse.Direct, lambda system, reactions: sparse.Krylov(system, reactions, 1e-10)])
+@pytest.mark.parametrize(
+    "kind",
+    [
+        sparse.Direct,
+        lambda system, reactions: sparse.Krylov(system, reactions, Accuracy(1e-9, 1e-9, 0, 1e-10)),
+        lambda system, reactions: sparse.Banded(system, reactions, np.arange(system.sizes.size), 300),
+    ],
+)
 def test_the_jacobian_is_that_of_the_rates(kind):
     model = binding(two_rooms(6))
     model.add_species("M", 0.1, region="wall")
@@ -96,7 +103,7 @@ def test_the_jacobian_is_that_of_the_rates(kind):
 
 def krylov_iterations(spacing):
     system = build_system(binding(rp.Mesh.ball(1, spacing), 10_000, 0.01))
-    problem = sparse.Krylov(system, reactions_of(system, system.parameters), 1e-6)
+    problem = sparse.Krylov(system, reactions_of(system, system.parameters), Accuracy(1e-12, 1e-12, 0, 1e-6))
     problem.linearise(0.0, system.expected_start, 1.0, np.zeros(system.sizes.size))
     problem.solve(np.random.default_rng(1).normal(size=system.sizes.size))
     return system.shape[0], problem.iterations

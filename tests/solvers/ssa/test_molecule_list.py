@@ -1,6 +1,8 @@
 import numpy as np
+import pytest
 
 import rdmepar as rp
+from benchmarks import published
 from rdmepar.solvers.ssa.molecule_list.bounds import find_bounds
 from rdmepar.solvers.ssa.solver import SsaSolver
 from rdmepar.system.amounts import random_start
@@ -47,3 +49,16 @@ def test_the_list_is_left_once_its_molecules_are_gone():
     model.add_reaction("A -> 0", 10)
     assert rp.simulate(model, [0.1], 1).stats["kernel"] == "molecule list"
     assert rp.simulate(model, [300], 1).stats["kernel"] == "counts"
+
+
+@pytest.mark.parametrize(("name", "kernel"), [("hes1", "molecule list"), ("large_calcium", "bounded counts")])
+def test_published_models_get_a_fast_kernel(name, kernel, quietly):
+    model, end = getattr(published, name)()
+    assert rp.simulate(model, [end / 20], 1, record=[]).stats["kernel"] == kernel
+
+
+def test_a_huge_immobile_species_does_not_cost_the_list():
+    model = with_propensity("0.01 * A")
+    model.add_species("Mg", initial=3e8)
+    model.add_reaction("A + Mg -> B", 1e-9)
+    assert rp.simulate(model, [0.1], 1).stats["kernel"] == "molecule list"
