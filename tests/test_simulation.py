@@ -54,7 +54,7 @@ def test_a_run_with_no_seed_can_be_repeated(method):
 def test_the_default_is_ssa_and_the_summary_names_its_kernel():
     assert "ssa (one subvolume" in rp.simulate(binding(), [1]).summary()
     assert "ssa (molecule list" in rp.simulate(binding(rp.Mesh.box(1, 4), 2000), [0.01]).summary()
-    assert "ssa (counts" in rp.simulate(binding(rp.Mesh.box(1, 4), 10**9, 1e-9), [1e-8]).summary()
+    assert "ssa (bounded counts" in rp.simulate(binding(rp.Mesh.box(1, 4), 10**9, 1e-9), [1e-8]).summary()
 
 
 def test_recording_less_changes_nothing_else():

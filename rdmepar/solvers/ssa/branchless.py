@@ -22,9 +22,9 @@ _FORM = np.dtype([("first", np.uint32), ("second", np.uint32), ("taken", np.floa
 
 
 class Tables(NamedTuple):
-    forms: np.ndarray  # (fours, 4)
-    changes: np.ndarray  # (reactions, _MOST_CHANGES)
-    running: np.ndarray  # (fours, 4): the sums before each reaction
+    forms: np.ndarray  # filled up to a multiple of four
+    changes: np.ndarray  # _MOST_CHANGES for each reaction
+    running: np.ndarray  # the sums before each reaction
 
 
 def tables(network: Network, scales: np.ndarray, pools: int) -> Tables | None:
@@ -39,19 +39,19 @@ def tables(network: Network, scales: np.ndarray, pools: int) -> Tables | None:
         if len(own) > _MOST_CHANGES or np.abs(own["amount"]).max() > _LARGEST_CHANGE:
             return None
         row[: len(own)] = own
-    return Tables(forms.reshape(-1, 4), changes, np.zeros((fours, 4))) if simple["applies"].all() else None
+    return Tables(forms, changes.ravel(), np.zeros(4 * fours)) if simple["applies"].all() else None
 
 
 @step
 def _rate(t: Tables, four: int, i: int, counts: np.ndarray) -> float:
-    form = t.forms.reshape(-1)[four * uint64(4) + uint64(i)]
+    form = t.forms[four * uint64(4) + uint64(i)]
     return chemistry.simple_rate(form, form.scale, counts)
 
 
 @step
 def _accumulate(t: Tables, counts: np.ndarray) -> float:
-    total, running = 0.0, t.running.reshape(-1)
-    for four in range(uint64(len(t.forms))):
+    total, running = 0.0, t.running
+    for four in range(uint64(len(t.forms) // 4)):
         first, third, at = _rate(t, four, 0, counts), _rate(t, four, 2, counts), four * uint64(4)
         two = first + _rate(t, four, 1, counts)
         three = two + third
@@ -63,8 +63,8 @@ def _accumulate(t: Tables, counts: np.ndarray) -> float:
 
 @step
 def _choose(t: Tables, target: float) -> int:
-    at, running = uint64(0), t.running.reshape(-1)
-    for four in range(uint64(1), uint64(len(t.forms))):
+    at, running = uint64(0), t.running
+    for four in range(uint64(1), uint64(len(t.forms) // 4)):
         at = select(running[four * uint64(4)] < target, four * uint64(4), at)
     within = uint64(running[at + uint64(1)] < target) + uint64(running[at + uint64(2)] < target)
     return at + within + uint64(running[at + uint64(3)] < target)
@@ -74,7 +74,7 @@ def _choose(t: Tables, target: float) -> int:
 def advance(
     t: Tables, counts: np.ndarray, lanes: np.ndarray, next_time: np.ndarray, reports: np.ndarray, until: float
 ) -> None:
-    progress, random, changes = reports[0], state_of(lanes, 0), t.changes.reshape(-1)
+    progress, random, changes = reports[0], state_of(lanes, 0), t.changes
     time, carry, now, firings, total = next_time[0], next_time[1], progress.time, 0, _accumulate(t, counts)
     if math.isnan(time):
         word, random = xoshiro(random)

@@ -27,7 +27,7 @@ def _caps(sampler: Sampler, counts: np.ndarray, rates: np.ndarray) -> np.ndarray
     activities = (diffusion.leaving * cap_for(levels)).sum(axis=0)
     for pool, (start, _, end) in enumerate(sampler.network.dependents_at):
         activities[pool] += rates[:, sampler.network.dependents[start:end]].sum()
-    headroom = np.clip(_WASTE * activities.mean() / (activities + 1e-300), _LEAST_HEADROOM, _MOST_HEADROOM)
+    headroom = np.clip(_WASTE * activities.mean() / (activities + 1e-100), _LEAST_HEADROOM, _MOST_HEADROOM)
     return np.minimum(np.floor(cap_for(levels) * (1 + headroom)) * (system.sizes > 0), sure_caps(system, counts))
 
 
