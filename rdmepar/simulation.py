@@ -21,6 +21,9 @@ from rdmepar.run import checkpoint, stopwatch
 from rdmepar.run.diagnostics import diagnostics
 from rdmepar.run.job import Job, check_memory, check_seed, check_times, prepare
 from rdmepar.run.monitor import Ending, Monitor, Progress
+from rdmepar.run.start import earlier_run, given_once
+from rdmepar.solvers.conditions import events_held
+from rdmepar.solvers.trajectory import settled_time
 from rdmepar.system.pools import make_pools, named_sides
 
 
@@ -31,14 +34,16 @@ def simulate(
     method: Method | str | None = None,
     *,
     record: Sequence[str] | None = None,
+    regions: Sequence[str] | None = None,
     start: Result | None = None,
+    continue_from: Result | None = None,
     output: PathLike | None = None,
     resume: bool = False,
     overwrite: bool = False,
     checkpoint_every: Any = 60,
     progress: Progress | None = None,
 ) -> Result:
-    """Run a model from time 0, and give its state at each of `times`.
+    """Run a model, and give its state at each of `times`.
 
     Args:
         model: What to run.
@@ -47,6 +52,9 @@ def simulate(
         method: "ssa" (the default and the fastest exact one), "split", "nrm", "pde" or "parareal"; or, with options,
             a `Split`, a `Pde` or a `Parareal`.
         record: The species to keep by subvolume; ``[]`` for totals only. Totals are always kept.
+        regions: Names of regions in which to keep each species' total too, for `Result.total`, whatever is recorded.
+        continue_from: An earlier result to go on from, with its molecules, its clock, the parameters that its events
+            changed, and the conditions that held. The model may have been changed.
         start: An earlier result, whose last state replaces the initial molecules. Time starts at 0 again.
         output: A file to stream the result to. The run then needs no memory for its frames, and saves checkpoints.
         resume: Carry on from the checkpoint of `output`, if there is one.
@@ -61,12 +69,14 @@ def simulate(
         raise InputError("resume needs the output of the run to carry on; give output=")
     if resume and file and (earlier := _earlier_fingerprint(file)):
         seed, chosen = int(earlier["seed"]) if seed is None else seed, chosen.as_stored([earlier["method"]])
-    job = prepare(model, moments, check_seed(seed), record, start)
+    job = prepare(model, moments, check_seed(seed), record, earlier_run(*given_once(start, continue_from)), regions)
     chosen.check(job.system)
     readout = job.system.readout
     if file is None:
         check_memory(readout.frame_bytes * len(moments), "stream them to a file (output=)")
-    for diagnostic in quality.diagnostics(model.mesh) + diagnostics(model, moments[-1], chosen.is_stochastic):
+    for diagnostic in quality.diagnostics(model.mesh) + diagnostics(
+        model, job.system, moments[-1], chosen.is_stochastic
+    ):
         warn(diagnostic)
     labels = Labels(model, job, chosen)
     if file is None:
@@ -105,7 +115,11 @@ class Labels:
         model, job, system = self._model, self._job, self._job.system
         state = system.expected_start * 0 if ending is None else ending.state
         parameters = dict(zip(system.parameter_names, system.parameters_in(state).tolist(), strict=True))
-        counts = system.readout.with_clamps(job.times[-1:], state[None])[0]
+        pools, declared = (
+            system.shape[1] - system.readout.counters,
+            {name: model.scope.values[name] for name in parameters},
+        )
+        counts = system.readout.with_clamps(job.times[-1:], state[None])[0, :, :pools]
         return Result(
             times=job.times[: len(totals)],
             mesh=model.mesh,
@@ -115,7 +129,13 @@ class Labels:
             homes=self._homes(),
             fields=fields,
             totals=totals,
-            final=FinalState(system.pool_names, counts, parameters),
+            final=FinalState(
+                system.pool_names[:pools],
+                counts,
+                parameters,
+                declared,
+                events_held(system, settled_time(system, job.end, system.parameters_in(state)), state),
+            ),
             seed=job.seed,
             method=self.method.name,
             options=self.method.options(),

@@ -4,7 +4,6 @@ import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,20 +12,21 @@ from rdmepar import limits, methods, units
 from rdmepar.batch import tasks
 from rdmepar.batch.cases import Case, make_cases
 from rdmepar.batch.folder import Folder
-from rdmepar.batch.runs import DONE, FAILED, INDEX, NOT_CONVERGED, Ensemble, FromFolder, Moments, Run
+from rdmepar.batch.remaking import FromSeed, pair_up
+from rdmepar.batch.runs import DONE, FAILED, INDEX, NOT_CONVERGED, Ensemble, Fetcher, FromFolder, Moments, Run
 from rdmepar.errors import ConvergenceWarning, InputError, SimulationError, located, warn
 from rdmepar.files import PathLike, as_path
 from rdmepar.mesh import quality
 from rdmepar.mesh.mesh import Mesh
 from rdmepar.methods.interface import Method
 from rdmepar.model.model import Model
-from rdmepar.results.fields import ArrayFields
 from rdmepar.results.result import Result
 from rdmepar.run import checkpoint
 from rdmepar.run.diagnostics import diagnostics
 from rdmepar.run.interruption import Interruption
 from rdmepar.run.job import check_memory, check_seed, check_times
 from rdmepar.run.monitor import Progress
+from rdmepar.run.start import earlier_run, given_once
 from rdmepar.simulation import Labels, finished_result
 from rdmepar.workers import open_workers
 from rdmepar.workers.base import Task, Workers
@@ -46,6 +46,9 @@ def ensemble(
     meshes: Sequence[Mesh] | None = None,
     sweep: Mapping[str, Any] | None = None,
     record: Sequence[str] | None = None,
+    regions: Sequence[str] | None = None,
+    start: Result | Ensemble | None = None,
+    continue_from: Result | Ensemble | None = None,
     output: PathLike | None = None,
     resume: bool = False,
     overwrite: bool = False,
@@ -65,6 +68,9 @@ def ensemble(
         meshes: Run on each of these. Regions are found by name.
         sweep: Lists of values for parameters. Every combination is run.
         record: The species to keep by subvolume; ``[]`` for totals only.
+        regions: As for `simulate`.
+        start: As for `simulate`: one result, from which all runs branch; or an ensemble, which is followed run by run.
+        continue_from: Likewise.
         output: A folder, for one ``.vtkhdf`` file to a run and ``index.csv``.
         resume: Skip the runs that `output` holds, and carry on those that were interrupted.
         overwrite: Delete the runs that `output` holds.
@@ -72,16 +78,21 @@ def ensemble(
         progress: Called often, with what is being done and the share of it that is.
     """
     chosen, its_workers, its_executor = methods.resolve(method).for_ensemble()
-    count = units.whole(runs, "runs", 1, limits.RUNS)
+    count, (earlier, goes_on) = units.whole(runs, "runs", 1, limits.RUNS), given_once(start, continue_from)
+    one, many = (None, earlier) if isinstance(earlier, Ensemble) else (earlier, None)
+    count = len(many) // len({run.case for run in many.runs}) if many and count == 1 else count
     workers, executor = its_workers if workers is None else workers, executor or its_executor
     if (resume and overwrite) or (resume and output is None):
         raise InputError("resume needs output=, the folder of the batch, and cannot go with overwrite")
     cases = make_cases(model, meshes, sweep)
     interval = units.convert(checkpoint_every, units.TIME, "checkpoint_every")
-    plan = tasks.Plan([case.model for case in cases], check_times(times), chosen, record, interval)
+    plan = tasks.Plan(
+        [case.model for case in cases], check_times(times), chosen, record, interval, regions, earlier_run(one, goes_on)
+    )
     folder = None if output is None else Folder(as_path(output), resume, overwrite)
     plan.method = chosen.as_stored(folder.earlier_methods if folder else [])
-    batch = _Batch(plan, cases, count, check_seed(folder.earlier_seed if seed is None and folder else seed), folder)
+    master = check_seed(folder.earlier_seed if seed is None and folder else seed)
+    batch = _Batch(FromSeed(plan, many.fetch if many else None, goes_on), cases, count, master, folder, many)
     with ExitStack() as stack:
         if folder:
             stack.enter_context(checkpoint.claimed(folder.path / INDEX))
@@ -92,13 +103,10 @@ def ensemble(
     return batch.result()
 
 
-def _warn_of_diagnostics(cases: list[Case], end: float, is_stochastic: bool) -> None:
+def _warn_of_diagnostics(cases: list[Case], found: list[tuple[str, str]]) -> None:
     """Each once for a mesh."""
     meshes = {case.model.mesh: case.mesh_name for case in cases}
-    found = [(name, diagnostic) for mesh, name in meshes.items() for diagnostic in quality.diagnostics(mesh)]
-    found += [
-        (case.mesh_name, diagnostic) for case in cases for diagnostic in diagnostics(case.model, end, is_stochastic)
-    ]
+    found = [(name, diagnostic) for mesh, name in meshes.items() for diagnostic in quality.diagnostics(mesh)] + found
     for name, diagnostic in dict.fromkeys(found):
         warn(f"{name}: {diagnostic}" if len(cases) > 1 else diagnostic)
 
@@ -113,30 +121,14 @@ class _Chunk(NamedTuple):
         return self.title
 
 
-@dataclass
-class _FromSeed:
-    """Makes a run again."""
-
-    plan: tasks.Plan
-
-    def __call__(self, run: Run) -> Result:
-        (outcome,) = tasks.run_seeds(self.plan, run.case, [run.seed], None)
-        if isinstance(outcome, Exception):
-            raise outcome
-        return self.whole(run, outcome)
-
-    def whole(self, run: Run, done: tasks.Done) -> Result:
-        assert done.frames is not None
-        job = replace(tasks.job_for(self.plan, run.case), seed=run.seed)
-        labels = Labels(self.plan.models[run.case], job, self.plan.method)
-        return labels.result(ArrayFields(done.frames.fields), done.frames.totals, done.ending)
-
-
 class _Batch:
-    def __init__(self, plan: tasks.Plan, cases: list[Case], count: int, seed: int, folder: Folder | None) -> None:
+    def __init__(
+        self, again: FromSeed, cases: list[Case], count: int, seed: int, folder: Folder | None, earlier: Ensemble | None
+    ) -> None:
+        plan, doubts = again.plan, []
         self._plan, self._cases, self._seed, self._folder = plan, cases, seed, folder
-        self.interruption, self._again = Interruption(), _FromSeed(plan)
-        self._fetch = FromFolder(folder.path.resolve()) if folder else self._again
+        self.interruption, self._again = Interruption(), again
+        self._fetch: Fetcher = FromFolder(folder.path.resolve()) if folder else self._again
         self._fingerprints, field_bytes = {}, 0
         for index, case in enumerate(cases):
             with located(case) if len(cases) > 1 else ExitStack():
@@ -147,13 +139,19 @@ class _Batch:
             check_memory(readout.frame_bytes * len(plan.times), "run it alone, with output=")
             field_bytes += 2 * readout.frame_bytes * len(plan.times)
             self._fingerprints[case.identity] = job.fingerprint(case.model, plan.method.name, plan.method.options())
-        _warn_of_diagnostics(cases, plan.times[-1], plan.method.is_stochastic)
+            found = diagnostics(case.model, job.system, plan.times[-1], plan.method.is_stochastic)
+            doubts += [(case.mesh_name, diagnostic) for diagnostic in found]
+        _warn_of_diagnostics(cases, doubts)
         check_memory(count * len(cases) * (8.0 * len(plan.times) * len(readout.names) + 500), "make fewer runs")
         self.runs = [
             Run(index, case.mesh_name, case.swept, number, case.seed(seed, number), case.file_name(number))
             for index, case in enumerate(cases)
             for number in range(count)
         ]
+        if earlier:
+            pair_up(self.runs, count, earlier)
+            again.job(self.runs[0])  # to refuse now what would fail in every run
+        self._keeps_states = folder is None and 8 * len(self.runs) * job.system.sizes.size < limits.memory_bytes() / 16
         # Runs that are in files are read again when their statistics are asked for.
         keeps_moments = folder is None and field_bytes < limits.memory_bytes() / 4
         self._moments = {index: Moments() for index in range(len(cases) if keeps_moments else 0)}
@@ -163,6 +161,10 @@ class _Batch:
         folder.begin(self._seed, len(self.runs) // len(self._cases), self._fingerprints)
         for run in self.runs:
             run.fingerprint = self._fingerprints[self._cases[run.case].identity] | {"seed": str(run.seed)}
+            if run.follows:
+                run.fingerprint = Labels(
+                    self._cases[run.case].model, self._again.job(run), self._plan.method
+                ).fingerprint
             if earlier := finished_result(folder.path / run.file, run.fingerprint):
                 self._note(run, earlier.totals, earlier.stats, earlier.convergence)
         folder.write_index(self.runs)
@@ -214,7 +216,9 @@ class _Batch:
     def _task(self, chunk: _Chunk, team: Workers) -> Task:
         runs = [self.runs[row] for row in chunk.rows]
         files = [self._folder.path / run.file for run in runs] if self._folder and team.is_local else None
-        return Task(chunk, tasks.run_seeds, (runs[0].case, [run.seed for run in runs], files))
+        return Task(
+            chunk, tasks.run_seeds, (runs[0].case, [run.seed for run in runs], files, [*map(self._again.earlier, runs)])
+        )
 
     def _take(self, chunk: _Chunk, outcomes: list[tasks.Done | Exception] | Exception) -> None:
         listed = [outcomes] * len(chunk.rows) if isinstance(outcomes, Exception) else outcomes
@@ -236,6 +240,7 @@ class _Batch:
         if self._folder:
             self._again.whole(run, done).save(self._folder.path / run.file)
             checkpoint.discard(checkpoint.folder_for(self._folder.path / run.file))
+        run.last_state = done.ending.state if self._keeps_states else None
         if self._moments:
             self._moments[run.case].add(done.frames.fields)
         self._note(run, done.frames.totals, done.ending.stats, done.ending.convergence)

@@ -2,10 +2,10 @@
 
 import csv
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from rdmepar.errors import InputError, located, quote, unknown, warn
 from rdmepar.files import PathLike, as_path, read_text
 from rdmepar.loading import load_result
 from rdmepar.results.result import Result
+from rdmepar.system.readout import firings_name, regional_name
 
 INDEX = "index.csv"
 DONE, NOT_CONVERGED, FAILED, WAITING = "done", "not converged", "failed", "waiting"
@@ -34,6 +35,8 @@ class Run:
     message: str = ""
     totals: np.ndarray | None = None  # (time, name)
     fingerprint: dict[str, str] | None = None  # of its file
+    last_state: np.ndarray | None = None  # where it has no file, and there is room
+    follows: "Run | None" = None  # of an earlier ensemble
 
     def __str__(self) -> str:
         swept = "".join(f", {name} = {value:g}" for name, value in self.parameters.items())
@@ -54,6 +57,16 @@ class FromFolder:
                 "load_ensemble, or give each batch a folder of its own"
             )
         return result
+
+    def ending(self, run: Run) -> Result:
+        return self(run)
+
+
+class Fetcher(Protocol):
+    def __call__(self, run: Run) -> Result: ...
+
+    def ending(self, run: Run) -> Result:
+        """The same, of which only the last output is needed."""
 
 
 class Moments:
@@ -87,7 +100,7 @@ class Ensemble:
     recorded: list[str]
     seed: int | None
     runs: list[Run]
-    fetch: Callable[[Run], Result]
+    fetch: Fetcher
     moments: dict[int, Moments]  # by case, of the fields; may be missing
 
     def __len__(self) -> int:
@@ -128,7 +141,11 @@ class Ensemble:
         return replace(self, runs=chosen)
 
     def total(self, name: str, region: Any = None) -> np.ndarray:
-        """(run, time). The rows of failed runs are NaN. For a region, each run is read from its file or run again."""
+        """(run, time). The rows of failed runs are NaN. For a region that was not in ``regions=``, each run is read
+        from its file or run again.
+        """
+        if isinstance(region, str | int) and regional_name(name, str(region)) in self.names:
+            return self.total(regional_name(name, str(region)))
         if not isinstance(name, str) or name not in self.names:
             raise unknown("species", name, self.names)
         column, missing = self.names.index(name), np.full(len(self.times), np.nan)
@@ -136,6 +153,15 @@ class Ensemble:
             return np.array([missing if r.totals is None else self.fetch(r).total(name, region) for r in self.runs])
         values = np.array([missing if run.totals is None else run.totals[:, column] for run in self.runs])
         return values if name in self.fractional or self.failures else values.astype(np.int64)
+
+    def firings(self, name: str) -> Any:
+        """(run, time) for a counted reaction; (forward, back) for ``<->``."""
+        ways = [
+            self.total(column) for column in (firings_name(name), firings_name(f"{name}, back")) if column in self.names
+        ]
+        if not ways:
+            raise InputError(f"no reaction {quote(name)} was counted; declare it with that name and counted=True")
+        return tuple(ways) if len(ways) > 1 else ways[0]
 
     def mean(self, name: str, *, by_subvolume: bool = False) -> np.ndarray:
         """Over the runs: (time,) for the total, or (time, subvolume)."""

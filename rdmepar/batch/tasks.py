@@ -10,8 +10,9 @@ import numpy as np
 from rdmepar.errors import InputError, SimulationError
 from rdmepar.methods.interface import Method
 from rdmepar.model.model import Model
-from rdmepar.run.job import Job, prepare
+from rdmepar.run.job import Job, following, planned
 from rdmepar.run.monitor import Ending, Monitor
+from rdmepar.run.start import Earlier, carried_parameters
 from rdmepar.simulation import Labels, run, run_to_file
 from rdmepar.system.readout import Frames
 
@@ -25,6 +26,8 @@ class Plan:
     method: Method
     record: Any
     checkpoint_every: float
+    regions: Any = None
+    earlier: Earlier | None = None  # where all runs follow one
 
 
 class Done(NamedTuple):
@@ -33,21 +36,36 @@ class Done(NamedTuple):
 
 
 @functools.lru_cache(maxsize=2)
-def job_for(plan: Plan, case: int) -> Job:
-    job = prepare(plan.models[case], plan.times, 0, plan.record)
+def _planned(plan: Plan, case: int, carried: tuple[str, ...]) -> Job:
+    job = planned(plan.models[case], plan.times, 0, plan.record, plan.regions, carried)
     plan.method.check(job.system)
     return job
 
 
-def run_seeds(plan: Plan, case: int, seeds: list[int], files: list[Path] | None) -> list[Done | Exception]:
-    """With `files`, each run goes straight to its own, and can be resumed part way."""
-    job = job_for(plan, case)
-    if together := plan.method.run_together(job, seeds):
+def job_after(plan: Plan, case: int, earlier: Earlier | None) -> Job:
+    """For a run that follows one of its own, or else for any run of the case."""
+    if earlier is None:
+        return job_for(plan, case)
+    model = plan.models[case]
+    return following(_planned(plan, case, tuple(carried_parameters(earlier, model))), model, earlier)
+
+
+@functools.lru_cache(maxsize=2)
+def job_for(plan: Plan, case: int) -> Job:
+    return job_after(plan, case, plan.earlier) if plan.earlier else _planned(plan, case, ())
+
+
+def run_seeds(
+    plan: Plan, case: int, seeds: list[int], files: list[Path] | None, own: list[Earlier | None]
+) -> list[Done | Exception]:
+    """With `files`, each run goes straight to its own, and can be resumed part way. `own` is what each follows."""
+    if not any(own) and (together := plan.method.run_together(job_for(plan, case), seeds)):
         return [Done(*outcome) for outcome in together]
     outcomes: list[Done | Exception] = []
     for index, seed in enumerate(seeds):
         try:
-            outcomes.append(_alone(plan, case, replace(job, seed=seed), files[index] if files else None))
+            job = replace(job_after(plan, case, own[index]), seed=seed)
+            outcomes.append(_alone(plan, case, job, files[index] if files else None))
         except (InputError, SimulationError) as error:
             outcomes.append(error)
     return outcomes

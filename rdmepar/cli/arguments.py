@@ -33,7 +33,11 @@ def parser() -> argparse.ArgumentParser:
     run.add_argument("--t-end", metavar="T", help="the last output time, such as 10 or '5 min'")
     run.add_argument("--samples", metavar="N", type=int, help="output times, from 0 to the last")
     run.add_argument("--record", metavar="SPECIES", nargs="*", help="keep only these by subvolume; none: totals only")
-    run.add_argument("--start", metavar="RESULT", help="start from the last state of an earlier result")
+    run.add_argument("--start", metavar="RESULT", help="start from the last state of an earlier result, or batch")
+    run.add_argument(
+        "--continue-from", metavar="RESULT", help="go on from an earlier result, with its clock and events"
+    )
+    run.add_argument("--regions", metavar="NAME", nargs="+", help="keep the totals within these, whatever is recorded")
     run.add_argument("--runs", metavar="N", type=int, help="for each mesh and parameter set")
     run.add_argument("--workers", metavar="N", type=int, help="by default, the cores that this job may use")
     run.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask scheduler, or 'mpi'")

@@ -38,22 +38,24 @@ def run(arguments: Namespace) -> int:
     with located("--set"):
         models = [model.copy(parameters=fixed) if fixed else model for model in models]
     method = _with_flags(_method(table, settings, "method" in flags), arguments)
+    paths = {key: flags.get(key) or table.file(key) for key in ("start", "continue_from") if key in settings}
+    earlier = {key: _result_or_batch(as_path(path)) for key, path in paths.items()}
+    origin = float(earlier["continue_from"].times[-1]) if "continue_from" in earlier else 0.0
     with table.at():
-        times = _times(settings, flags, document.path)
+        times = _times(settings, flags, document.path, origin)
         seed = check_seed(settings["seed"]) if "seed" in settings else None
         runs = units.whole(settings.get("runs", 1), "runs", 1, limits.RUNS)
         if "workers" in settings:
             units.whole(settings["workers"], "workers", 1, limits.WORKERS)
-    is_batch = len(models) > 1 or bool(sweep) or runs > 1
+    is_batch = len(models) > 1 or bool(sweep) or runs > 1 or any(hasattr(one, "runs") for one in earlier.values())
     output = arguments.output or document.path.stem + ("_runs" if is_batch else ".vtkhdf")
     is_batch = is_batch or ("runs" in settings and not Path(output).suffix)
-    start = arguments.start or ("start" in table and table.file("start")) or None
-    if start and is_batch:
-        raise InputError("a start from an earlier result is for single runs; leave out --runs, sweeps and extra meshes")
     if arguments.scheduler and not is_batch and not method.uses_workers:
         raise InputError("one serial run has no use for --scheduler; add --runs, or --method parareal")
 
-    options: dict[str, Any] = {key: settings[key] for key in ("record", "checkpoint_every") if key in settings}
+    options: dict[str, Any] = {
+        key: settings[key] for key in ("record", "regions", "checkpoint_every") if key in settings
+    } | earlier
     options |= {"output": output, "resume": arguments.resume, "overwrite": arguments.overwrite}
     with connect(arguments.scheduler) as executor, _progress_bar() as progress:
         if is_batch:
@@ -65,10 +67,15 @@ def run(arguments: Namespace) -> int:
             )
         else:
             method = method.on(settings.get("workers"), executor)
-            earlier = load_result(start) if start else None
-            outcome = simulate(models[0], times, seed, method, start=earlier, progress=progress, **options)
+            outcome = simulate(models[0], times, seed, method, progress=progress, **options)
     print(f"{outcome}\nwrote {output}")
     return 1 if is_batch and outcome.failures else 0
+
+
+def _result_or_batch(path: Path) -> Any:
+    from rdmepar.batch.runs import load_ensemble
+
+    return load_ensemble(path) if path.is_dir() else load_result(path)
 
 
 def _method(table: Table, settings: dict[str, Any], from_flag: bool) -> Method:
@@ -93,7 +100,7 @@ def _with_flags(method: Method, arguments: Namespace) -> Method:
     return method
 
 
-def _times(settings: dict[str, Any], flags: dict[str, Any], model: Path) -> np.ndarray:
+def _times(settings: dict[str, Any], flags: dict[str, Any], model: Path, origin: float) -> np.ndarray:
     if "times" in settings and "t_end" not in flags:
         if "t_end" in settings or "samples" in settings:
             raise InputError("give either times, or t_end and samples")
@@ -104,7 +111,7 @@ def _times(settings: dict[str, Any], flags: dict[str, Any], model: Path) -> np.n
         warn(f"SBML does not say how long to run, so the run ends at {_SBML_SPAN} s; change that with --t-end")
     end = units.positive(settings.get("t_end", _SBML_SPAN), units.TIME, "t_end")
     samples = units.whole(settings.get("samples", 101), "samples", 1, limits.OUTPUT_TIMES)
-    return np.linspace(0, end, samples) if samples > 1 else np.array([end])
+    return np.linspace(origin, end, samples) if samples > 1 and end > origin else np.array([end])
 
 
 def _parameter_values(assignments: list[str], swept: dict[str, Any]) -> tuple[dict[str, str], dict[str, Any]]:

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from rdmepar import limits, units
 from rdmepar.errors import InputError, quote, unknown, warn
 from rdmepar.mesh import assemble, cracks, elements, positions, shapes, topology
-from rdmepar.mesh.geometry import Geometry, Layer
+from rdmepar.mesh.geometry import Geometry, Layer, wrapped
 from rdmepar.mesh.raw import SHAPES, RawMesh
 from rdmepar.mesh.region import KINDS, Region, Regions
 from rdmepar.mesh.repair import repair
@@ -55,7 +55,11 @@ class Mesh:
     @property
     def measure(self) -> float:
         """The total length, area or volume, in um^dimension."""
-        return float(elements.measures(self.points, self.cells).sum()) if self.dimension else self.whole.measure
+        return (
+            float(elements.measures(*self.geometry.unwrapped(self.cells)[:2]).sum())
+            if self.dimension
+            else self.whole.measure
+        )
 
     @property
     def volumes(self) -> np.ndarray:
@@ -208,13 +212,21 @@ class Mesh:
         return cls.from_raw(raw, unit, cross_section, thickness, merge)
 
     @classmethod
-    def line(cls, length: Any, n: int, *, cross_section: Any = None) -> "Mesh":
-        """`n` evenly spaced subvolumes from x = 0 to `length`. The two at the ends are half as large as the rest."""
-        return cls.box([length], [n], cross_section=cross_section)
+    def line(cls, length: Any, n: int, *, cross_section: Any = None, periodic: bool = False) -> "Mesh":
+        """`n` evenly spaced subvolumes from x = 0 to `length`. The two at the ends are half as large as the rest.
+
+        If it is `periodic`, all are alike, and the one at 0 is also that at `length`.
+        """
+        return cls.box([length], [n], cross_section=cross_section, periodic=periodic)
 
     @classmethod
-    def box(cls, size: Any, shape: Any, *, cross_section: Any = None, thickness: Any = None) -> "Mesh":
-        """A grid from the origin to `size`, with `shape` vertices along each axis. A single number serves all axes."""
+    def box(
+        cls, size: Any, shape: Any, *, cross_section: Any = None, thickness: Any = None, periodic: bool | str = False
+    ) -> "Mesh":
+        """A grid from the origin to `size`, with `shape` vertices along each axis. A single number serves all axes.
+
+        `periodic` names the axes that wrap round, as "xy" does; True is all of them.
+        """
         given = [list(v) if isinstance(v, list | tuple | np.ndarray) else None for v in (size, shape)]
         axes = len(given[0] or given[1] or "xyz")
         lengths = [units.positive(side, units.LENGTH, "a side") for side in given[0] or [size] * axes]
@@ -222,7 +234,17 @@ class Mesh:
         if len(lengths) != len(counts) or axes > 3:
             raise InputError("size and shape must have the same number of axes, from one to three")
         _check_size(math.prod(counts))
-        return cls.from_arrays(*shapes.grid(lengths, counts), cross_section=cross_section, thickness=thickness)
+        names = "xyz"[: axes * periodic] if isinstance(periodic, bool | np.bool_) else periodic
+        if not isinstance(names, str) or set(names) - set("xyz"[:axes]):
+            raise InputError(f"periodic must be true, or name axes among {'xyz'[:axes]!r}, not {quote(periodic)}")
+        wraps = [axis in names for axis in "xyz"[:axes]]
+        if any(wrap and count < 3 for wrap, count in zip(wraps, counts, strict=True)):
+            raise InputError("a periodic axis needs three vertices or more")
+        if names and units.is_sequence(cross_section):
+            cross_section = [*cross_section, *cross_section[:1]]
+        counts = [count + wrap for count, wrap in zip(counts, wraps, strict=True)]
+        grid = cls.from_arrays(*shapes.grid(lengths, counts), cross_section=cross_section, thickness=thickness)
+        return cls(wrapped(grid.geometry, counts, wraps)) if names else grid
 
     @classmethod
     def ball(cls, radius: Any, spacing: Any) -> "Mesh":
@@ -234,7 +256,9 @@ class Mesh:
         return cls.from_arrays(*shapes.ball(size, gap))
 
     @classmethod
-    def from_volumes(cls, volumes: Sequence[Any], connections: Sequence[Any] = (), *, points: Any = None) -> "Mesh":
+    def from_volumes(
+        cls, volumes: Sequence[Any], connections: Sequence[Any] = (), *, points: Any = None, area: Any = None
+    ) -> "Mesh":
         """Well-mixed compartments of given sizes.
 
         Args:
@@ -242,6 +266,7 @@ class Mesh:
             connections: Triples ``(i, j, w)``, where w is the area between i and j over their distance, in um.
                 A molecule jumps from i to j at ``D * w / volumes[i]``, and back at ``D * w / volumes[j]``.
             points: Where to draw the subvolumes. By default they stand in a row.
+            area: For one volume: the area of its membrane, the region "boundary"; or a mapping from names to areas.
         """
         if not isinstance(volumes, list | tuple | np.ndarray) or len(volumes) == 0:
             raise InputError(f"volumes must be a list with one entry for each subvolume, not {quote(volumes)}")
@@ -261,7 +286,16 @@ class Mesh:
             raise InputError(f"points must have one row for each of the {count} volumes")
         places = places.reshape(count, -1).astype(float)
         cells = Layer("cells", np.arange(count)[:, None], sizes[:, None], sizes, 3)
-        return cls(Geometry(np.pad(places, ((0, 0), (0, 3 - places.shape[1]))), cells, connections=links.tocsr()))
+        geometry = Geometry(np.pad(places, ((0, 0), (0, 3 - places.shape[1]))), cells, connections=links.tocsr())
+        membranes = dict(area) if isinstance(area, Mapping) else {} if area is None else {"boundary": area}
+        if membranes and count > 1:
+            raise InputError("area is for one well-mixed volume; leave it out")
+        if membranes:
+            geometry.areas = np.array([units.positive(size, units.AREA, "area") for size in membranes.values()])
+        mesh = cls(geometry)
+        for index, name in enumerate(membranes):
+            mesh.regions[str(name)] = Region(geometry, geometry.facets, np.arange(len(membranes)) == index)
+        return mesh
 
 
 def _array(values: Any, what: str) -> np.ndarray:

@@ -33,6 +33,17 @@ def evaluate(function: Callable[..., Any], points: np.ndarray) -> np.ndarray:
     return values
 
 
+def evaluate_vector(function: Callable[..., Any], points: np.ndarray) -> np.ndarray:
+    """Three values a point. Those that are not given are zero."""
+    arguments = _required_arguments(function)
+    try:
+        rows = [function(point.copy()) if arguments == 1 else function(*point[:arguments]) for point in points]
+        values = np.array(rows, float).reshape(len(points), -1)
+        return np.pad(values, [(0, 0), (0, 3 - values.shape[1])])
+    except (TypeError, ValueError, IndexError) as error:
+        raise InputError(f"the function failed ({error}); write it as f(x, y, z), giving three numbers") from error
+
+
 def select(predicate: Callable[..., Any], points: np.ndarray) -> np.ndarray:
     if not callable(predicate):
         raise InputError("expected a function of position, such as lambda x, y, z: x < 0")

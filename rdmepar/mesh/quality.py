@@ -7,13 +7,16 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components, laplacian
 
+from rdmepar.mesh.geometry import Geometry
 from rdmepar.mesh.mesh import Mesh
+from rdmepar.mesh.region import Region
 from rdmepar.mesh.weights import negative_share
 
 _PLAUSIBLE_EXTENT = (1e-2, 1e5)  # um: from a large protein complex to a long axon
 _POOR_DIFFUSION = 0.05
 _ORDINARY_NEGATIVE_SHARE = 0.45  # a mesher's usual output has about 0.3
 _TESTED: WeakKeyDictionary[Mesh, np.ndarray | None] = WeakKeyDictionary()
+_TENSORS: WeakKeyDictionary[Geometry, dict[tuple, float]] = WeakKeyDictionary()
 
 
 def slowest_modes(weights: sp.spmatrix, sizes: np.ndarray, count: int) -> np.ndarray:
@@ -36,13 +39,22 @@ def slowest_modes(weights: sp.spmatrix, sizes: np.ndarray, count: int) -> np.nda
     return np.sort(rates)[:count]
 
 
-def diffusion_errors(mesh: Mesh, count: int) -> np.ndarray:
-    """Relative errors of the slowest modes' rates against plain finite elements, in the mesh's largest part."""
-    fitted, fem = mesh.whole.conductances(), mesh.whole.fem_weights()
+def diffusion_errors(region: Region, count: int, tensor: np.ndarray | None = None) -> np.ndarray:
+    """Relative errors of the slowest modes' rates against plain finite elements, in the region's largest part."""
+    fitted, fem = region.conductances(tensor), region.fem_weights(tensor)
     part = connected_components(fitted, directed=False)[1]
-    kept = np.flatnonzero(part == np.bincount(part, mesh.volumes).argmax())
-    ours, theirs = (slowest_modes(w.tocsr()[kept][:, kept], mesh.volumes[kept], count) for w in (fitted, fem + fem.T))
+    kept = np.flatnonzero(part == np.bincount(part, region.sizes).argmax())
+    ours, theirs = (slowest_modes(w.tocsr()[kept][:, kept], region.sizes[kept], count) for w in (fitted, fem + fem.T))
     return ours / theirs - 1
+
+
+def tensor_error(region: Region, tensor: np.ndarray) -> float:
+    """The worst among the slow modes, which are enough to have one in each direction."""
+    known, key = _TENSORS.setdefault(region.geometry, {}), (region.layer.name, region.mask.tobytes(), tensor.tobytes())
+    if key not in known:
+        needs_fit = region.layer.simplices.shape[1] > 2
+        known[key] = float(max(diffusion_errors(region, 5, tensor) if needs_fit else [], key=abs, default=0.0))
+    return known[key]
 
 
 def diagnostics(mesh: Mesh, errors: np.ndarray | None = None) -> list[str]:
@@ -52,7 +64,8 @@ def diagnostics(mesh: Mesh, errors: np.ndarray | None = None) -> list[str]:
         return found
     if not _PLAUSIBLE_EXTENT[0] <= np.ptp(mesh.points, axis=0).max() <= _PLAUSIBLE_EXTENT[1]:
         found.append(f"the mesh spans {mesh.extent()}, an absurd size for a cell; check its unit (unit= or --unit)")
-    if mesh.dimension == 2 and not mesh.regions["boundary"] and np.all(mesh.geometry.cells.breadth == 1):
+    is_closed = not mesh.regions["boundary"] and mesh.geometry.periods is None
+    if mesh.dimension == 2 and is_closed and np.all(mesh.geometry.cells.breadth == 1):
         found.append(
             "the mesh is a closed surface with nothing inside, taken as a shell 1 um thick; "
             "for the volume within, mesh it with tetrahedra; for a shell, give thickness="
@@ -60,7 +73,7 @@ def diagnostics(mesh: Mesh, errors: np.ndarray | None = None) -> list[str]:
     if errors is None and mesh.dimension > 1:
         if mesh not in _TESTED:
             suspect = negative_share(mesh.points, mesh.whole.fem_weights().tocoo()) > _ORDINARY_NEGATIVE_SHARE
-            _TESTED[mesh] = diffusion_errors(mesh, 3) if suspect else None
+            _TESTED[mesh] = diffusion_errors(mesh.whole, 3) if suspect else None
         errors = _TESTED[mesh]
     if errors is not None and (worst := max(errors[:3], key=abs, default=0.0)) and abs(worst) > _POOR_DIFFUSION:
         found.append(
@@ -75,7 +88,7 @@ def report(mesh: Mesh) -> tuple[list[str], list[str]]:
     kind = {1: "length", 2: "area", 3: "volume"}[mesh.dimension]
     unit = "um" if mesh.dimension == 1 else f"um^{mesh.dimension}"
     smallest, median, largest = np.quantile(mesh.volumes, [0, 0.5, 1])
-    errors = diffusion_errors(mesh, 10)
+    errors = diffusion_errors(mesh.whole, 10)
     lines = [
         f"dimension    {mesh.dimension}",
         f"extent       {mesh.extent()}",

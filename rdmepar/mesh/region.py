@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from rdmepar.errors import InputError, quote, unknown
-from rdmepar.mesh import elements, positions
+from rdmepar.mesh import elements, positions, topology
 from rdmepar.mesh.geometry import Geometry, Layer
 
 KINDS = {3: "volume", 2: "surface", 1: "line"}
@@ -67,7 +67,8 @@ class Region:
         """The cells, or facets, of this region whose centres satisfy `predicate(x, y, z)`."""
         chosen = np.zeros(len(self.mask), bool)
         if self:
-            chosen[self.members] = positions.select(predicate, self.geometry.points[self.cells].mean(axis=1))
+            points, cells, _ = self.geometry.unwrapped(self.cells)
+            chosen[self.members] = positions.select(predicate, points[cells].mean(axis=1))
         return Region(self.geometry, self.layer, self.mask & chosen[:, None])
 
     def boundary(self) -> "Region":
@@ -80,6 +81,27 @@ class Region:
         """The surface where this volume meets another. If one lies within the other, the surface of the inner one."""
         inner, outer = (self, other) if other - self else (other, self)
         return inner.boundary() & (outer - inner).boundary()
+
+    def contact(self, other: "Region") -> "Region":
+        """Where two volumes meet, or two parts of one membrane."""
+        if self.layer is self.geometry.cells:
+            return self.interface(other)
+        corners = self.layer.simplices.shape[1]
+        if corners < 2:
+            raise InputError("this membrane is single points, so nothing moves along it")
+        faces, of_simplex = topology.faces(self.layer.simplices, corners - 1)
+        touching = [np.bincount(of_simplex[part.members].ravel(), minlength=len(faces)) for part in (self, other)]
+        members = self.members | other.members
+        summed = np.bincount(of_simplex[members].ravel(), self.layer.breadth[members].repeat(corners), len(faces))
+        rims = self.geometry.even_layer("rims", faces, summed / np.maximum(sum(touching), 1), self.dimension - 1)
+        return Region(self.geometry, rims, (touching[0] > 0) & (touching[1] > 0))
+
+    def shares_in(self, other: "Region") -> np.ndarray:
+        """How much of this region's part of each subvolume lies in another. A surface takes in all that it touches."""
+        part = self & other
+        if part.dimension != self.dimension:
+            return (part.sizes > 0) * 1.0
+        return part.sizes / np.where(self.sizes > 0, self.sizes, np.inf)
 
     def sides(self) -> np.ndarray:
         """For each facet of the mesh, on how many of its sides this volume lies."""
@@ -108,35 +130,46 @@ class Region:
         size = f"{self.measure:.4g} um^{self.dimension}"
         return f"<Region: a {KINDS[self.dimension]} of {size} on {len(self.vertices):,} vertices>"
 
-    def conductances(self) -> sp.csr_matrix:
+    def conductances(self, tensor: np.ndarray | None = None) -> sp.csr_matrix:
         """Symmetric and non-negative. At D = 1, a molecule jumps from i to j at ``conductances[i, j] / sizes[i]``."""
         known = self.geometry.fitted_weights
-        key = self.layer.name, np.packbits(self.mask).tobytes()
+        key = self.layer.name, np.packbits(self.mask).tobytes() + (b"" if tensor is None else tensor.tobytes())
         if key not in known:
             inside = sp.diags((self.sizes > 0).astype(float))
-            upper = inside @ self._upper_weights() @ inside
+            upper = inside @ self._upper_weights(tensor) @ inside
             known[key] = sp.csr_matrix(upper + upper.T)
             known[key].eliminate_zeros()
             known[key].sort_indices()
         return known[key]
 
-    def fem_weights(self) -> sp.csr_matrix:
+    def fem_weights(self, tensor: np.ndarray | None = None) -> sp.csr_matrix:
         """The finite-element weights above the diagonal, before they are made non-negative."""
-        return elements.edge_weights(*self._solid_part())
+        return self._weights_by(elements.edge_weights, tensor)
 
-    def _solid_part(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Points, simplices and breadths, without the flat cells that only keep the mesh closed."""
-        solid = self.members & ~elements.are_flat(self.geometry.points, self.layer.simplices)
-        return self.geometry.points, self.layer.simplices[solid], self.layer.breadth[solid]
+    def _weights_by(self, weigh: Callable[..., sp.csr_matrix], tensor: np.ndarray | None) -> sp.csr_matrix:
+        """Flat cells only keep the mesh closed. A tensor is plain diffusion on a mesh that is stretched against it."""
+        points, simplices, vertex = self.geometry.unwrapped(self.layer.simplices)
+        solid = self.members & ~elements.are_flat(points, simplices)
+        simplices, breadth = simplices[solid], self.layer.breadth[solid]
+        if tensor is not None:
+            stretched = points @ np.linalg.cholesky(np.linalg.inv(tensor))
+            breadth = breadth * elements.measures(points, simplices) / elements.measures(stretched, simplices)
+            points = stretched
+        weights = weigh(points, simplices, breadth)
+        if self.geometry.periods is None:
+            return weights
+        entries, count = weights.tocoo(), len(self.geometry.points)
+        ends = vertex[entries.row], vertex[entries.col]
+        return sp.csr_matrix((entries.data, (np.minimum(*ends), np.maximum(*ends))), (count, count))
 
-    def _upper_weights(self) -> sp.csr_matrix:
+    def _upper_weights(self, tensor: np.ndarray | None) -> sp.csr_matrix:
         from rdmepar.mesh.weights import fit_non_negative
 
         if self.geometry.connections is not None:
             return sp.triu(self.geometry.connections, 1)
         if self.layer.simplices.shape[1] == 1 or not self:
             return sp.csr_matrix((len(self.geometry.points),) * 2)
-        return fit_non_negative(*self._solid_part())
+        return self._weights_by(fit_non_negative, tensor)
 
     def _covers(self, layer: Layer) -> np.ndarray:
         """The corners of another layer that lie in or on this region."""

@@ -9,6 +9,8 @@ from rdmepar.mesh.geometry import Geometry, Layer
 from rdmepar.mesh.mesh import Mesh
 from rdmepar.mesh.region import Region
 
+_OPTIONAL = ("end_areas", "areas", "periods")
+
 
 def to_arrays(mesh: Mesh, regions: list[Region]) -> dict[str, np.ndarray]:
     """All but the points and cells. Regions are masks over layers, whose order `topology.faces` fixes."""
@@ -16,8 +18,9 @@ def to_arrays(mesh: Mesh, regions: list[Region]) -> dict[str, np.ndarray]:
     arrays: dict[str, np.ndarray] = {}
     for layer in filter(None, (geometry.cells, geometry.wall)):
         arrays |= {f"{layer.name}_shares": layer.shares, f"{layer.name}_breadth": layer.breadth}
-    if geometry.end_areas is not None:
-        arrays["end_areas"] = geometry.end_areas
+    arrays |= {name: values for name in _OPTIONAL if (values := getattr(geometry, name)) is not None}
+    if geometry.periods is not None:
+        arrays["all_cells"] = mesh.cells  # those that wrap round are not drawn
     if geometry.connections is not None:
         arrays["connections"] = np.column_stack(sp.find(geometry.connections))
     for index, region in enumerate(regions):
@@ -34,11 +37,14 @@ def describe(mesh: Mesh, regions: list[Region]) -> dict:
 def restore(
     points: np.ndarray, cells: np.ndarray, arrays: Mapping[str, np.ndarray], described: dict
 ) -> tuple[Mesh, list[Region]]:
+    cells = arrays.get("all_cells", cells)
+
     def layer(name: str, dimension: int) -> Layer:
         return Layer(name, cells, arrays[f"{name}_shares"], arrays[f"{name}_breadth"], dimension)
 
     geometry = Geometry(points, layer("cells", 3), layer("wall", 2) if "wall_shares" in arrays else None)
-    geometry.end_areas = arrays.get("end_areas")
+    for name in _OPTIONAL:
+        setattr(geometry, name, arrays.get(name))
     if "connections" in arrays:
         first, second, weights = arrays["connections"].T
         geometry.connections = sp.csr_matrix((weights, (first.astype(int), second.astype(int))), (len(points),) * 2)

@@ -21,14 +21,14 @@ class Serial(Method):
 
     def warm_up(self, job: Job) -> None:
         path = self.trajectory(job)
-        path.start(0.0, self.first_state(job))
-        path.advance(0.0)
+        path.start(job.system.origin, self.first_state(job))
+        path.advance(job.system.origin)
 
     def run(self, job: Job, monitor: Monitor) -> Ending:
         return self.run_along(self.trajectory(job), job, monitor, lambda: None)
 
     def run_along(self, path: Trajectory, job: Job, monitor: Monitor, watch: Callable[[], None]) -> Ending:
-        point = monitor.resume_point() or Restart(0.0, path.opening(self.first_state(job)), None, 0)
+        point = monitor.resume_point() or Restart(job.system.origin, path.opening(self.first_state(job)), None, 0)
         return follow(path, job, monitor, point, watch=watch)
 
 
@@ -41,7 +41,7 @@ def follow(
     watch: Callable[[], None] = lambda: None,
 ) -> Ending:
     """From `point` to the end. `pack` makes what a checkpoint holds of the solver's memory."""
-    solver, readout, end, earlier_firings = path.solver, job.system.readout, job.times[-1] or 1.0, point.firings
+    solver, readout, earlier_firings = path.solver, job.system.readout, point.firings
     path.start(point.time, point.state, point.memory)
     states: list[np.ndarray] = []
 
@@ -58,7 +58,7 @@ def follow(
 
     def tick() -> None:
         watch()
-        monitor.tick("simulating", solver.time / end, restart_point)
+        monitor.tick("simulating", (solver.time - job.system.origin) / (job.span or 1.0), restart_point)
 
     solver.on_progress, block = tick, readout.blocks(1)[0].stop
     try:

@@ -37,8 +37,8 @@ class Split(Serial):
 
     def warm_up(self, job: Job) -> None:
         path = self.trajectory(job)
-        path.start(0.0, self.first_state(job))
-        path.advance(1e-300)
+        path.start(job.system.origin, self.first_state(job))
+        path.advance(job.system.origin * (1 + 1e-15) + 1e-300)
 
     def on(self, workers: int | None, executor: Executor | None) -> Self:
         return replace(self, threads=self.threads or workers)

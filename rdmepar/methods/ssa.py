@@ -42,7 +42,9 @@ class Ssa(Serial):
         if len(seeds) < _FEWEST_SIDE_BY_SIDE or self.best_batch(job) == 1:
             return None
         began = time.perf_counter()
-        outcome = side_by_side.run_side_by_side(job.system, seeds, job.times)
+        outcome = side_by_side.run_side_by_side(
+            job.system, [replace(job, seed=seed).stream_seed for seed in seeds], job.times
+        )
         if outcome is None:
             return None
         stats = {"kernel": "one subvolume", "seconds": (time.perf_counter() - began) / len(seeds)}

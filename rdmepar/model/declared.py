@@ -4,12 +4,16 @@ import hashlib
 import types
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from rdmepar.errors import warn
+from rdmepar.files import as_path
 from rdmepar.mesh import positions
+from rdmepar.model.time_course import read_columns
 
 
 class DeclaredFunction:
@@ -20,17 +24,37 @@ class DeclaredFunction:
         self._function = function
         self._first: tuple[np.ndarray, np.ndarray] | None = None  # points and values
 
-    def __call__(self, points: np.ndarray) -> np.ndarray:
+    def __call__(self, points: np.ndarray, components: int = 1) -> np.ndarray:
+        evaluate = positions.evaluate if components == 1 else positions.evaluate_vector
         if self._first is None:
-            self._first = points.copy(), positions.evaluate(self._function, points).copy()
+            self._first = points.copy(), evaluate(self._function, points).copy()
             self._function = _detached(self._function, {})
         first_points, values = self._first
         if np.array_equal(points, first_points):
             return values
-        again = positions.evaluate(self._function, first_points)
+        again = evaluate(self._function, first_points)
         if not np.array_equal(again, values, equal_nan=values.dtype.kind == "f"):
             warn(f"the function {self.__name__} no longer gives what it gave when declared; check the copy's values")
-        return positions.evaluate(self._function, points)
+        return evaluate(self._function, points)
+
+
+class DeclaredFile:
+    """A table's file, which is read once."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+
+    @classmethod
+    def of(cls, file: Any) -> "DeclaredFile":
+        return file if isinstance(file, cls) else cls(as_path(file))
+
+    @cached_property
+    def columns(self) -> list[tuple[np.ndarray, Any]]:
+        return read_columns(self._path)
+
+    def __str__(self) -> str:
+        content = hashlib.sha256(b"".join(values.tobytes() for values, _ in self.columns))
+        return f"<{self._path.name}, sha256 {content.hexdigest()[:16]}>"
 
 
 def _detached(value: Any, seen: dict[int, Any]) -> Any:

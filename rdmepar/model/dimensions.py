@@ -42,6 +42,8 @@ class Dimensions:
             return {"time": units.TIME, "position": units.LENGTH}.get(node.op, node.dimension)
         found = [self.of(arg) for arg in node.args]
         first, last = found[0], found[-1]
+        if node.op == "table":
+            return last
         if node.op in ("*", "/"):
             sign = 1 if node.op == "*" else -1
             are_known = all(known or self._is_factor(arg) for known, arg in zip(found, node.args, strict=True))

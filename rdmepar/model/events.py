@@ -3,12 +3,15 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from rdmepar import limits, units
 from rdmepar.errors import InputError, quote, unknown
 from rdmepar.mesh.mesh import Mesh
 from rdmepar.model import placement, tree
+from rdmepar.model.expression import Gauger
 from rdmepar.model.functions import ONE, ZERO, call
-from rdmepar.model.parts import Action, Species
+from rdmepar.model.parts import Action, Conversion, Gauge, Species
 from rdmepar.model.scope import Scope
 from rdmepar.model.tree import Node
 
@@ -22,13 +25,16 @@ def event_times(scope: Scope, at: Any) -> list[float]:
     return sorted(map(scope.constant, nodes))
 
 
-def event_condition(scope: Scope, when: Any) -> Node:
+def event_condition(scope: Scope, when: Any, gauge: Gauger) -> Node:
     if not isinstance(when, str | Node):
         raise InputError(f"when must be a condition such as 'A > 10', not {quote(when)}")
-    condition = _with_bare_time(scope, scope.read(when, allow=["species", "time"]).node)
+    condition = _with_bare_time(scope, scope.read(when, allow=["species", "time"], gauge=gauge).node)
     thresholds = time_thresholds(condition)
     mentions = sum(node.op == "time" for node in condition.walk())
-    if len(thresholds) < mentions or any(n not in scope.parameters for t in thresholds for n in t.leaves("name")):
+    reads_counts = any(
+        t.leaves("gauge") or any(n not in scope.parameters for n in t.leaves("name")) for t in thresholds
+    )
+    if len(thresholds) < mentions or reads_counts:
         raise InputError(
             f"the moment when {quote(when)} turns true cannot be found exactly; make it linear in t, with numbers "
             "and parameters only, as in 't - t0 >= 5', or list the times with at="
@@ -92,7 +98,7 @@ def event_actions(
         raise InputError(f"{verb} must map names to amounts, as in {{'A': 100}}, not {quote(changes)}")
     actions = []
     for target, given in changes.items():
-        value = scope.read(given, allow=["species", "time"])
+        value = scope.read(given, allow=["species", "time"], gauge=gauger(mesh, species))
         if target in species:
             actions.append(_species_action(mesh, species[target], verb, value, region))
         elif target in scope.parameters:
@@ -111,3 +117,43 @@ def _species_action(mesh: Mesh, species: Species, verb: str, value: Any, region:
     if amount.op == "number" and not 0 <= amount.value <= limits.COUNT:
         raise InputError(f"the amount of {species.name} must be from 0 to 2^53; to take molecules away, use remove=")
     return Action(verb, species.name, amount, part, is_concentration)
+
+
+def gauger(mesh: Mesh, species: Mapping[str, Species]) -> Gauger:
+    def gauge(function: str, name: str, region: str | None) -> Node:
+        if name not in species:
+            raise unknown("species", name, species)
+        spaced = {known.replace(" ", ""): known for known in mesh.regions}
+        place = mesh.region(region if region is None or region in mesh.regions else spaced.get(region, region))
+        placement.overlap(mesh, species[name], place)
+        total = Node("gauge", value=Gauge(name, place), dimension=units.COUNT)
+        if function == "total":
+            return tree.name(name) if region is None else total
+        size = species[name].sizes @ species[name].region.shares_in(place)
+        return total * tree.number(1 / size, placement.concentration_of(species[name].region))
+
+    return gauge
+
+
+def conversions(
+    mesh: Mesh, scope: Scope, species: Mapping[str, Species], convert: Any, share: Any, region: Any
+) -> list[Conversion]:
+    if convert is None and share is None:
+        return []
+    if not isinstance(convert, Mapping):
+        raise InputError("convert must map species to what they become, as in {'Caged': 'Free'}; share goes with it")
+    chance = scope.read(1 if share is None else share, ["time", "position"]).expect(units.COUNT, "share")
+    found = []
+    for source, given in convert.items():
+        target = None if given in (None, 0, "0", "") else given
+        for name in [source, target][: 1 + (target is not None)]:
+            scope.check_is("species", name)
+        part = (
+            species[source].region if region is None else placement.overlap(mesh, species[source], mesh.region(region))
+        )
+        if target and not species[target].sizes[part.vertices].all():
+            raise InputError(f"{target} cannot be everywhere that {source} is; give a region= where both live")
+        if not chance.leaves("time") and not np.all(np.abs(scope.at_vertices(chance)[part.vertices] - 0.5) <= 0.5):
+            raise InputError(f"share must be from 0 to 1, not {quote(share)}")
+        found.append(Conversion(source, target, part, chance))
+    return found

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Container
+from collections.abc import Callable, Container
 from contextlib import suppress
 
 from rdmepar import limits, units
@@ -11,6 +11,7 @@ from rdmepar.model import tree
 from rdmepar.model.functions import call, compare
 from rdmepar.model.tree import Node
 
+Gauger = Callable[[str, str, str | None], Node]  # from "total" or "concentration", a species and a region
 NAME = r"[^\W\d]\w*"
 _TOKEN = re.compile(rf"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{NAME}|\*\*|[<>=!]=|&&|\|\||\S")
 _TYPOGRAPHY = str.maketrans(
@@ -21,19 +22,19 @@ _LONGEST_UNIT = 24  # tokens
 _UNIT = re.compile(r"(?:/?u(?:\^-?2)?|/\((?:[*/]?u(?:\^-?2)?)+\))+")  # on tokens, with u for a unit's name
 
 
-def parse(text: str, names: Container[str] | None = None) -> Node:
+def parse(text: str, names: Container[str] | None = None, gauge: Gauger | None = None) -> Node:
     """Given the `names` that are taken, a number may be followed by a unit that has none of them."""
     if len(text) > limits.EXPRESSION_CHARACTERS:
         raise InputError(f"the expression is over the limit of {limits.EXPRESSION_CHARACTERS:,} characters; shorten it")
     try:
-        return _Parser(text, names).whole()
+        return _Parser(text, names, gauge).whole()
     except RecursionError:
         raise InputError(f"{quote(text)} is nested too deeply; simplify it") from None
 
 
 class _Parser:
-    def __init__(self, text: str, names: Container[str] | None) -> None:
-        self._text, self._names = text, names
+    def __init__(self, text: str, names: Container[str] | None, gauge: Gauger | None) -> None:
+        self._text, self._names, self._gauge = text, names, gauge
         self._tokens = ["", *reversed(_TOKEN.findall(text.translate(_TYPOGRAPHY)))]
 
     def whole(self) -> Node:
@@ -149,7 +150,18 @@ class _Parser:
             return "?" if is_taken else "u"
         return "2" if token.isdigit() else "^" if token == "**" else token[:1]
 
+    def _in_region(self, function: str) -> Node:
+        words = []
+        while self._tokens[-1] not in (")", ""):
+            words.append(self._tokens.pop())
+        self._expect(")")
+        if self._gauge is None or words[1:2] not in ([], [","]) or not words:
+            raise InputError(f"{function} is for an event's condition or amount, as in '{function}(Ca, spine) > 5'")
+        return self._gauge(function, words[0], "".join(word for word in words[2:] if word not in "'\"") or None)
+
     def _call(self, function: str) -> Node:
+        if function in ("total", "concentration"):
+            return self._in_region(function)
         args = [self._conditional()]
         while self._accept(","):
             args.append(self._conditional())

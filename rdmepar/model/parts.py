@@ -25,18 +25,47 @@ class Clamp(NamedTuple):
 
 class Interface(NamedTuple):
     sides: tuple[Region, Region]
-    permeability: Node
+    permeabilities: tuple[Node, Node]  # from the first side to the second, and back
+
+
+class Profile:
+    """A field's value in each subvolume."""
+
+    def __init__(self, name: str, values: np.ndarray) -> None:
+        self.name, self.values = name, values
+
+    def __repr__(self) -> str:
+        return self.name
+
+
+class Gauge(NamedTuple):
+    """The molecules of a species in a region."""
+
+    species: str
+    region: Region
+
+
+class Transport(NamedTuple):
+    """Diffusion in one region, as `constant` times `shape`: a factor in each subvolume, a tensor, or None."""
+
+    region: Region
+    formulas: list[Node]  # all that it was made from
+    constant: float
+    shape: np.ndarray | None
 
 
 @dataclass
 class Species:
     name: str
     region: Region
-    diffusion: list[tuple[Region, Node]]  # regions that do not overlap
+    diffusion: list[Transport]  # in regions that do not overlap
     initial: list[Placement]
     size_factor: float = 1.0  # where a well-mixed species has a compartment of its own
     clamps: list[Clamp] = field(default_factory=list)
     interfaces: list[Interface] = field(default_factory=list)
+
+    velocity: np.ndarray | None = None  # (subvolumes, 3)
+    velocity_formulas: list[Node] = field(default_factory=list)
 
     @property
     def sizes(self) -> np.ndarray:
@@ -54,6 +83,8 @@ class Reaction:
     formula: Node
     region: Region
     sides: dict[str, Region]  # for a reaction on an inner surface: where each species comes from or goes to
+    targets: dict[str, Region] = field(default_factory=dict)  # where one goes, if not to the side that it came from
+    counter: str | None = None  # the name under which its firings are counted
 
 
 class Action(NamedTuple):
@@ -62,6 +93,13 @@ class Action(NamedTuple):
     amount: Node  # a parameter's value, a number of molecules, or a concentration
     region: Region | None  # None for a parameter
     is_concentration: bool = False
+
+
+class Conversion(NamedTuple):
+    source: str
+    target: str | None
+    region: Region
+    share: Node
 
 
 @dataclass
@@ -73,3 +111,4 @@ class Event:
     at_start: bool
     persistent: bool
     values_at_trigger: bool
+    conversions: list[Conversion] = field(default_factory=list)

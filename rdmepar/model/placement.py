@@ -23,8 +23,10 @@ def region_name(mesh: Mesh, region: Region) -> str:
 def describe(mesh: Mesh, species: Species) -> str:
     facts = [f"{species.name}: {sum(placed.expected.sum() for placed in species.initial):.6g} at first"]
     if len(mesh.points) > 1:
-        facts += [f"D = {formula!r} in {region_name(mesh, region)}" for region, formula in species.diffusion]
-    facts += [f"an interface of permeability {interface.permeability!r}" for interface in species.interfaces]
+        facts += [
+            f"D = {', '.join(map(repr, one.formulas))} in {region_name(mesh, one.region)}" for one in species.diffusion
+        ]
+    facts += [f"an interface of permeability {interface.permeabilities[0]!r}" for interface in species.interfaces]
     return ", ".join(facts + [f"clamped at {clamp.concentration!r}" for clamp in species.clamps])
 
 
@@ -32,31 +34,18 @@ def concentration_of(region: Region) -> Dimension:
     return Dimension(-region.dimension)
 
 
-def non_negative(scope: Scope, value: Value, wanted: Dimension, what: str) -> Node:
+def non_negative(scope: Scope, value: Value, wanted: Dimension, what: str, place: Region | None = None) -> Node:
     node = value.expect(wanted, what)
-    if not node.leaves("time") and not 0 <= (found := scope.constant(node)) < np.inf:
+    if node.leaves("time"):
+        return node
+    if node.is_spatial:
+        values = np.where(place.sizes > 0 if place else True, scope.at_vertices(node), 0)
+        if len(bad := np.flatnonzero(~((values >= 0) & (values < np.inf)))):
+            where = ", ".join(f"{x:g}" for x in scope.points[bad[0]])
+            raise InputError(f"{what} is {values[bad[0]]:g} at ({where}); it must be zero or more, and finite")
+    elif not 0 <= (found := scope.constant(node)) < np.inf:
         raise InputError(f"{what} is {found:g}; it must be zero or more, and finite")
     return node
-
-
-def diffusion_by_region(mesh: Mesh, scope: Scope, home: Region, given: Any) -> list[tuple[Region, Node]]:
-    def constant(value: Any) -> Node:
-        return non_negative(scope, scope.read(value), units.DIFFUSIVITY, "diffusion")
-
-    if not isinstance(given, Mapping):
-        return [(home, constant(given))]
-    pieces, left = [], home
-    for name, value in given.items():
-        piece = home & mesh.region(name)
-        if piece.layer is not home.layer or not piece or piece - left:
-            raise InputError(f"the regions of diffusion must lie in the species' own and not overlap; {name!r} fails")
-        if len(given) > 1 and (mesh.dimension == 0 or not piece.has_whole_cells):
-            raise InputError(f"diffusion by region needs regions of whole cells, and {name!r} is a set of subvolumes")
-        pieces.append((piece, constant(value)))
-        left -= piece
-    if left:
-        raise InputError(f"diffusion is not given for {left.measure:.3g} um^{home.dimension}; name every region")
-    return pieces
 
 
 def initial_placements(mesh: Mesh, scope: Scope, species: Species, given: Any) -> list[Placement]:
@@ -116,11 +105,9 @@ def _counts(mesh: Mesh, species: Species, sizes: np.ndarray, given: Any) -> np.n
 
 def _amount(mesh: Mesh, scope: Scope, species: Species, sizes: np.ndarray, given: Any) -> np.ndarray:
     value = scope.read(given.item() if isinstance(given, np.ndarray) else given, allow=["position"])
-    if value.dimension in (None, units.COUNT) and not value.node.leaves("position"):
+    if value.dimension in (None, units.COUNT) and not value.node.is_spatial:
         return scope.constant(value.node) * (sizes / sizes.sum())
-    density = value.expect(concentration_of(species.region), "initial, as a concentration,").evaluate(
-        lambda leaf: mesh.points[:, leaf.value] if leaf.op == "position" else scope.values[leaf.value]
-    )
+    density = scope.at_vertices(value.expect(concentration_of(species.region), "initial, as a concentration,"))
     return np.where(sizes > 0, density, 0) * sizes
 
 
@@ -161,3 +148,22 @@ def _sides(mesh: Mesh, involved: list[Species], side: Any) -> dict[str, Region]:
     if not sides:
         raise InputError(f"no species of the reaction lives in the volume {quote(side)}; name another side")
     return sides
+
+
+def split_sides(involved: list[Species], carried: list[str], side: Any) -> tuple[Any, Any]:
+    """`side` for the reactants, and for the products. A pair (from, to) is for a species that is `carried` across."""
+    if isinstance(side, list | tuple):
+        side = dict.fromkeys([one.name for one in involved if one.name in carried and one.region.dimension == 3], side)
+        if not side:
+            raise InputError("a pair of sides is for a volume species that stands on both sides of the arrow")
+    pairs = (
+        {name: pair for name, pair in side.items() if isinstance(pair, list | tuple)}
+        if isinstance(side, Mapping)
+        else {}
+    )
+    for name, pair in pairs.items():
+        if len(pair) != 2 or name not in carried:
+            raise InputError(f"a pair of sides (from, to) is for a species on both sides of the arrow; {name!r} fails")
+    if not pairs:
+        return side, side
+    return tuple({**side, **{name: pair[end] for name, pair in pairs.items()}} for end in (0, 1))

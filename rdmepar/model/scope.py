@@ -5,6 +5,8 @@ import re
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from rdmepar import units
 from rdmepar.errors import InputError, quote, unknown
 from rdmepar.model import expression, tree
@@ -44,8 +46,10 @@ def _example(wanted: Dimension) -> str:
 
 
 class Scope:
-    def __init__(self) -> None:
-        self.kinds: dict[str, str] = {}  # name: "parameter", "species" or "rule"
+    def __init__(self, points: np.ndarray | None = None) -> None:
+        self.points = np.zeros((1, 3)) if points is None else points
+        self.kinds: dict[str, str] = {}  # name: "parameter", "species", "rule", "table" or "field"
+        self.inputs: dict[str, Node] = {}  # the tables and fields
         self.parameters: dict[str, Value] = {}
         self.values: dict[str, float] = {}
         self.rules: dict[str, Node] = {}
@@ -71,18 +75,37 @@ class Scope:
     def constant(self, node: Node) -> float:
         return float(node.evaluate(lambda leaf: self.values[leaf.value]))
 
-    def read(self, given: Any, allow: Collection[str] = (), of_species: OfSpecies | None = None) -> Value:
+    def at_vertices(self, node: Node) -> np.ndarray:
+        """Of an expression in parameters, fields and the position."""
+
+        def leaf_value(leaf: Node) -> Any:
+            if leaf.op == "position":
+                return self.points[:, leaf.value]
+            return leaf.value.values if leaf.op == "profile" else self.values[leaf.value]
+
+        return np.broadcast_to(np.asarray(node.evaluate(leaf_value), float), len(self.points))
+
+    def read(
+        self,
+        given: Any,
+        allow: Collection[str] = (),
+        of_species: OfSpecies | None = None,
+        gauge: expression.Gauger | None = None,
+    ) -> Value:
         """A quantity, or an expression in parameters and whatever of "species", "time" and "position" is allowed."""
         if not isinstance(given, Node) and not self._is_expression(given):
             value, dimension = units.parse(given)
             return Value(tree.number(value), dimension)
-        written = given if isinstance(given, Node) else expression.parse(given, self)
+        written = given if isinstance(given, Node) else expression.parse(given, self, gauge)
         node = written.replace(lambda leaf: self._resolve(leaf, allow))
         for leaf in node.walk():
             is_species = leaf.op == "name" and self.kinds[leaf.value] == "species"
+            is_species = is_species or leaf.op == "gauge"
             if (is_species and "species" not in allow) or (leaf.op == "time" and "time" not in allow):
                 mend = "for a rate that depends on species, use propensity= or law=" if "time" in allow else "remove it"
                 raise InputError(f"{quote(given)} cannot depend on {leaf!r} here; {mend}")
+        if node.is_spatial and "position" not in allow:
+            raise InputError(f"{quote(given)} cannot depend on the place here; remove the field")
         dimensions = Dimensions(self, of_species or as_counts)
         if not dimensions.stated(node):
             return Value(tree.guarded(node), None)
@@ -128,7 +151,7 @@ class Scope:
 
     def _parses(self, given: str) -> bool:
         try:
-            expression.parse(given, self)
+            expression.parse(given, self, lambda *_: tree.TIME)
         except InputError:
             return False
         return True
@@ -145,7 +168,7 @@ class Scope:
         if leaf.op != "name":
             return leaf
         if leaf.value in self.kinds:
-            return self.rules.get(leaf.value, leaf)
+            return self.rules.get(leaf.value) or self.inputs.get(leaf.value, leaf)
         if leaf.value in _BUILT_IN:
             self._built_ins_used.add(leaf.value)
             return _BUILT_IN[leaf.value]

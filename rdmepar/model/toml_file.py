@@ -11,7 +11,20 @@ from rdmepar.model.sbml import read_sbml
 from rdmepar.model.toml_tables import Table, read_tables
 
 SBML_SUFFIXES = (".xml", ".sbml")
-RUN_KEYS = ("t_end", "samples", "times", "seed", "method", "runs", "workers", "record", "start", "checkpoint_every")
+RUN_KEYS = (
+    "t_end",
+    "samples",
+    "times",
+    "seed",
+    "method",
+    "runs",
+    "workers",
+    "record",
+    "start",
+    "checkpoint_every",
+    "continue_from",
+    "regions",
+)
 _LISTS = {
     "clamps": "add_clamp",
     "interfaces": "add_interface",
@@ -19,7 +32,22 @@ _LISTS = {
     "fluxes": "add_flux",
     "events": "add_event",
 }
-_TOP_KEYS = ("volume", "mesh", "regions", "sbml", "parameters", "species", "rules", *_LISTS, "run", "sweep")
+_TOP_KEYS = (
+    "volume",
+    "area",
+    "encounters",
+    "mesh",
+    "regions",
+    "sbml",
+    "parameters",
+    "tables",
+    "fields",
+    "species",
+    "rules",
+    *_LISTS,
+    "run",
+    "sweep",
+)
 
 
 def open_document(path: Path, methods: Collection[str]) -> Table:
@@ -41,11 +69,23 @@ def model_of(document: Table, mesh_file: Path | None, unit: str | None) -> Model
         with document.at("regions"):
             raise InputError("regions need a [mesh]")
     model = _imported(document, mesh) if "sbml" in document else _empty(document, mesh)
+    with document.at("encounters"):
+        check_choice("kind of encounters", document.get("encounters", "plain"), ("plain", "corrected"))
+        model.encounters = document.get("encounters", "plain")
 
     parameters, species, rules = (document.table(key) for key in ("parameters", "species", "rules"))
     for name, value in parameters.entries.items():
         with parameters.at(name):
             (model.set_parameter if name in model.parameters else model.add_parameter)(name, value)
+    tables, fields = document.table("tables"), document.table("fields")
+    for name in tables.entries:
+        table = tables.table(name)
+        if "file" in table:
+            table.entries = table.entries | {"file": table.file("file")}
+        table.call(model.add_table, name)
+    for name, value in fields.entries.items():
+        with fields.at(name):
+            model.add_field(name, value)
     for name in species.entries:
         species.table(name).call(model.add_species, name)
     for name, expression in rules.entries.items():
@@ -62,7 +102,7 @@ def model_of(document: Table, mesh_file: Path | None, unit: str | None) -> Model
 
 def _empty(document: Table, mesh: Mesh | None) -> Model:
     with document.at("volume"):
-        return Model(mesh) if mesh else Model(volume=document.get("volume"))
+        return Model(mesh, volume=None if mesh else document.get("volume"), area=document.get("area"))
 
 
 def _imported(document: Table, mesh: Mesh | None) -> Model:

@@ -38,6 +38,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "asin": np.arcsin,
     "atan": np.arctan,
     "gamma": _gamma,
+    "table": lambda time, course: course(time),
 }
 COMPARISONS = ("<", "<=", "==")
 
@@ -87,6 +88,11 @@ class Node:
         """The distinct values of the leaves of one kind."""
         return list(dict.fromkeys(node.value for node in self.walk() if node.op == op))
 
+    @property
+    def is_spatial(self) -> bool:
+        """Whether it reads x, y, z or a field."""
+        return any(node.op in ("position", "profile") for node in self.walk())
+
     def replace(self, leaf_to: Callable[["Node"], "Node"]) -> "Node":
         return Node(self.op, *(arg.replace(leaf_to) for arg in self.args)) if self.args else leaf_to(self)
 
@@ -100,9 +106,11 @@ class Node:
     def _evaluate(self, leaf_value: Callable[["Node"], Any]) -> Any:
         if self.args:
             return OPERATIONS[self.op](*(arg._evaluate(leaf_value) for arg in self.args))
-        return self.value if self.op == "number" else leaf_value(self)
+        return self.value if self.op in ("number", "course") else leaf_value(self)
 
     def __repr__(self) -> str:
+        if self.op in ("table", "position"):
+            return repr(self.args[1]) if self.args else "xyz"[self.value]
         if not self.args:
             return "t" if self.op == "time" else str(self.value).removesuffix(".0" if self.op == "number" else "")
         if self.op.isalpha():

@@ -10,6 +10,7 @@ from rdmepar.errors import InputError, quote, unknown
 from rdmepar.mesh.mesh import Mesh, RegionLike
 from rdmepar.mesh.region import Region
 from rdmepar.results.fields import ArrayFields, Fields
+from rdmepar.system.readout import firings_name, regional_name
 
 if TYPE_CHECKING:
     from rdmepar.methods.parareal.convergence import Convergence
@@ -32,6 +33,8 @@ class FinalState(NamedTuple):
     pools: list[str]
     counts: np.ndarray  # (subvolumes, pools), with what clamps hold
     parameters: dict[str, float]  # those that events change
+    declared: dict[str, float] | None = None  # their values in the model
+    held: list[bool] | None = None  # for each event, whether its condition holds
 
 
 @dataclass(eq=False, repr=False)
@@ -87,6 +90,11 @@ class ResultData:
         self._check(name)
         if region is None:
             return self.typed(name, self.totals[:, self.names.index(name)])
+        called = [key for key, known in self.mesh.regions.items() if known is self.mesh.region(region)]
+        if kept := [column for key in called if (column := regional_name(name, key)) in self.names]:
+            return self.total(kept[0])
+        if name in self.homes and name not in self.recorded:
+            raise InputError(f"only the whole total of {name} was kept; add it to record=, or the region to regions=")
         if sides := [side for side in self.homes if side.startswith(f"{name} ")]:
             return np.sum([self.total(side, region) for side in sides], axis=0)
         home = self.home(name).region
@@ -94,6 +102,16 @@ class ResultData:
         if part.dimension != home.dimension:
             return self[name][:, part.vertices].sum(axis=1)
         return self[name] @ (part.sizes / np.where(home.sizes > 0, home.sizes, np.inf))
+
+    def firings(self, name: str) -> Any:
+        """How often a counted reaction has fired since the start, at each time; (forward, back) for ``<->``."""
+        counted = [
+            column.removeprefix(firings_name("")) for column in self.names if column.startswith(firings_name(""))
+        ]
+        if name not in counted:
+            raise unknown("counted reaction (counted=True)", name, counted)
+        ways = [self.total(firings_name(way)) for way in (name, f"{name}, back") if way in counted]
+        return tuple(ways) if len(ways) > 1 else ways[0]
 
     def concentration(self, name: str, unit: str | None = None) -> np.ndarray:
         """(time, subvolume), in `unit` such as "uM", or in molecules per um^3 (per um^2 on a surface).
@@ -133,5 +151,5 @@ class ResultData:
     def home(self, name: str) -> Home:
         self._check(name)
         if name not in self.homes:
-            raise InputError(f"{quote(name)} is a rule, and has no size or place; name a species")
+            raise InputError(f"{quote(name)} is a rule or a tally, and has no size or place; name a species")
         return self.homes[name]

@@ -18,10 +18,11 @@ class Result(ResultData):
     Attributes:
         times: The output times, in seconds.
         mesh: The mesh, with its regions.
-        names: The species; then each side of those that an interface splits, such as "A in nucleus"; then the rules.
+        names: The species; then each side of those that an interface splits, such as "A in nucleus"; then the rules;
+            then counted firings and totals within regions, such as "A within spine".
         recorded: Those of them that were kept by subvolume.
         seed: Repeats the run.
-        method: "ssa", "nrm", "pde" or "parareal".
+        method: "ssa", "split", "nrm", "pde" or "parareal".
         options: The method's options.
         model: The model's declarations, as plain data.
         stats: Such as "events", and "seconds" of wall time without compiling.

@@ -2,6 +2,7 @@
 
 import hashlib
 import secrets
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,10 +11,12 @@ import numpy as np
 from rdmepar import limits, units
 from rdmepar.errors import InputError, quote
 from rdmepar.model.model import Model
-from rdmepar.results.result import Result
-from rdmepar.run.start import deposits_from
+from rdmepar.run.start import Earlier, carried_parameters, deposits_from, taken_up
+from rdmepar.solvers.trajectory import SAME_MOMENT
 from rdmepar.system import amounts
 from rdmepar.system.build import build_system
+from rdmepar.system.pools import make_pools
+from rdmepar.system.readout import Readout, regional_name
 from rdmepar.system.system import System
 
 
@@ -26,6 +29,14 @@ class Job:
     lineage: str = ""  # and of all those before that one, as a chain of runs may come by one state twice
 
     @property
+    def end(self) -> float:
+        return max(float(self.times[-1]), self.system.origin)
+
+    @property
+    def span(self) -> float:
+        return self.end - self.system.origin
+
+    @property
     def stream_seed(self) -> int:
         """A run that continues another must not meet the same random numbers again, even under the same seed."""
         return int(amounts.derive(self.seed, self.lineage)[0]) if self.lineage else self.seed
@@ -35,6 +46,7 @@ class Job:
         system, mesh = self.system, model.mesh
         changed = [change.sizes for event in system.events for change in event.changes if change.sizes is not None]
         tables = system.sizes, system.geometry, system.diffusion.leaving, system.counts(system.expected_start), *changed
+        tables += (system.network.fields,) * any(reaction.formula.is_spatial for reaction in model.reactions)
         weights = 2 + np.sin(np.arange(system.shape[0]))  # so that it matters where things are
         sums = [f"{value:.9g}" for table in tables for value in weights @ table]
         return {
@@ -43,7 +55,7 @@ class Job:
             "seed": str(self.seed),
             "output times": digest(self.times.tobytes()),
             "method": digest(method, options),
-            "record": digest(system.readout.recorded),
+            "record": digest(system.readout.recorded, *[system.readout.names] * bool(system.readout.regional)),
         } | ({"start": self.lineage} if self.lineage else {})
 
 
@@ -82,11 +94,46 @@ def check_memory(needed: float, mend: str) -> None:
         )
 
 
-def prepare(model: Model, times: np.ndarray, seed: int, record: Any, start: Result | None = None) -> Job:
-    system = build_system(model)
-    job = Job(replace(system, readout=system.readout.recording(record)), times, seed)
-    if start is not None:
-        job.system = replace(job.system, deposits=deposits_from(start, model, system))
-        job.continues = digest(start.seed, start.final.counts.tobytes())
-        job.lineage = digest(job.continues, start.fingerprint.get("start"))
-    return job
+def prepare(
+    model: Model, times: np.ndarray, seed: int, record: Any, earlier: Earlier | None = None, regions: Any = None
+) -> Job:
+    return following(planned(model, times, seed, record, regions, carried_parameters(earlier, model)), model, earlier)
+
+
+def planned(model: Model, times: np.ndarray, seed: int, record: Any, regions: Any, carried: Iterable[str]) -> Job:
+    """From the model's own start."""
+    system = build_system(model, carried)
+    return Job(replace(system, readout=_with_regions(system.readout.recording(record), model, regions)), times, seed)
+
+
+def following(job: Job, model: Model, earlier: Earlier | None) -> Job:
+    if earlier is None:
+        return job
+    result, goes_on = earlier
+    state, lineage = digest(result.seed, result.final.counts.tobytes()), result.fingerprint.get("start")
+    if not goes_on:
+        system = replace(job.system, deposits=deposits_from(result, model, job.system))
+        return replace(job, system=system, continues=state, lineage=digest(state, lineage))
+    if job.times[0] < result.times[-1] * (1 - SAME_MOMENT):
+        raise InputError(
+            f"the clock goes on from {result.times[-1]:g} s, where the earlier run ended, but an output is at "
+            f"{job.times[0]:g} s; give later times, or use start= to begin at 0 again"
+        )
+    continues = digest(state, float(result.times[-1]), result.final.parameters, result.final.held)
+    return replace(job, system=taken_up(result, model, job.system), continues=continues, lineage=lineage or "")
+
+
+def _with_regions(readout: Readout, model: Model, regions: Any) -> Readout:
+    listed = [regions] if isinstance(regions, str) else [] if regions is None else regions
+    if not isinstance(listed, list | tuple) or not all(isinstance(name, str | int) for name in listed):
+        raise InputError(
+            f"regions must list names of the mesh's regions, as add_region gives them; got {quote(regions)}"
+        )
+    if not (names := list(dict.fromkeys(map(str, listed)))):
+        return readout
+    pools = [pool for its_pools in make_pools(list(model.species.values())).values() for pool in its_pools]
+    shares = tuple(
+        np.column_stack([pool.region.shares_in(model.mesh.region(name)) for pool in pools]) for name in names
+    )
+    tallies = [regional_name(species, name) for name in names for species in model.species]
+    return replace(readout, names=readout.names + tallies, regional=shares)

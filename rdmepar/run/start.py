@@ -1,18 +1,78 @@
 """The last state of an earlier result, as the first of a new run."""
 
+from dataclasses import replace
+from typing import Any, NamedTuple
+
 import numpy as np
 
 from rdmepar.errors import InputError, warn
 from rdmepar.mesh.region import Region
 from rdmepar.model.model import Model
+from rdmepar.results.fields import ArrayFields
 from rdmepar.results.result import Result
+from rdmepar.solvers.trajectory import SAME_MOMENT, settled_time
 from rdmepar.system.pools import Pool, make_pools
-from rdmepar.system.system import Deposit, Placing, System
+from rdmepar.system.system import Deposit, Opening, Placing, System
 
 
-def deposits_from(earlier: Result, model: Model, system: System) -> list[Deposit]:
-    if not isinstance(earlier, Result) or earlier.partial:
-        raise InputError("start must be the Result of a finished run, as from simulate or load_result")
+class Earlier(NamedTuple):
+    result: Result
+    goes_on: bool  # with its clock, parameters and conditions; or else with its molecules only
+
+
+def given_once(start: Any, continue_from: Any) -> tuple[Any, bool]:
+    """Whichever was given, and whether the run goes on from it."""
+    if start is not None and continue_from is not None:
+        raise InputError("give either start=, to begin at time 0 again, or continue_from=, to go on with the clock")
+    return (start, False) if continue_from is None else (continue_from, True)
+
+
+def earlier_run(result: Any, goes_on: bool) -> Earlier | None:
+    """With only its last frame, so that it is cheap to send to a worker."""
+    if result is None:
+        return None
+    if not isinstance(result, Result) or result.partial:
+        name = "continue_from" if goes_on else "start"
+        raise InputError(f"{name} must be the Result of a finished run, as from simulate or load_result")
+    frames = [result.frames(name, slice(-1, None))[0] for name in result.recorded]
+    fields = ArrayFields(np.array(frames, float).reshape(1, len(frames), len(result.mesh.points)))
+    return Earlier(replace(result, times=result.times[-1:], totals=result.totals[-1:], fields=fields), goes_on)
+
+
+def carried_parameters(earlier: Earlier | None, model: Model) -> dict[str, float]:
+    """Those that events had changed; unless this model declares another value than the earlier one did."""
+    if earlier is None or not earlier.goes_on or not isinstance(model, Model):
+        return {}
+    declared = earlier.result.final.declared or model.parameters
+    changed = earlier.result.final.parameters.items()
+    return {
+        name: value for name, value in changed if name in model.parameters and model.parameters[name] == declared[name]
+    }
+
+
+def taken_up(result: Result, model: Model, system: System) -> System:
+    carried, end = carried_parameters(Earlier(result, True), model), float(result.times[-1])
+    parameters = np.array(
+        [carried.get(name, value) for name, value in zip(system.parameter_names, system.parameters, strict=True)]
+    )
+    deposits = deposits_from(result, model, system, goes_on=True)
+    for pool in range(system.shape[1] - system.readout.counters, system.shape[1]):
+        fired = result.total(name)[-1] if (name := system.pool_names[pool]) in result.names else 0
+        deposits.append(Deposit(slice(pool, pool + 1), fired * np.eye(system.shape[0], 1), Placing.CARRIED))
+    before, held, new = result.model.get("event", []), [], []
+    for index, (event, declared) in enumerate(zip(system.events, model.describe().get("event", []), strict=True)):
+        same = [i for i, other in enumerate(before) if other == declared]
+        alike = same or [i for i, other in enumerate(before) if other.get("when") == declared.get("when")]
+        new += [index] * (not same)
+        if event.condition is not None:
+            held.append((result.final.held or [True] * len(before))[alike[0]] if alike else not event.at_start)
+        elif not same and event.times[-1] < end * (1 - SAME_MOMENT):
+            warn(f"event {event.name} was due before {end:g} s, from where this run goes on, and does not act")
+    opening = Opening(settled_time(system, end, parameters), np.array(held, bool), new, system.expected_start)
+    return replace(system, deposits=deposits, parameters=parameters, opening=opening)
+
+
+def deposits_from(earlier: Result, model: Model, system: System, goes_on: bool = False) -> list[Deposit]:
     if not np.array_equal(earlier.mesh.points, system.points):
         raise InputError("start is a result on another mesh; use the same one, which is start.mesh")
     deposits = [deposit for deposit in system.deposits if system.pool_names[deposit.pools.start] not in earlier.species]
@@ -26,8 +86,8 @@ def deposits_from(earlier: Result, model: Model, system: System) -> list[Deposit
         span = slice(pools[0].index, pools[-1].index + 1)
         deposits.append(Deposit(span, counts * (system.sizes[:, span] > 0), Placing.CARRIED))
     for name, value in earlier.final.parameters.items():
-        if model.parameters.get(name, value) != value:
-            warn(f"an event had changed {name} to {value:g}, but this run starts with the model's value")
+        if model.parameters.get(name, value) != value and not goes_on:
+            warn(f"an event had changed {name} to {value:g}, but start= takes the model's value; see continue_from=")
     return deposits
 
 

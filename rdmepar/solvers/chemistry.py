@@ -92,7 +92,9 @@ def _formula(network: Network, r: int, v: int, counts: np.ndarray, stride: int, 
         report_fault(progress, BAD_PROPENSITY, r, v, value)
         return 0.0
     if reaction.timed and until > progress.time:
-        value = max(value, widen(code, progress.time, until, registers[0], registers[1])[1] * (1 + 1e-12))
+        value = max(
+            value, widen(code, network.values, progress.time, until, registers[0], registers[1])[1] * (1 + 1e-12)
+        )
         if not value < 1e15 and progress.status == RUNNING:
             report_fault(progress, LOOSE_BOUNDS, r, v, value)
         return value if value < 1e15 else 0.0
@@ -135,11 +137,45 @@ def fire(network: Network, r: int, v: int, counts: np.ndarray, base: int, stride
             report_fault(progress, OVERFLOW, r, v, counts[slot])
 
 
+@step
+def _add_to_gauges(network: Network, v: int, pool: int, amount: float, totals: np.ndarray) -> bool:
+    """Whether any of them changed."""
+    first, changed = len(totals) - len(network.gauge_pools), False
+    for gauge, its_pool in enumerate(network.gauge_pools):
+        if its_pool == uint64(pool) and network.gauge_weights[gauge, v] != 0:
+            totals[first + gauge] += amount * network.gauge_weights[gauge, v]
+            changed = True
+    return changed
+
+
 @subroutine
-def _watch(network: Network, r: int, totals: np.ndarray, held: np.ndarray, progress: Any) -> None:
+def _watch(network: Network, r: int, v: int, totals: np.ndarray, held: np.ndarray, progress: Any) -> None:
     reaction = network.reactions[r]
     for change in network.terms[reaction.changes : reaction.changes_end]:
         totals[change.pool] += change.amount
+        _add_to_gauges(network, v, change.pool, change.amount, totals)
+    _test_conditions(network, totals, held, progress)
+
+
+@subroutine
+def _watch_jump(
+    network: Network, pool: int, v: int, w: int, totals: np.ndarray, held: np.ndarray, progress: Any
+) -> None:
+    if _add_to_gauges(network, v, pool, -1.0, totals) | _add_to_gauges(network, w, pool, 1.0, totals):
+        _test_conditions(network, totals, held, progress)
+
+
+@step
+def watch_jump(
+    network: Network, pool: int, v: int, w: int, totals: np.ndarray, held: np.ndarray, progress: Any
+) -> None:
+    """As `watch_conditions`, after a jump from v to w."""
+    if len(network.gauge_pools):
+        _watch_jump(network, uint64(pool), uint64(v), uint64(w), totals, held, progress)
+
+
+@step
+def _test_conditions(network: Network, totals: np.ndarray, held: np.ndarray, progress: Any) -> None:
     for index, condition in enumerate(network.conditions):
         code = network.code[condition.code : condition.code_end]
         if execute(code, network.values, totals, totals, 1, progress.time, network.registers[0]) == 0:
@@ -149,10 +185,10 @@ def _watch(network: Network, r: int, totals: np.ndarray, held: np.ndarray, progr
 
 
 @step
-def watch_conditions(network: Network, r: int, totals: np.ndarray, held: np.ndarray, progress: Any) -> None:
+def watch_conditions(network: Network, r: int, v: int, totals: np.ndarray, held: np.ndarray, progress: Any) -> None:
     """After reaction `r` has fired: stop the kernel if an event's condition has turned true."""
     if len(held):
-        _watch(network, r, totals, held, progress)
+        _watch(network, uint64(r), uint64(v), totals, held, progress)
 
 
 @kernel

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rdmepar.kernels.jit import kernel
-from rdmepar.system.network import Network
+from rdmepar.system.network import Network, totals_of
 from rdmepar.system.program import execute
 from rdmepar.system.system import System
 
@@ -18,8 +18,18 @@ def _evaluate_conditions(network: Network, totals: np.ndarray, time: float, hold
 def conditions_at(network: Network, time: float, counts: np.ndarray) -> np.ndarray:
     holds = np.zeros(len(network.conditions), bool)
     if len(holds):
-        _evaluate_conditions(network, counts.sum(axis=0), time, holds)
+        _evaluate_conditions(network, totals_of(network, counts), time, holds)
     return holds
+
+
+def events_held(system: System, time: float, state: np.ndarray) -> list[bool]:
+    """For each event, whether it has a condition that holds."""
+    if not len(system.network.conditions):
+        return [False] * len(system.events)
+    network = system.network._replace(values=system.network.values.copy(), registers=system.network.registers.copy())
+    network.values[: len(system.parameters)] = system.parameters_in(state)
+    holds = conditions_at(network, time, system.counts(state))
+    return [event.condition is not None and bool(holds[event.condition]) for event in system.events]
 
 
 def agree_on_events(system: System, time: float, first: np.ndarray, second: np.ndarray) -> bool:

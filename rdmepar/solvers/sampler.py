@@ -10,6 +10,7 @@ from rdmepar.kernels.alias import JumpTable, jump_table
 from rdmepar.solvers import chemistry
 from rdmepar.solvers.interface import Restart
 from rdmepar.system.amounts import derive
+from rdmepar.system.network import totals_of
 from rdmepar.system.system import System, per_system
 
 _PATIENCE = 2000  # rejected candidates, beside one for each channel, before bounds in time count as loose
@@ -28,10 +29,11 @@ class Sampler:
     """
 
     STREAM: ClassVar[str]  # hashed into its random numbers, so a change of it changes every path
+    IS_KEYED_BY_TIME = False  # else a run that goes on from another needs a new key, or would meet the same numbers
 
     def __init__(self, system: System, seed: int) -> None:
         self.system = system
-        self.key = derive(seed, self.STREAM)
+        self.key = derive(seed, self.STREAM, *[system.origin] * bool(system.origin and not self.IS_KEYED_BY_TIME))
         self.held = np.zeros(len(system.network.conditions), bool)
         self.on_progress: Callable[[], None] = lambda: None
         self.progress = np.zeros(1, chemistry.PROGRESS)
@@ -99,7 +101,7 @@ class Sampler:
         self._now["status"] = chemistry.RUNNING
         self._now["horizon"] = self.time + self._span if self.system.is_timed else math.inf
         self._now["patience"] = _PATIENCE + self.coefficients.size
-        self.totals = counts.sum(axis=0)
+        self.totals = totals_of(self.network, counts)
         self._plan(counts)
 
     def _attend_to(self, status: int) -> None:

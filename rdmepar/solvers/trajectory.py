@@ -2,6 +2,7 @@
 
 import bisect
 import math
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from rdmepar.model.tree import Node
 from rdmepar.solvers.conditions import conditions_at
 from rdmepar.solvers.interface import Restart, Solver
 from rdmepar.system import amounts
+from rdmepar.system.network import totals_of
 from rdmepar.system.readout import Frames
 from rdmepar.system.system import Change, System, Trigger
 
@@ -37,11 +39,18 @@ class Trajectory:
         self._network = system.kinetics(system.parameters)[0] if system.events else system.network
 
     def opening(self, state: np.ndarray) -> np.ndarray:
-        """The state after the events of time zero."""
+        """The state after the events of the first moment."""
         if not self.system.events:
             return state
-        state = state.copy()
-        self._settle(0.0, state, np.array([not event.at_start for event in self._conditional], bool), is_stop=True)
+        state, earlier = state.copy(), self.system.opening
+        held = earlier.held if earlier else np.array([not event.at_start for event in self._conditional], bool)
+        if earlier:
+            new, since = (
+                [self.system.events[index] for index in earlier.new_events],
+                earlier.time * (1 - 3 * SAME_MOMENT),
+            )
+            self._due[earlier.time] = [event for event in new for time in event.times if since <= time <= earlier.time]
+        self._settle(self.system.origin, state, held, is_stop=True)
         return state
 
     def start(self, time: float, state: np.ndarray, memory: np.ndarray | None = None) -> None:
@@ -53,7 +62,7 @@ class Trajectory:
 
     def advance(self, until: float) -> None:
         solver = self.solver
-        reached = False
+        reached, until = False, max(until, solver.time)  # the first output may be one rounding before the origin
         while not reached or solver.time < until:
             reached = solver.advance(min(until, self._stop))
             is_stop = solver.time == self._stop
@@ -124,12 +133,42 @@ class Trajectory:
                 return
             held, fresh = holds, []
             event, values = waiting.pop(0)
+            self._convert(event, time, state, turn)
             for index, value in enumerate(values or self._amounts(event, time, state)):
                 self._apply(event, event.changes[index], value, state, (time.hex(), turn, index))
         raise InputError(f"at t = {time:g} s, event {event.name!r} and others set each other off without end")
 
+    def _convert(self, event: Trigger, time: float, state: np.ndarray, turn: int) -> None:
+        counts, parameters, points = self.system.counts(state), self.system.parameters_in(state), self.system.points
+
+        def leaf(node: Node) -> Any:
+            if node.op in ("position", "profile"):
+                return points[:, node.value] if node.op == "position" else node.value.values
+            return time if node.op == "time" else parameters[node.value]
+
+        before = counts.copy() if event.turnings else counts  # so that no molecule is converted twice
+        for index, (source, targets, inside, weights, share) in enumerate(event.turnings):
+            shares = np.where(inside > 0, share.evaluate(leaf), 0)
+            if not np.all((shares >= 0) & (shares <= 1)):
+                raise InputError(
+                    f"event {event.name!r} at t = {time:g} s: its share is not from 0 to 1; check its formula"
+                )
+            chances = np.minimum(shares * inside, 1)
+            if self._seed is None:
+                taken = before[:, source] * chances
+                made = taken[:, None] * weights
+            else:
+                random = amounts.generator(self._seed, "convert", time.hex(), turn, index)
+                taken = random.binomial(before[:, source].astype(np.int64), chances)
+                made = random.multinomial(taken, np.pad(weights * (1 - 1e-15), [(0, 0), (0, 1)]))[:, :-1]
+            counts[:, source] -= taken
+            counts[:, targets] += made
+
     def _amounts(self, event: Trigger, time: float, state: np.ndarray) -> list[float]:
-        tables = {"count": self.system.counts(state).sum(axis=0), "parameter": self.system.parameters_in(state)}
+        tables = {
+            "count": totals_of(self._network, self.system.counts(state)),
+            "parameter": self.system.parameters_in(state),
+        }
 
         def leaf(node: Node) -> float:
             return time if node.op == "time" else tables[node.op][node.value]
@@ -175,3 +214,10 @@ class Trajectory:
         if self._seed is None or np.all(share % 1 == 0):
             return counts * share
         return amounts.generator(self._seed, "inside", *moment).binomial(counts.astype(np.int64), share).astype(float)
+
+
+def settled_time(system: System, time: float, parameters: np.ndarray) -> float:
+    """The moment that an output at `time` shows: that of any event which is due but for rounding."""
+    moments = [float(t.evaluate(lambda leaf: parameters[leaf.value])) for t in system.thresholds]
+    moments += [moment for event in system.events for moment in event.times]
+    return max([time, *(moment for moment in moments if moment <= time * (1 + SAME_MOMENT))])

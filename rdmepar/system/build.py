@@ -1,7 +1,7 @@
 """From a Model to a System."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -10,19 +10,22 @@ from rdmepar.errors import InputError, quote
 from rdmepar.model import tree
 from rdmepar.model.events import time_thresholds
 from rdmepar.model.model import Model
-from rdmepar.model.parts import Action
+from rdmepar.model.parts import Action, Conversion, Gauge, Species
 from rdmepar.model.tree import Node
-from rdmepar.system.channels import ChannelBuilder
+from rdmepar.system.channels import ChannelBuilder, separated
+from rdmepar.system.encounters import find_encounters
 from rdmepar.system.jumps import build_diffusion, diffusion_pieces
 from rdmepar.system.network import build_network, needs_program
 from rdmepar.system.pools import Pool, make_pools, named_sides
-from rdmepar.system.readout import Readout, Reservoir
-from rdmepar.system.system import Change, Deposit, Placing, System, Trigger
+from rdmepar.system.readout import Readout, Reservoir, firings_name
+from rdmepar.system.system import Change, Deposit, Placing, System, Trigger, Turning
 
 _BYTES_PER_CHANNEL = 100
+_FINEST_SHARE = 2.0**-24  # of a subvolume in a region; sums of such shares have no rounding
 
 
-def build_system(model: Model) -> System:
+def build_system(model: Model, carried: Iterable[str] = ()) -> System:
+    """`carried` are parameters to keep in the state, though no event of this model changes them."""
     if not isinstance(model, Model):
         raise InputError(f"expected a Model, not {quote(model)}; for a file, use read_model")
     if not model.species:
@@ -30,15 +33,21 @@ def build_system(model: Model) -> System:
     channel_count = len(model.mesh.points) * (len(model.species) + len(model.reactions))
     if channel_count > min(limits.CHANNELS, limits.memory_bytes() / _BYTES_PER_CHANNEL):
         raise InputError(f"{channel_count:,} channels (species and reactions by subvolume) will not fit; use fewer")
-    return _Builder(model).system()
+    return _Builder(model, carried).system()
 
 
 class _Builder:
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, carried: Iterable[str]) -> None:
         self.model, self.scope = model, model.scope
         self.pools = make_pools(list(model.species.values()))
         targets = (action.target for event in model.events for action in event.actions if action.region is None)
-        self.changing = {name: Node("parameter", value=index) for index, name in enumerate(dict.fromkeys(targets))}
+        self.changing = {
+            name: Node("parameter", value=index) for index, name in enumerate(dict.fromkeys([*targets, *carried]))
+        }
+        self.gauges: list[tuple[int, np.ndarray]] = []
+        counters = [reaction.counter for reaction in model.reactions if reaction.counter]
+        first = sum(map(len, self.pools.values()))
+        self.counters = {name: first + index for index, name in enumerate(counters)}  # pools after those of the species
         self.bound: dict[str, Node] = {}
         for name, value in self.scope.parameters.items():
             follows = any(self.bound[source].op != "number" for source in value.node.leaves("name"))
@@ -53,8 +62,9 @@ class _Builder:
         model = self.model
         self._check_diffusion_is_fixed()
         pools = [pool for its_pools in self.pools.values() for pool in its_pools]
-        pieces = [diffusion_pieces(pool, self.scope) for pool in pools]
-        builder = ChannelBuilder(self.pools, self.bind)
+        pools += [_counter(model, name, index) for name, index in self.counters.items()]
+        pieces = [diffusion_pieces(pool) for pool in pools]
+        builder = ChannelBuilder(self.pools, self.bind, self.scope, self.counters)
         channels = [channel for reaction in model.reactions for channel in builder.for_reaction(reaction)]
         channels += builder.for_interfaces()
         channels += [channel for pool in pools for channel in builder.for_reservoirs(pool, pieces[pool.index])]
@@ -72,45 +82,86 @@ class _Builder:
         conditions = [self._on_totals(tree.truth(event.condition)) for event in model.events if event.condition]
         if any(len(time_thresholds(c)) < sum(node.op == "time" for node in c.walk()) for c in conditions):
             raise InputError("an event's condition reads a clamp that changes with t; list the times with at= instead")
-        count = len(model.mesh.points)
+        count, diffusion, events = len(model.mesh.points), build_diffusion(pools, pieces), self._events()
+        network = build_network(
+            channels, conditions, len(pools), parameters, _columns(builder.fields.values(), count), self.gauges
+        )
         return System(
-            network=build_network(
-                channels, conditions, len(pools), parameters, _columns(builder.fields.values(), count)
-            ),
+            network=network,
             reaction_names=[channel.name for channel in channels],
             pool_names=[pool.species.name for pool in pools],
             geometry=_columns((channel.geometry for channel in channels), count),
             rates=rates,
             varying_rates={index: formula for index, formula in constant.items() if formula.leaves("parameter")},
-            diffusion=build_diffusion(pools, pieces),
+            diffusion=diffusion,
             sizes=_columns((pool.sizes * pool.free for pool in pools), count),
             points=model.mesh.points,
             dimension=model.mesh.dimension,
             deposits=[deposit for its_pools in self.pools.values() for deposit in _deposits(its_pools)],
             parameters=np.array(parameters, float),
             parameter_names=list(self.changing),
-            events=self._events(),
+            events=events,
             thresholds=[threshold for condition in conditions for threshold in time_thresholds(condition)],
             switches=[t for channel in channels for t in time_thresholds(channel.formula) if not needs_program(t)],
             equalities=[index for index, condition in enumerate(conditions) if _equates_totals(condition)],
             readout=self._readout(pools),
+            courses=list(dict.fromkeys(course for channel in channels for course in channel.formula.leaves("course"))),
+            encounters=find_encounters(network, diffusion) if model.encounters == "corrected" else [],
         )
 
     def _check_diffusion_is_fixed(self) -> None:
         for species in self.model.species.values():
-            if any(self.bind(formula).leaves("parameter") for _, formula in species.diffusion):
+            formulas = [*species.velocity_formulas, *(part for one in species.diffusion for part in one.formulas)]
+            if any(self.bind(formula).leaves("parameter") for formula in formulas):
                 raise InputError(
-                    f"an event changes the diffusion constant of {species.name}, which must stay fixed; "
+                    f"an event changes the diffusion constant or velocity of {species.name}, which must stay fixed; "
                     "convert the molecules to a second species instead"
                 )
 
     def _on_totals(self, formula: Node) -> Node:
         def total(pools: list[Pool]) -> Node:
-            held = _held_by_clamps(pools, [pool.sizes for pool in pools])
+            held = self._held_by_clamps(pools, [pool.sizes for pool in pools])
             return tree.fold("+", [*(Node("count", value=pool.index) for pool in pools), *held])
 
+        formula = formula.replace(lambda leaf: self._gauged(leaf.value) if leaf.op == "gauge" else leaf)
         read = [name for name in formula.leaves("name") if name in self.pools]
         return self.bind(formula.substitute({name: total(self.pools[name]) for name in read}))
+
+    def _gauged(self, gauge: Gauge) -> Node:
+        pools, first = (
+            self.pools[gauge.species],
+            sum(map(len, self.pools.values())) + len(self.counters) + len(self.gauges),
+        )
+        shares = [np.round(pool.region.shares_in(gauge.region) / _FINEST_SHARE) * _FINEST_SHARE for pool in pools]
+        self.gauges += [(pool.index, share) for pool, share in zip(pools, shares, strict=True)]
+        held = self._held_by_clamps(pools, [pool.sizes * share for pool, share in zip(pools, shares, strict=True)])
+        return tree.fold("+", [*(Node("count", value=first + i) for i in range(len(pools))), *held])
+
+    def _held_by_clamps(self, pools: list[Pool], sizes: list[np.ndarray]) -> list[Node]:
+        """The molecules that each clamp holds within these sizes of the pools."""
+        held = []
+        for index, clamp in enumerate(pools[0].species.clamps):
+            inside = sum(own * (pool.clamp == index) for pool, own in zip(pools, sizes, strict=True))
+            profile, level = separated(self.bind(clamp.concentration), self.scope, used := np.flatnonzero(inside))
+            if level.is_spatial and len(used):
+                raise InputError(
+                    f"an event reads the total of {pools[0].species.name}; write its clamp as a product of place and time"
+                )
+            held += [level * float((inside * profile)[used].sum())] * bool(len(used))
+        return held
+
+    def _turnings(self, conversion: Conversion) -> Iterator[Turning]:
+        targets = self.pools[conversion.target] if conversion.target else []
+        for source in self.pools[conversion.source]:
+            sizes = _columns((target.sizes for target in targets), len(source.sizes))
+            if len(targets) > 1:  # they stay on their side of a barrier
+                shared = np.column_stack([(target.region & source.region).sizes for target in targets])
+                sizes = np.where(shared.any(axis=1, keepdims=True), shared, sizes)
+            weights = (
+                sizes / (sizes.sum(axis=1, keepdims=True) + 1e-300) * _columns((t.free for t in targets), len(sizes))
+            )
+            span, inside = _span(targets) if targets else slice(0, 0), source.region.shares_in(conversion.region)
+            yield Turning(source.index, span, inside, weights, self.bind(conversion.share))
 
     def _events(self) -> list[Trigger]:
         triggers: list[Trigger] = []
@@ -118,7 +169,10 @@ class _Builder:
         for event in self.model.events:
             changes = [self._change(action) for action in event.actions]
             flags = event.at_start, event.persistent, event.values_at_trigger
-            triggers.append(Trigger(event.name, event.times, conditions if event.condition else None, changes, *flags))
+            turnings = [turning for conversion in event.conversions for turning in self._turnings(conversion)]
+            triggers.append(
+                Trigger(event.name, event.times, conditions if event.condition else None, changes, *flags, turnings)
+            )
             conditions += event.condition is not None
         return triggers
 
@@ -133,9 +187,12 @@ class _Builder:
             raise InputError(f"an event changes {action.target} where it is clamped; change the clamp's parameter")
         if action.is_concentration:
             amount = amount * float(np.sum(parts))
-        elif action.verb == "set" and (held := _held_by_clamps(pools, inside)):
+        elif action.verb == "set" and (held := self._held_by_clamps(pools, inside)):
             amount = amount - self.bind(tree.fold("+", held))
-        reads_itself = action.verb == "set" and action.target in action.amount.leaves("name")
+        reads_itself = action.verb == "set" and action.target in [
+            *action.amount.leaves("name"),
+            *(g.species for g in action.amount.leaves("gauge")),
+        ]
         return Change("adjust" if reads_itself else action.verb, _span(pools), amount, np.column_stack(parts))
 
     def _rule(self, name: str, counts: dict[str, Node]) -> Node:
@@ -158,16 +215,24 @@ class _Builder:
         species = list(self.model.species.values())
         sizes = {index: species[index].sizes for rule in rules for index in rule.leaves("size")}
         side_pools = [pool.index for pool in sides.values()]
-        return Readout(names, first_pools, side_pools, shape, reservoirs, rules, sizes, names)
+        return Readout(
+            [*names, *(pools[index].species.name for index in self.counters.values())],
+            first_pools,
+            side_pools,
+            shape,
+            reservoirs,
+            rules,
+            sizes,
+            names,
+            self.model.mesh.points,
+            len(self.counters),
+        )
 
 
-def _held_by_clamps(pools: list[Pool], sizes: list[np.ndarray]) -> list[Node]:
-    """The molecules that each clamp holds within these sizes of the pools."""
-    return [
-        clamp.concentration * size
-        for index, clamp in enumerate(pools[0].species.clamps)
-        if (size := sum(own[pool.clamp == index].sum() for pool, own in zip(pools, sizes, strict=True)))
-    ]
+def _counter(model: Model, name: str, index: int) -> Pool:
+    """Firings are counted as a product that nothing reads."""
+    whole = model.mesh.whole
+    return Pool(index, Species(firings_name(name), whole, [], []), whole, whole.sizes, np.full(len(whole.sizes), -1))
 
 
 def _equates_totals(node: Node) -> bool:

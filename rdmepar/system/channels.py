@@ -1,13 +1,18 @@
 """Reactions in terms of pools. Barriers and clamps end here, as plain reactions, so no solver knows of them."""
 
+import functools
+import itertools
+import operator
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
+import scipy.sparse as sp
 
 from rdmepar.errors import InputError
 from rdmepar.model import tree
 from rdmepar.model.parts import Reaction
+from rdmepar.model.scope import Scope
 from rdmepar.model.tree import Node
 from rdmepar.system.jumps import DiffusionPiece
 from rdmepar.system.pools import Pool, crossings
@@ -24,10 +29,41 @@ class Channel:
     changes: dict[int, int] = field(default_factory=dict)
 
 
+def _reads_only_the_place(node: Node) -> bool:
+    return node.is_spatial and all(part.args or part.op in ("number", "position", "profile") for part in node.walk())
+
+
+def separated(formula: Node, scope: Scope, used: np.ndarray) -> tuple[np.ndarray, Node]:
+    """The product of the factors that read only the place, and are sound in the subvolumes `used`; and the rest."""
+    profile = np.ones(len(scope.points))
+
+    def without_them(node: Node, power: int) -> Node:
+        if _reads_only_the_place(node):
+            with np.errstate(all="ignore"):
+                values = scope.at_vertices(node) ** power
+            if np.all((values[used] >= 0) & (values[used] < np.inf)):
+                profile[:] *= np.where(np.isfinite(values), values, 0)
+                return tree.number(1)
+        if node.op not in ("*", "/"):
+            return node
+        return Node(
+            node.op, without_them(node.args[0], power), without_them(node.args[1], power if node.op == "*" else -power)
+        )
+
+    rest = without_them(formula, 1) if formula.is_spatial else formula
+    return profile, rest
+
+
 class ChannelBuilder:
-    def __init__(self, pools: dict[str, list[Pool]], bind_parameters: Callable[[Node], Node]) -> None:
-        self._pools, self._bind = pools, bind_parameters
-        self.fields: dict[int, np.ndarray] = {}  # the sizes of the pools that some formula reads
+    def __init__(
+        self,
+        pools: dict[str, list[Pool]],
+        bind_parameters: Callable[[Node], Node],
+        scope: Scope,
+        counters: dict[str, int],
+    ) -> None:
+        self._pools, self._bind, self._scope, self._counters = pools, bind_parameters, scope, counters
+        self.fields: dict[object, np.ndarray] = {}  # what formulas read by subvolume: the sizes of pools, and fields
 
     def for_reaction(self, reaction: Reaction) -> Iterator[Channel]:
         mentioned = [name for name in reaction.formula.leaves("name") if name in self._pools]
@@ -46,7 +82,13 @@ class ChannelBuilder:
                 "there; give a law, or one side as its region"
             )
         for place, chosen in choices:
-            yield from self._split_by_clamps(reaction, place.sizes, chosen, chosen)
+            carried = [name for name, side in reaction.targets.items() if len(self._pools[name]) > 1]
+            for targets in itertools.product(*(self._pools[name] for name in carried)):
+                sides = (pool.region & reaction.targets[pool.species.name] for pool in targets)
+                if part := functools.reduce(operator.and_, sides, place):
+                    yield from self._split_by_clamps(
+                        reaction, part.sizes, chosen, chosen | dict(zip(carried, targets, strict=True))
+                    )
 
     def for_interfaces(self) -> Iterator[Channel]:
         for name, pools in self._pools.items():
@@ -57,13 +99,25 @@ class ChannelBuilder:
         """Jumps out of a clamp are a source in the subvolumes next to it, and jumps into it are a sink."""
         for index, clamp in enumerate(pool.species.clamps):
             for piece in pieces:
-                contact = (piece.conductances @ (pool.clamp == index).astype(float)) * pool.free
-                if contact.any():
-                    name = f"exchange of {pool.species.name} with its clamp"
-                    level = self._bind(clamp.concentration) * piece.constant
-                    yield Channel(name, contact, level, changes={pool.index: 1})
+                is_held, name = (pool.clamp == index).astype(float), f"exchange of {pool.species.name} with its clamp"
+                inwards = sp.csr_matrix(sp.diags(pool.free.astype(float)) @ piece.conductances.T @ sp.diags(is_held))
+                inwards.eliminate_zeros()
+                contact = (piece.conductances @ is_held) * pool.free
+                if contact.any() or inwards.nnz:
+                    yield from self._sources(name, pool, inwards, self._bind(clamp.concentration) * piece.constant)
                     leaving = contact / np.where(pool.free, pool.sizes, 1)
                     yield Channel(name, leaving, tree.number(piece.constant), {pool.index: 1}, {pool.index: -1})
+
+    def _sources(self, name: str, pool: Pool, inwards: sp.csr_matrix, level: Node) -> Iterator[Channel]:
+        """The level is that of the clamped neighbour. If it is no product of place and time, each needs a channel."""
+        profile, rest = separated(level, self._scope, inwards.indices)
+        if not rest.is_spatial:
+            yield Channel(name, inwards @ profile, rest, changes={pool.index: 1})
+        counts = np.diff(inwards.indptr)
+        for k in range(counts.max() if rest.is_spatial else 0):
+            entries = np.minimum(inwards.indptr[:-1] + k, inwards.nnz - 1)
+            source = Channel(name, inwards.data[entries] * (k < counts), level, changes={pool.index: 1})
+            yield self._localised(source, inwards.indices[entries])
 
     def _split_by_clamps(
         self, reaction: Reaction, sizes: np.ndarray, sources: dict[str, Pool], targets: dict[str, Pool]
@@ -107,6 +161,24 @@ class ChannelBuilder:
                 if level(pools[name]) is None:
                     channel.changes[pools[name].index] = channel.changes.get(pools[name].index, 0) + sign * amount
         channel.changes = {pool: amount for pool, amount in channel.changes.items() if amount}
+        if reaction.counter:
+            channel.changes[self._counters[reaction.counter]] = 1
+        return self._localised(channel, np.arange(len(sizes)))
+
+    def _localised(self, channel: Channel, at: np.ndarray) -> Channel:
+        """With the place read at the subvolumes `at`. A factor that reads nothing else joins the geometry, which keeps
+        mass action fast; other such parts become fields."""
+
+        def with_fields(node: Node) -> Node:
+            if _reads_only_the_place(node):
+                self.fields[key := object()] = self._scope.at_vertices(node)[at]
+                return Node("field", value=list(self.fields).index(key))
+            return Node(node.op, *map(with_fields, node.args)) if node.args else node
+
+        if channel.formula.is_spatial:
+            profile, rest = separated(channel.formula, self._scope, at[channel.geometry > 0])
+            channel.geometry = np.where(channel.geometry > 0, profile[at], 0) * channel.geometry
+            channel.formula = with_fields(rest)
         return channel
 
     def _size(self, pool: Pool) -> Node:

@@ -84,6 +84,11 @@ def moves_between(system: System, groups: np.ndarray, by_events: bool) -> tuple[
         if isinstance(change.target, slice) and change.sizes is not None:
             for pool, sizes in enumerate(change.sizes.T, change.target.start):
                 allow(np.array([pool]), np.ones(1), sizes > 0)
+    for turning in (turning for event in system.events if by_events for turning in event.turnings):
+        allow(np.array([turning.source]), np.ones(1), (turning.inside > 0) & ~turning.weights.any(axis=1))
+        for pool, weights in enumerate(turning.weights.T, turning.targets.start):
+            if pool != turning.source:
+                allow(np.array([turning.source, pool]), np.array([-1.0, 1.0]), turning.inside * weights > 0)
 
     rows, values, lengths, kind_of = [np.zeros(0, int)], [np.zeros(0)], [0], []
     for kind, ((pools, amounts), where) in enumerate(kinds.items()):

@@ -6,6 +6,7 @@ import numpy as np
 
 from rdmepar.kernels.jit import step, subroutine
 from rdmepar.system import program as op
+from rdmepar.system import tables
 
 
 @step
@@ -55,7 +56,9 @@ def _partials(operation: int, a: float, b: float, result: float) -> tuple[float,
 
 
 @subroutine
-def add_gradient(code: np.ndarray, r: np.ndarray, adjoint: np.ndarray, weight: float, by_count: np.ndarray) -> float:
+def add_gradient(
+    code: np.ndarray, values: np.ndarray, r: np.ndarray, adjoint: np.ndarray, weight: float, by_count: np.ndarray
+) -> float:
     """Add `weight` times the gradient to `by_count`, and give the same for time. `r` holds the registers of a run."""
     by_time = 0.0
     adjoint[: len(code)] = 0.0
@@ -70,6 +73,8 @@ def add_gradient(code: np.ndarray, r: np.ndarray, adjoint: np.ndarray, weight: f
             by_time += here
         elif operation == op.IF:
             adjoint[b if r[a] != 0 else code[i, 3]] += here
+        elif operation == op.TABLE:
+            adjoint[a] += here * tables.slope_at(values[b:], r[a])
         elif operation > op.TIME:
             by_a, by_b = _partials(operation, r[a], r[b], r[i])
             adjoint[a] += here * by_a

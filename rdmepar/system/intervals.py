@@ -6,6 +6,7 @@ import numpy as np
 
 from rdmepar.kernels.jit import step, subroutine
 from rdmepar.system import program as op
+from rdmepar.system import tables
 
 Interval = tuple[float, float]
 _GAMMA_LEAST_AT, _GAMMA_LEAST = 1.4616321449683623, 0.8856031944108886
@@ -83,7 +84,7 @@ def _unary(operation: int, lo: float, hi: float) -> Interval:
 
 @subroutine
 def widen_over_counts(
-    code: np.ndarray, most: np.ndarray, start: float, end: float, lo: np.ndarray, hi: np.ndarray
+    code: np.ndarray, values: np.ndarray, most: np.ndarray, start: float, end: float, lo: np.ndarray, hi: np.ndarray
 ) -> Interval:
     """As `widen`, for all counts from those of that run up to `most`, unless it is empty."""
     for i in range(len(code)):
@@ -94,6 +95,8 @@ def widen_over_counts(
             lo[i], hi[i] = start, end
         elif operation < op.IF:
             lo[i], hi[i] = _binary(operation, lo[a], hi[a], lo[b], hi[b])
+        elif operation == op.TABLE:
+            lo[i], hi[i] = tables.range_over(values[b:], lo[a], hi[a])
         elif operation > op.IF:
             lo[i], hi[i] = _unary(operation, lo[a], hi[a])
         elif lo[a] > 0 or hi[a] < 0:
@@ -106,6 +109,6 @@ def widen_over_counts(
 
 
 @step
-def widen(code: np.ndarray, start: float, end: float, lo: np.ndarray, hi: np.ndarray) -> Interval:
+def widen(code: np.ndarray, values: np.ndarray, start: float, end: float, lo: np.ndarray, hi: np.ndarray) -> Interval:
     """Bounds for all times from `start` to `end`. `lo` must hold the registers of a run at any one time."""
-    return widen_over_counts(code, lo[:0], start, end, lo, hi)
+    return widen_over_counts(code, values, lo[:0], start, end, lo, hi)

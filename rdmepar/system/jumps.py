@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from rdmepar.model.scope import Scope
+from rdmepar.model.parts import Transport
 from rdmepar.system.pools import Pool
 
 
@@ -19,22 +19,44 @@ class DiffusionPiece(NamedTuple):
 class Diffusion:
     """A molecule of pool p jumps from i to j at ``constants[p] * tables[table_of[p]][i, j] / sizes[i, p]``."""
 
-    tables: list[sp.csr_matrix]  # symmetric
+    tables: list[sp.csr_matrix]  # symmetric, but for drift
     table_of: np.ndarray
     constants: np.ndarray
     leaving: np.ndarray  # (subvolumes, pools): the rate at which one molecule leaves
     dimensions: np.ndarray  # in which each pool moves
 
 
-def diffusion_pieces(pool: Pool, scope: Scope) -> list[DiffusionPiece]:
+def diffusion_pieces(pool: Pool) -> list[DiffusionPiece]:
     if len(pool.sizes) == 1:
         return []
-    pieces = ((region, scope.constant(formula)) for region, formula in pool.species.diffusion)
-    return [
-        DiffusionPiece((region if region is pool.region else region & pool.region).conductances(), constant)
-        for region, constant in pieces
-        if constant > 0
-    ]
+    velocity = pool.species.velocity
+    drifts = velocity is not None and velocity.any()
+    return [_piece(pool, one, velocity if drifts else None) for one in pool.species.diffusion if one.constant or drifts]
+
+
+def _piece(pool: Pool, transport: Transport, velocity: np.ndarray | None) -> DiffusionPiece:
+    region, _, constant, shape = transport
+    tensor, factors = (shape, None) if np.ndim(shape) == 2 else (None, shape)
+    weights = (region if region is pool.region else region & pool.region).conductances(tensor)
+    if factors is None and velocity is None:
+        return DiffusionPiece(weights, constant)
+    edges = weights.tocoo()
+    i, j, local = edges.row, edges.col, np.full(edges.nnz, constant)
+    if factors is not None:  # in series
+        local *= 2 * factors[i] * factors[j] / np.maximum(factors[i] + factors[j], 1e-300)
+    if velocity is not None:
+        steps = region.geometry.shortest(region.geometry.points[j] - region.geometry.points[i])
+        steps = steps if tensor is None else steps @ np.linalg.inv(tensor)
+        local = _scharfetter_gummel(local, np.einsum("ij,ij->i", steps, velocity[i] + velocity[j]) / 2)
+    scale = constant or 1.0
+    return DiffusionPiece(sp.csr_matrix((edges.data * local / scale, (i, j)), weights.shape), scale)
+
+
+def _scharfetter_gummel(diffusion: np.ndarray, drift: np.ndarray) -> np.ndarray:
+    """What takes the place of D on an edge, for `drift` the velocity times the edge. It is exact for a steady flux."""
+    with np.errstate(all="ignore"):
+        peclet = drift / diffusion
+        return np.where(np.abs(peclet) > 1e-12, drift / -np.expm1(-peclet), diffusion)
 
 
 def build_diffusion(pools: list[Pool], pieces: list[list[DiffusionPiece]]) -> Diffusion:

@@ -1,5 +1,6 @@
 """The reactions of one subvolume, as the tables that kernels read."""
 
+from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,17 @@ class Network(NamedTuple):
     values: np.ndarray  # the parameters that events change, then all other numbers
     fields: np.ndarray  # (subvolumes, fields)
     registers: np.ndarray  # working space: each solver has its own
+    # Conditions read the total of each pool, and then each gauge: a weighted sum of one pool's counts.
+    gauge_pools: np.ndarray
+    gauge_weights: np.ndarray  # (gauges, subvolumes)
+
+
+def totals_of(network: Network, counts: np.ndarray) -> np.ndarray:
+    """What conditions read."""
+    totals = counts.sum(axis=0)
+    if not len(network.gauge_pools):
+        return totals
+    return np.append(totals, (network.gauge_weights * counts.T[network.gauge_pools]).sum(axis=1))
 
 
 def needs_program(formula: Node) -> bool:
@@ -37,7 +49,12 @@ def needs_program(formula: Node) -> bool:
 
 
 def build_network(
-    channels: list[Channel], conditions: list[Node], pools: int, parameters: list[float], fields: np.ndarray
+    channels: list[Channel],
+    conditions: list[Node],
+    pools: int,
+    parameters: list[float],
+    fields: np.ndarray,
+    gauges: list[tuple[int, np.ndarray]],
 ) -> Network:
     assembler = Assembler(parameters)
     terms: list[tuple[int, float]] = []
@@ -66,4 +83,21 @@ def build_network(
         np.array(assembler.values, float),
         fields,
         np.zeros((2, assembler.longest)),
+        np.array([pool for pool, _ in gauges], np.uint64),
+        np.array([weights for _, weights in gauges], float).reshape(len(gauges), len(fields)),
     )
+
+
+def factors_of(network: Network, r: int) -> list[int]:
+    reaction = network.reactions[r]
+    return sorted(network.terms["pool"][reaction["factors"] : reaction["factors_end"]].tolist())
+
+
+def products_of(network: Network, r: int) -> list[int]:
+    """With the catalysts, and at most two of each."""
+    reaction, amounts = network.reactions[r], defaultdict[int, float](float)
+    for pool in factors_of(network, r):
+        amounts[pool] += 1
+    for pool, amount in network.terms[reaction["changes"] : reaction["changes_end"]].tolist():
+        amounts[pool] += amount
+    return sorted(pool for pool, amount in amounts.items() for _ in range(int(min(amount, 2))))

@@ -72,7 +72,7 @@ def _sides(species: Species) -> list[Region]:
             for interface in species.interfaces
             if any(_same(first, a) and _same(second, b) for a, b in (interface.sides, interface.sides[::-1]))
         ]
-        if len(stated) != 1 and first.interface(second):
+        if len(stated) != 1 and first.contact(second):
             raise InputError(
                 f"{species.name} has {len(stated)} interfaces between {first} and {second}, which touch; give exactly "
                 "one, or join the volumes that it passes between freely into one side"
@@ -84,8 +84,10 @@ def named_sides(mesh: Mesh, pools: dict[str, list[Pool]]) -> dict[str, Pool]:
     """The pools of the species that have several, under names such as "A in nucleus"."""
 
     def title(pool: Pool, number: int) -> str:
-        volumes = {name: part for name, part in mesh.regions.items() if part.layer is pool.region.layer}
-        matching = (name for name, part in volumes.items() if _same(part & pool.species.region, pool.region))
+        volumes = {name: part for name, part in mesh.regions.items() if part.dimension >= pool.region.dimension}
+        if pool.region.dimension == 3:
+            volumes = {name: part for name, part in volumes.items() if part.layer is pool.region.layer}
+        matching = (name for name, part in volumes.items() if _same(pool.species.region & part, pool.region))
         return next((f"in {name}" for name in matching if re.fullmatch(r"\w+", name)), f"side {number}")
 
     return {
@@ -101,7 +103,9 @@ def crossings(pools: list[Pool]) -> list[tuple[Reaction, Pool, Pool]]:
     found = []
     for interface in pools[0].species.interfaces:
         ends = [next(pool for pool in pools if _same(pool.region, side)) for side in interface.sides]
-        surface = interface.sides[0].interface(interface.sides[1])
-        reaction = Reaction(f"passage of {name}", {name: 1}, {name: 1}, "rate", interface.permeability, surface, {})
-        found += [(reaction, ends[0], ends[1]), (reaction, ends[1], ends[0])]
+        surface = interface.sides[0].contact(interface.sides[1])
+        for speed, (source, target) in zip(interface.permeabilities, (ends, ends[::-1]), strict=True):
+            found.append(
+                (Reaction(f"passage of {name}", {name: 1}, {name: 1}, "rate", speed, surface, {}), source, target)
+            )
     return found

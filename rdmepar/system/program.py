@@ -8,12 +8,15 @@ import math
 import numpy as np
 
 from rdmepar.kernels.jit import subroutine
+from rdmepar.model.time_course import TimeCourse
 from rdmepar.model.tree import Node
+from rdmepar.system import tables
 
 # Instruction i is (operation, a, b, c). It reads registers a, b and c, or a table entry a, and writes register i.
 VALUE, COUNT, FIELD, TIME = range(4)
 ADD, SUBTRACT, MULTIPLY, DIVIDE, POWER, LESS, AT_MOST, EQUAL, MIN, MAX, IF = range(4, 15)
 ABS, FLOOR, EXP, LOG, SQRT, SIN, COS, TANH, ASIN, ATAN, GAMMA = range(15, 26)
+TABLE = 26  # of the time in register a; it starts at entry b of the values
 
 _SYMBOLS = "parameter count field time + - * / ^ < <= == min max if abs floor exp log sqrt sin cos tanh asin atan gamma"
 _OPCODES = {symbol: code for code, symbol in enumerate(_SYMBOLS.split())}
@@ -27,6 +30,7 @@ class Assembler:
         self.longest = 1
         self._code: list[tuple[int, int, int, int]] = []
         self._literals: dict[float, int] = {}
+        self.courses: dict[TimeCourse, int] = {}
 
     def add(self, node: Node) -> tuple[int, int]:
         """Where the program for `node` starts and stops. Its last instruction gives the result."""
@@ -45,6 +49,11 @@ class Assembler:
                 self._literals[node.value] = len(self.values)
                 self.values.append(node.value)
             opcode, operands = VALUE, [self._literals[node.value]]
+        elif node.op == "table":
+            if (course := node.args[1].value) not in self.courses:
+                self.courses[course] = len(self.values)
+                self.values += tables.pack(course).tolist()
+            opcode, operands = TABLE, [self._emit(node.args[0], registers), self.courses[course]]
         elif node.op == "^" and node.args[1].op == "number" and node.args[1].value == 2:
             opcode, operands = MULTIPLY, [self._emit(node.args[0], registers)] * 2
         else:
@@ -117,6 +126,8 @@ def execute(
             result = r[a] / r[b]
         elif operation == IF:
             result = r[b] if r[a] != 0 else r[code[i, 3]]
+        elif operation == TABLE:
+            result = tables.value_at(values[b:], r[a])
         else:
             result = apply(operation, r[a], r[b])
         r[i] = result

@@ -24,9 +24,19 @@ class Reservoir(NamedTuple):
     concentration: Node
 
 
+def firings_name(reaction: str) -> str:
+    return f"firings of {reaction}"
+
+
+def regional_name(species: str, region: str) -> str:
+    return f"{species} within {region}"
+
+
 @dataclass
 class Readout:
-    names: list[str]  # the species, then the sides of those that a barrier splits, then the rules
+    # The species, the sides of those that a barrier splits, and the rules; then, as totals only, the counted firings and
+    # the species within regions.
+    names: list[str]
     first_pools: np.ndarray  # of each species
     side_pools: list[int]
     shape: tuple[int, int]  # subvolumes, pools
@@ -34,6 +44,13 @@ class Readout:
     rules: list[Node]  # whose "count" leaves are species
     sizes: dict[int, np.ndarray]  # of the species whose concentrations a rule reads
     recorded: list[str]
+    points: np.ndarray
+    counters: int  # the last pools
+    regional: tuple[np.ndarray, ...] = ()  # for each region, (subvolumes, pools): the share that lies in it
+
+    @property
+    def spatial_names(self) -> list[str]:
+        return self.names[: len(self.first_pools) + len(self.side_pools) + len(self.rules)]
 
     def recording(self, names: Sequence[str] | str | None) -> "Readout":
         """The same, keeping only these names by subvolume. Totals are always kept."""
@@ -43,10 +60,10 @@ class Readout:
             raise InputError(f"record must list species, or be empty for totals only; got {quote(names)}")
         chosen = [names] if isinstance(names, str) else names
         for name in chosen:
-            if name not in self.names:
-                raise unknown("species to record", name, self.names)
+            if name not in self.spatial_names:
+                raise unknown("species to record", name, self.spatial_names)
         return replace(
-            self, recorded=[name for name in self.names if name in chosen or name.partition(" ")[0] in chosen]
+            self, recorded=[name for name in self.spatial_names if name in chosen or name.partition(" ")[0] in chosen]
         )
 
     @property
@@ -54,8 +71,9 @@ class Readout:
         """The names whose values need not be whole, even in a stochastic run."""
         pools = {reservoir.pool for reservoir in self.reservoirs}
         species = {self.names[np.searchsorted(self.first_pools, pool, "right") - 1] for pool in pools}
-        rules = self.names[len(self.names) - len(self.rules) :]
-        return [name for name in self.names if name.partition(" ")[0] in species] + rules
+        spatial = self.spatial_names
+        rules, regional = spatial[len(spatial) - len(self.rules) :], self.names[len(spatial) + self.counters :]
+        return [name for name in spatial if name.partition(" ")[0] in species] + rules + regional
 
     @property
     def frame_bytes(self) -> int:
@@ -79,9 +97,12 @@ class Readout:
             return np.dstack([amounts, *rules]) if rules else amounts
 
         counts = self.with_clamps(times, states)
+        counts, fired = counts[:, :, : self.shape[1] - self.counters], counts[:, :, self.shape[1] - self.counters :]
+        tallies = [np.add.reduceat((counts * shares).sum(axis=1), self.first_pools, axis=1) for shares in self.regional]
         if self.side_pools:
             counts = np.dstack([np.add.reduceat(counts, self.first_pools, axis=2), counts[:, :, self.side_pools]])
         totals = with_rules(counts.sum(axis=1, keepdims=True))[:, 0]
+        totals = np.hstack([totals, fired.sum(axis=1), *tallies]) if self.counters or tallies else totals
         return Frames(np.ascontiguousarray(with_rules(counts)[:, :, self._recorded_rows].transpose(0, 2, 1)), totals)
 
     def with_clamps(self, times: np.ndarray, states: np.ndarray) -> np.ndarray:
@@ -89,7 +110,7 @@ class Readout:
         counts = states[:, : self.shape[0] * self.shape[1]].reshape(len(times), *self.shape)
         counts = counts.copy() if self.reservoirs else counts
         for pool, sizes, concentration in self.reservoirs:
-            counts[:, :, pool] += self._evaluate(concentration, times, states, counts) * sizes
+            counts[:, :, pool] += np.where(sizes > 0, self._evaluate(concentration, times, states, counts), 0) * sizes
         return counts
 
     def _evaluate(self, formula: Node, times: np.ndarray, states: np.ndarray, amounts: np.ndarray) -> np.ndarray:
@@ -98,6 +119,8 @@ class Readout:
         def leaf(node: Node) -> np.ndarray:
             if node.op == "count":
                 return amounts[:, :, node.value]
+            if node.op in ("position", "profile"):
+                return self.points[:, node.value] if node.op == "position" else node.value.values
             if node.op == "size":
                 sizes = self.sizes[node.value]
                 return np.where(sizes > 0, sizes, np.inf) if amounts.shape[1] > 1 else sizes.sum()

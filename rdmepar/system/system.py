@@ -13,7 +13,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from rdmepar.errors import InputError
+from rdmepar.model.time_course import TimeCourse
 from rdmepar.model.tree import Node
+from rdmepar.system.encounters import Encounter
 from rdmepar.system.jumps import Diffusion
 from rdmepar.system.network import Network
 from rdmepar.system.readout import Readout
@@ -42,6 +44,25 @@ class Change(NamedTuple):
     sizes: np.ndarray | None  # (subvolumes, pools of the species): the part in the event's region
 
 
+class Turning(NamedTuple):
+    """The conversion of one pool's molecules, each with the chance `share` times `inside`."""
+
+    source: int
+    targets: slice  # empty if they vanish
+    inside: np.ndarray  # the part of each subvolume that is in the event's region
+    weights: np.ndarray  # (subvolumes, targets), which sum to 1; or to 0, where a clamp takes the molecule
+    share: Node
+
+
+class Opening(NamedTuple):
+    """Where a run takes up an earlier one."""
+
+    time: float
+    held: np.ndarray  # the conditions that are not to fire there
+    new_events: list[int]  # only these have not acted yet, if they are due there
+    declared_start: np.ndarray  # the model's own expected state
+
+
 class Trigger(NamedTuple):
     name: str
     times: list[float]
@@ -50,6 +71,7 @@ class Trigger(NamedTuple):
     at_start: bool
     persistent: bool
     values_at_trigger: bool
+    turnings: list[Turning]
 
 
 @dataclass(eq=False)
@@ -78,6 +100,14 @@ class System:
     switches: list[Node]  # and those at which a rate may jump
     equalities: list[int]  # the conditions that ask for a total to equal something
     readout: Readout
+    courses: list[TimeCourse]  # that rates read
+    encounters: list[Encounter]  # the rates that stochastic solvers correct
+    opening: Opening | None = None
+
+    @property
+    def origin(self) -> float:
+        """The time at which a run starts."""
+        return self.opening.time if self.opening else 0.0
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -101,7 +131,7 @@ class System:
             self.counts(state)[:, deposit.pools] += deposit.expected
         return state
 
-    def kinetics(self, parameters: np.ndarray) -> tuple[Network, np.ndarray]:
+    def kinetics(self, parameters: np.ndarray, is_mean_field: bool = False) -> tuple[Network, np.ndarray]:
         """A solver's own network, and the coefficient of each reaction in each subvolume."""
         rates, values = self.rates.copy(), self.network.values.copy()
         values[: len(parameters)] = parameters
@@ -110,7 +140,10 @@ class System:
             if not 0 <= rates[index] < math.inf:
                 name = self.reaction_names[index]
                 raise InputError(f"an event made the rate of {name} {rates[index]:g}; it must stay zero or more")
-        return self.network._replace(values=values, registers=self.network.registers.copy()), self.geometry * rates
+        coefficients = self.geometry * rates
+        for encounter in [] if is_mean_field else self.encounters:
+            coefficients[:, encounter.reactions] *= encounter.gains(coefficients)[:, None]
+        return self.network._replace(values=values, registers=self.network.registers.copy()), coefficients
 
     @cached_property
     def stoichiometry(self) -> sp.csc_matrix:

@@ -34,8 +34,12 @@ NUMBERS = st.floats(0.1, 4)
 def run(code, values, counts, start, end):
     registers, gradient = np.zeros((3, len(code))), np.zeros(2)
     value = program.execute(code, values, counts, counts, 1, start, registers[0])
-    by_time = derivatives.add_gradient(code, registers[0], registers[1], 1.0, gradient)
-    return value, (gradient[0], gradient[1], by_time), intervals.widen(code, start, end, registers[0], registers[2])
+    by_time = derivatives.add_gradient(code, np.zeros(0), registers[0], registers[1], 1.0, gradient)
+    return (
+        value,
+        (gradient[0], gradient[1], by_time),
+        intervals.widen(code, np.zeros(0), start, end, registers[0], registers[2]),
+    )
 
 
 def compiled(text, a, b, start, end):

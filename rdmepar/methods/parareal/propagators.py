@@ -165,14 +165,14 @@ def _serial_states(slices: Slices, start: np.ndarray, monitor: Monitor) -> State
 
 
 def run_iterations(job: Job, options: "Parareal", monitor: Monitor) -> Ending:
-    span = job.times[-1]
+    span, origin = job.span, job.system.origin
     count = (options.slices or default_slices(job.system, span)) if span else 1
     check_memory(8.0 * _STATES_HELD * count * job.system.sizes.size, "use fewer slices")
-    slices = Slices(job, np.linspace(0, span, count + 1), options.streams, options.average)
+    slices = Slices(job, np.linspace(origin, job.end, count + 1), options.streams, options.average)
     path = slices.path()
     start = path.opening(options.first_state(job))
-    path.start(0.0, start)
-    path.advance(0.0)  # compiles the kernels once, before there are workers
+    path.start(origin, start)
+    path.advance(origin)  # compiles the kernels once, before there are workers
 
     problem = _OnSystem(slices, options, monitor)
     problem.reference = _serial_states(slices, start, monitor) if options.reference else None

@@ -13,9 +13,9 @@ _ENOUGH_FIRINGS = 1000
 
 def serial_seconds(path: Trajectory, job: Job, state: np.ndarray, firings: int) -> float:
     """From a short run of `path` at the end of the job, from its last state."""
-    end = float(job.times[-1])
+    end = job.end
     try:
-        path.start(end * (1 - _SHARE), state)
+        path.start(end - job.span * _SHARE, state)
         path.advance(path.solver.time)
         began = stopwatch.now()
         path.advance(end)

@@ -11,7 +11,7 @@ from rdmepar.results.io import vtk_arrays
 
 def to_pyvista(result: ResultData, frame: int) -> Any:
     mesh = result.mesh
-    cells = {vtk_arrays.CELL_TYPES[mesh.dimension]: mesh.cells}
+    cells = {vtk_arrays.CELL_TYPES[mesh.dimension]: vtk_arrays.drawn_cells(mesh)}
     grid = require("pyvista", "viz").UnstructuredGrid(cells, mesh.points.copy())
     block = np.array([result.frames(name, slice(frame, frame + 1))[0] for name in result.recorded], float)[None]
     grid.point_data.update({name: values[0] for name, values in vtk_arrays.changing_arrays(result, block)})

@@ -35,9 +35,10 @@ def _arrays(arrays: dict[str, np.ndarray]) -> str:
 
 def _common_part(mesh: Mesh) -> str:
     """All of a step's file up to its own arrays."""
-    count, corners = mesh.cells.shape
+    drawn = vtk_arrays.drawn_cells(mesh)
+    count, corners = drawn.shape
     cells = {
-        "connectivity": mesh.cells.ravel(),
+        "connectivity": drawn.ravel(),
         "offsets": np.arange(1, count + 1) * corners,
         "types": np.full(count, vtk_arrays.CELL_TYPES[mesh.dimension], np.uint8),
     }

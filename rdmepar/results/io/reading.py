@@ -88,7 +88,7 @@ def read_parts(where: Path) -> dict[str, Any]:
                 homes={name: Home(regions[index], factor) for name, (index, factor) in homes.items()},
                 fields=_FileFields(source, where, header["recorded"], (len(times), len(points))),
                 totals=own["totals"][...],
-                final=FinalState(final["pools"], own["final"][...], final["parameters"]),
+                final=FinalState(counts=own["final"][...], **final),
                 **header,
             )
     except BaseException:

@@ -23,9 +23,13 @@ def fixed_point_arrays(mesh: Mesh) -> dict[str, np.ndarray]:
     return {"subvolume size": mesh.volumes, **regions}
 
 
+def drawn_cells(mesh: Mesh) -> np.ndarray:
+    return mesh.cells[mesh.geometry.drawn(mesh.cells)]
+
+
 def cell_arrays(mesh: Mesh) -> dict[str, np.ndarray]:
     return {
-        _label(name): np.asarray(region.mask.all(axis=1), np.uint8)
+        _label(name): np.asarray(region.mask.all(axis=1), np.uint8)[mesh.geometry.drawn(mesh.cells)]
         for name, region in mesh.regions.items()
         if region.layer is mesh.geometry.cells
     }

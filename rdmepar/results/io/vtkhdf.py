@@ -16,7 +16,7 @@ from rdmepar.results.data import ResultData
 from rdmepar.results.io import vtk_arrays
 from rdmepar.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _CHUNK = 2**16
 
 
@@ -79,7 +79,7 @@ def _write_own(group: h5py.Group, result: ResultData) -> None:
     places = list(dict.fromkeys([*result.mesh.regions.values(), *(home.region for home in result.homes.values())]))
     header = {key: getattr(result, key) for key in plain} | {
         "homes": {name: [places.index(home.region), home.size_factor] for name, home in result.homes.items()},
-        "final": {"pools": result.final.pools, "parameters": result.final.parameters},
+        "final": {key: value for key, value in result.final._asdict().items() if key != "counts"},
         "convergence": result.convergence and result.convergence.to_plain(),
         "mesh": stored.describe(result.mesh, places),
         "versions": result.versions or _versions(),
@@ -93,13 +93,14 @@ def _write_own(group: h5py.Group, result: ResultData) -> None:
 def _write_grid(root: h5py.Group, result: ResultData) -> None:
     mesh, steps = result.mesh, len(result.times)
     root.attrs["Version"], root.attrs["Type"] = (2, 0), np.bytes_("UnstructuredGrid")
-    count, corners = mesh.cells.shape
+    drawn = vtk_arrays.drawn_cells(mesh)
+    count, corners = drawn.shape
     grid = {
         "NumberOfPoints": [len(mesh.points)],
         "NumberOfCells": [count],
-        "NumberOfConnectivityIds": [mesh.cells.size],
+        "NumberOfConnectivityIds": [drawn.size],
         "Points": mesh.points,
-        "Connectivity": mesh.cells.ravel().astype(np.int64),
+        "Connectivity": drawn.ravel().astype(np.int64),
         "Offsets": np.arange(count + 1) * corners,
         "Types": np.full(count, vtk_arrays.CELL_TYPES[mesh.dimension], np.uint8),
     }

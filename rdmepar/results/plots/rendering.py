@@ -11,6 +11,7 @@ import numpy as np
 from rdmepar.errors import InputError, require
 from rdmepar.files import replacing
 from rdmepar.mesh.mesh import Mesh
+from rdmepar.mesh.region import Region
 from rdmepar.results.data import ResultData
 from rdmepar.results.io import vtk_arrays
 from rdmepar.results.plots import charts
@@ -21,7 +22,9 @@ _WINDOWS = [{}, {"VTK_DEFAULT_OPENGL_WINDOW": "vtkOSOpenGLRenderWindow"}]
 def _walls(mesh: Mesh) -> np.ndarray:
     """The triangles around every named volume."""
     volumes = [part for part in mesh.regions.values() if part.layer is mesh.geometry.cells and part.has_whole_cells]
-    return np.concatenate([np.zeros((0, 3), int), *(part.boundary().cells for part in volumes if mesh.dimension == 3)])
+    return np.concatenate(
+        [np.zeros((0, 3), int), *(_drawn_surface(part.boundary()) for part in volumes if mesh.dimension == 3)]
+    )
 
 
 def render(result: ResultData, species: str, frames: list[int], path: Path, cut: str | None, unit: str | None) -> None:
@@ -34,6 +37,7 @@ def render(result: ResultData, species: str, frames: list[int], path: Path, cut:
     unit, label = charts.concentration_unit(result, species, unit)
     counts = np.concatenate([result.frames(species, slice(frame, frame + 1)) for frame in frames])
     values, cells = result.per_size(species, counts, unit), result.home(species).region.cells
+    cells = cells[mesh.geometry.drawn(cells)]
     with tempfile.TemporaryDirectory() as folder, replacing(path) as temporary:
         scene = Path(folder, "scene.npz")
         np.savez(
@@ -41,7 +45,7 @@ def render(result: ResultData, species: str, frames: list[int], path: Path, cut:
             points=mesh.points,
             cells=cells,
             cell_type=vtk_arrays.CELL_TYPES[cells.shape[1] - 1],
-            outside=mesh.regions["boundary"].cells if mesh.dimension == 3 else np.zeros((0, 3), int),
+            outside=_drawn_surface(mesh.regions["boundary"]) if mesh.dimension == 3 else np.zeros((0, 3), int),
             walls=_walls(mesh) if cut else np.zeros((0, 3), int),
             values=values,
             times=result.times[frames],
@@ -58,3 +62,7 @@ def render(result: ResultData, species: str, frames: list[int], path: Path, cut:
             f"3-D pictures need OpenGL, and drawing failed here{''.join(f' ({line})' for line in said)}; without a "
             "screen, install OSMesa (Debian: libosmesa6), or use a kymograph, or open the file in ParaView"
         )
+
+
+def _drawn_surface(surface: Region) -> np.ndarray:
+    return surface.cells[surface.geometry.drawn(surface.cells)]

@@ -100,12 +100,13 @@ def _fire(s: _State, v: int, j: int, mark: int) -> None:
         for place, amount in ((v, -1.0), (w, 1.0)):
             s.counts[place * s.pools + j] += amount
             _after_change(s, place, j, amount)
+        chemistry.watch_jump(s.network, j, v, w, s.totals, s.held, s.progress[0])
         return
     reaction = s.network.reactions[j - s.pools]
     chemistry.fire(s.network, j - s.pools, v, s.counts, v * s.pools, 1, s.progress[0])
     for change in s.network.terms[reaction.changes : reaction.changes_end]:
         _after_change(s, v, np.int64(change.pool), change.amount)
-    chemistry.watch_conditions(s.network, j - s.pools, s.totals, s.held, s.progress[0])
+    chemistry.watch_conditions(s.network, j - s.pools, v, s.totals, s.held, s.progress[0])
 
 
 @kernel

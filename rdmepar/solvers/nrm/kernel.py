@@ -142,6 +142,7 @@ def _try_jump(s: State, v: int, pool: int, label: int, mark: int, target: int) -
         _after_rise(s, w, pool)
         _cover_formulas(s, w, pool)
         _cover_formulas(s, v, pool)
+        chemistry.watch_jump(s.network, pool, v, w, s.totals, s.held, s.progress[0])
 
 
 @subroutine
@@ -154,7 +155,7 @@ def _react(s: State, v: int, r: int) -> None:
         if change.amount > 0:
             _after_rise(s, v, change.pool)
         _cover_formulas(s, v, change.pool)
-    chemistry.watch_conditions(s.network, r, s.totals, s.held, progress)
+    chemistry.watch_conditions(s.network, r, v, s.totals, s.held, progress)
 
 
 @step

@@ -12,11 +12,16 @@ from rdmepar.system.system import System, per_system
 _LEAST_UNIT = 2.0**-20  # 1/s; the top band then still reaches 1e13 events a second
 
 
+def _declared_start(system: System) -> np.ndarray:
+    """A run that goes on from another keeps its units, and so its path."""
+    return system.opening.declared_start if system.opening else system.expected_start
+
+
 def _least_at_the_start(system: System) -> np.ndarray:
     """The lower propensity of two, with one of everything and with the initial molecules. Infinite if both are zero."""
     least = np.full(system.geometry.shape, np.inf)
-    for counts in (np.ones(system.shape), np.maximum(system.counts(system.expected_start).round(), 1)):
-        rates = chemistry.propensities(system, 0.0, counts, system.parameters)
+    for counts in (np.ones(system.shape), np.maximum(system.counts(_declared_start(system)).round(), 1)):
+        rates = chemistry.propensities(system, 0.0, counts, system.parameters_in(_declared_start(system)))
         least = np.minimum(least, np.where(rates > 0, rates, np.inf))
     return least
 
@@ -28,7 +33,7 @@ def reaction_units(system: System) -> np.ndarray:
     units, varies = system.geometry * system.rates, system.network.reactions["code_end"] > 0
     varies[list(system.varying_rates)] = True
     if varies.any():
-        occupied = -np.expm1(-system.counts(system.expected_start))
+        occupied = -np.expm1(-system.counts(_declared_start(system)))
         share = (occupied * system.diffusion.leaving).sum() / (8 * max(int((system.geometry[:, varies] > 0).sum()), 1))
         wanted = np.maximum(np.minimum(_least_at_the_start(system), share), _LEAST_UNIT)
         units = np.where(varies, np.exp2(np.log2(wanted).round()), units)  # so that no machine's rounding shows

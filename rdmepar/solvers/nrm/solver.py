@@ -17,7 +17,7 @@ _STANDSTILL = 1e-200  # 1/s
 
 
 class NrmSolver(Sampler):
-    STREAM = "Nrm"
+    STREAM, IS_KEYED_BY_TIME = "Nrm", True
 
     def __init__(self, system: System, seed: int) -> None:
         super().__init__(system, seed)

@@ -40,7 +40,7 @@ def bounds_on(network: Network, code: np.ndarray, fields: np.ndarray, line: Line
     start, end = line.start + a * (line.end - line.start), line.start + b * (line.end - line.start)
     lo, hi = network.registers[0], network.registers[1]
     value = program.execute(code, network.values, fields, line.corners[0], 1, start, lo)
-    return (value, value) if a == b else widen_over_counts(code, line.corners[1], start, end, lo, hi)
+    return (value, value) if a == b else widen_over_counts(code, network.values, line.corners[1], start, end, lo, hi)
 
 
 @step

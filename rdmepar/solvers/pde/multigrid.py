@@ -34,7 +34,7 @@ class Hierarchy(NamedTuple):
 @per_system
 def hierarchy_of(system: System) -> Hierarchy:
     diffusion, pools = system.diffusion, system.shape[1]
-    levels = [[sp.csr_matrix(sp.diags(table @ np.ones(table.shape[0])) - table) for table in diffusion.tables]]
+    levels = [[sp.csr_matrix(sp.diags(table @ np.ones(table.shape[0])) - table.T) for table in diffusion.tables]]
     prolongations = _prolongations(levels[0], pools)
     for prolongation in prolongations:
         levels.append([sp.csr_matrix(prolongation.T @ matrix @ prolongation) for matrix in levels[-1]])
@@ -68,7 +68,8 @@ def hierarchy_of(system: System) -> Hierarchy:
 def _prolongations(stiffness: list[sp.csr_matrix], pools: int) -> list[sp.csr_matrix]:
     import pyamg
 
-    together = sum(matrix / matrix.diagonal().mean() for matrix in stiffness[1:] if matrix.nnz)
+    links = [(matrix + matrix.T) / matrix.diagonal().mean() for matrix in stiffness[1:] if matrix.nnz]
+    together = sum(links) - sp.diags(sum(links) @ np.ones(links[0].shape[0]))  # as without drift
     solver = pyamg.smoothed_aggregation_solver(
         sp.csr_matrix(together),
         smooth=("jacobi", {"weighting": "local"}),  # the default draws random numbers

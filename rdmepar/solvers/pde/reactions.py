@@ -32,7 +32,7 @@ class Reactions(NamedTuple):
 
 def reactions_of(system: System, parameters: np.ndarray) -> Reactions:
     """With blocks laid out as dense matrices, row by row."""
-    network, coefficients = system.kinetics(parameters)
+    network, coefficients = system.kinetics(parameters, is_mean_field=True)
     pools, reactions = system.shape[1], network.reactions
     readers = np.repeat(np.arange(pools), network.dependents_at[:, 2].astype(int) - network.dependents_at[:, 0])
     order = np.argsort(network.dependents, kind="stable")
@@ -123,7 +123,7 @@ def _differentiate(c: Reactions, reaction: Any, v: int, t: float, scale: float) 
     if reaction.code_end == 0:
         return 0.0
     code, weight = network.code[reaction.code : reaction.code_end], scale * fade * _product(c, reaction, -1)
-    return add_gradient(code, network.registers[0], network.registers[1], weight, c.gradient)
+    return add_gradient(code, network.values, network.registers[0], network.registers[1], weight, c.gradient)
 
 
 @kernel
@@ -153,7 +153,7 @@ def unseen_events(c: Reactions, start: float, end: float, x: np.ndarray, rtol: f
             _load(c, x, v)
             first, last = _formula(c, reaction, v, start), _formula(c, reaction, v, end)
             code = network.code[reaction.code : reaction.code_end]
-            least, most = widen(code, start, end, network.registers[0], network.registers[1])
+            least, most = widen(code, network.values, start, end, network.registers[0], network.registers[1])
             slack = abs(last - first) / 2 + math.sqrt(rtol) * max(first, last)  # bounds are loose on any slope
             excess = max(most - max(first, last), min(first, last) - max(least, 0.0)) - slack
             scale = c.coefficients[v, r] * _product(c, reaction, -1)
@@ -218,7 +218,7 @@ def _may_be_negative(c: Reactions, r: int, v: int, t: float, rtol: float) -> boo
     for pool, count in enumerate(c.local):
         least[pool], most[pool] = count * max(1 - 30 * rtol, 0.0), count * (1 + 30 * rtol)
     execute(code, network.values, network.fields[v], least, 1, t, lo)
-    if widen_over_counts(code, most, t, t, lo, hi)[1] >= 0:
+    if widen_over_counts(code, network.values, most, t, t, lo, hi)[1] >= 0:
         return True
     for i in range(len(code)):
         if code[i, 0] == FIELD:  # a law, on concentrations

@@ -17,10 +17,12 @@ from rdmepar.solvers.pde.excursions import Line, passing_condition
 from rdmepar.solvers.pde.reactions import first_bad_rate, reactions_of
 from rdmepar.solvers.pde.rosenbrock import CONTROL, MOST_FORCED, RODAS3, RODAS4, WORK_ROWS, Accuracy
 from rdmepar.system.conservation import conservation_laws
+from rdmepar.system.network import totals_of
 from rdmepar.system.system import System
 from rdmepar.threads import one_blas_thread
 
 _SMOOTHING = 0.01  # of the span
+_MOST_ROWS = 2000  # of a table, for a step to end at each
 _SDIRK = 1 - math.sqrt(0.5)
 _BLOWN_UP = 1e100  # molecules
 _INSTANT = 1e-200  # s; the inverse of a shorter step, as to where `t > 0` turns true, may overflow
@@ -131,6 +133,12 @@ class PdeSolver:
     def _step_to_a_switch(self, until: float, attempts: int) -> None:
         """Step control would find a known jump of a rate too, but in dozens of steps."""
         switch = self._switches[bisect.bisect_left(self._switches, self.time)]
+        rows = (
+            course.next_row(max(self.time, _INSTANT))
+            for course in self.system.courses
+            if len(course.times) <= _MOST_ROWS
+        )
+        switch = min([switch, *rows])
         if self.time >= math.nextafter(switch, 0):
             self._control["time"] = min(math.nextafter(switch, math.inf), until)
         else:
@@ -197,10 +205,10 @@ class PdeSolver:
     def _stop_within_a_passing_condition(self, early: float, early_x: np.ndarray) -> None:
         """Take the last step back to where a condition has changed, if it changed back before the step's end."""
         shape, network = self.system.shape, self.problem.reactions.network
-        first, corners = early_x.reshape(shape).sum(axis=0), np.zeros((2, shape[1]))
+        first, corners = totals_of(network, early_x.reshape(shape)), np.zeros((2, shape[1] + len(network.gauge_pools)))
         while self.time > early:
             middle = (early + self.time) / 2  # comparisons with t change only where a Trajectory stops
-            line = Line(first, self._x.reshape(shape).sum(axis=0), middle, middle, corners)
+            line = Line(first, totals_of(network, self._x.reshape(shape)), middle, middle, corners)
             index, share = passing_condition(network, line, self.held, self._holds())
             if share < 0:
                 if index >= 0 and index in self.system.equalities and not self._accuracy.noise:

@@ -26,7 +26,7 @@ def diffusion_matrix(system: System) -> sp.csr_matrix:
     for index, table in enumerate(diffusion.tables[1:], 1):
         own = np.flatnonzero(diffusion.table_of == index)
         matrix += sp.kron(
-            table, sp.csr_matrix((diffusion.constants[own], (own, own)), (pools, pools)), "csr"
+            table.T, sp.csr_matrix((diffusion.constants[own], (own, own)), (pools, pools)), "csr"
         ) @ sp.diags(1 / np.where(system.sizes > 0, system.sizes, 1).ravel())
     return sp.csr_matrix(matrix)
 

@@ -45,6 +45,7 @@ class Shared(NamedTuple):
     held: np.ndarray
     edges: Edges
     paths: walk.Paths
+    watched: np.ndarray
 
 
 class Own(NamedTuple):
@@ -104,6 +105,18 @@ def _react_block(shared: Shared, reactor: Reactor, number: int, block: int, key:
         react(reactor, shared.scales, shared.counts, start, end, key, order.is_timed != 0)
 
 
+@step
+def _read_gauges(shared: Shared, network: Any) -> None:
+    """The totals, and the gauges after them."""
+    for pool, total in enumerate(shared.totals):
+        shared.watched[pool] = total
+    for gauge, pool in enumerate(network.gauge_pools):
+        total = 0.0
+        for v, weight in enumerate(network.gauge_weights[gauge]):
+            total += weight * shared.counts[pool, v]
+        shared.watched[len(shared.totals) + gauge] = total
+
+
 @subroutine
 def _audit(shared: Shared, network: Any, number: int) -> bool:
     """After a step: whether the plan still holds, and no condition has turned true."""
@@ -113,9 +126,12 @@ def _audit(shared: Shared, network: Any, number: int) -> bool:
             totals[index], changed[index] = totals[index] + changed[index], 0.0
         goes_on &= pool.least <= totals[index] <= pool.most
     order.taken += 1
+    watched = shared.watched
+    if len(network.conditions):
+        _read_gauges(shared, network)
     for index, condition in enumerate(network.conditions):
         code, time = network.code[condition.code : condition.code_end], order.origin + number * order.step
-        if execute(code, network.values, totals, totals, 1, time + order.reaction, network.registers[0]) == 0:
+        if execute(code, network.values, watched, watched, 1, time + order.reaction, network.registers[0]) == 0:
             shared.held[index] = False
         elif not shared.held[index]:
             order.is_triggered = True

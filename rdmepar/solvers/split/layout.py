@@ -8,6 +8,7 @@ import numpy as np
 
 from rdmepar.solvers.split import trade, walk
 from rdmepar.solvers.split.blocks import make_blocks, make_lattices
+from rdmepar.system.network import Network
 from rdmepar.system.system import System
 
 # Nanoseconds, roughly. They choose between ways, and are fixed so that the path does not depend on the machine.
@@ -45,6 +46,10 @@ class Layout:
             for sizes, diffusion in ((self._sizes, self._diffusion), (system.sizes, system.diffusion))
         )
         return len(ours) == len(theirs) and all(map(np.array_equal, ours, theirs))
+
+    def reordered(self, network: Network) -> Network:
+        order = self.blocks.order
+        return network._replace(fields=network.fields[order], gauge_weights=network.gauge_weights[:, order].copy())
 
     def transport(self, totals: np.ndarray, span: float, age: float = math.inf) -> tuple[np.ndarray, np.ndarray, float]:
         """For diffusion over `span`: which pools walk, how many sweeps the others trade in, and what it costs."""

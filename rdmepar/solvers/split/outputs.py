@@ -30,7 +30,8 @@ class Branches:
 
     def after(self, span: float) -> tuple[State, Outcome]:
         state, outcome = self._reacted(span)
-        if outcome.fault is not None or not self._is_mobile.any():
+        needs_these_places = outcome.is_triggered and self._stepper.has_gauges
+        if outcome.fault is not None or needs_these_places or not self._is_mobile.any():
             return state, outcome
         if span >= self._half:
             self._stepper.run(state, key_for(self._key, "after"), self._number, 1, span - self._half, 0.0, state.totals)

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ive
 
-from rdmepar.system.network import Network
+from rdmepar.system.network import factors_of, products_of
 from rdmepar.system.system import System
 
 _MOST_CHANCE = 0.7
@@ -30,25 +30,10 @@ class Pair(NamedTuple):
     reverse: list[int]
 
 
-def factors_of(network: Network, r: int) -> list[int]:
-    reaction = network.reactions[r]
-    return sorted(network.terms["pool"][reaction["factors"] : reaction["factors_end"]].tolist())
-
-
-def _products(network: Network, r: int) -> list[int]:
-    """With the catalysts, and at most two of each."""
-    reaction, amounts = network.reactions[r], defaultdict[int, float](float)
-    for pool in factors_of(network, r):
-        amounts[pool] += 1
-    for pool, amount in network.terms[reaction["changes"] : reaction["changes_end"]].tolist():
-        amounts[pool] += amount
-    return sorted(pool for pool, amount in amounts.items() for _ in range(int(min(amount, 2))))
-
-
 def correctable_pairs(system: System) -> list[Pair]:
     """Those that meet by diffusion and are used up; and that nothing makes side by side, but for their reverse."""
     network, is_mobile = system.network, system.diffusion.leaving.sum(axis=0) > 0
-    sides = [(factors_of(network, r), _products(network, r)) for r in range(len(network.reactions) * is_mobile.any())]
+    sides = [(factors_of(network, r), products_of(network, r)) for r in range(len(network.reactions) * is_mobile.any())]
     found: dict[tuple, list[int]] = defaultdict(list)
     makers: dict[tuple, list[int]] = defaultdict(list)
     for r, (reactants, products) in enumerate(sides):

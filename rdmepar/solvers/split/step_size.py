@@ -20,7 +20,7 @@ from rdmepar.solvers.split import pairs
 from rdmepar.solvers.split.layout import Layout
 from rdmepar.solvers.split.leap import TURNOVER
 from rdmepar.system.intervals import widen
-from rdmepar.system.network import Network
+from rdmepar.system.network import Network, factors_of
 from rdmepar.system.program import COUNT, execute
 from rdmepar.system.system import System
 
@@ -56,7 +56,7 @@ def _mean_rates(network: Network, scales: np.ndarray, levels: np.ndarray, times:
         for v in range(len(row) if len(code) else 0):
             if row[v] > 0:
                 value = execute(code, network.values, network.fields[v], flat[v:], len(row), times[0], lows)
-                bound = widen(code, times[0], times[1], lows, highs)[1] if reaction.timed else value
+                bound = widen(code, network.values, times[0], times[1], lows, highs)[1] if reaction.timed else value
                 value = bound if bound < 1e15 else value
                 row[v] *= value if 0 <= value < math.inf else 0.0
 
@@ -75,7 +75,7 @@ class StepSize:
         self._is_unbinding = np.zeros(len(network.reactions), bool)  # its products' fate is the pair's concern
         self._is_unbinding[[r for pair in self.pairs for r in pair.reverse if _is_used_up(network, r)]] = True
         corrected = {r for pair in self.pairs for r in pair.forward}
-        read = [pairs.factors_of(network, r) + _read_by(network, row) for r, row in enumerate(network.reactions)]
+        read = [factors_of(network, r) + _read_by(network, row) for r, row in enumerate(network.reactions)]
         self._uncorrected = {
             r: pools
             for r, pools in enumerate(read)
@@ -89,7 +89,7 @@ class StepSize:
 
     def load(self, network: Network, coefficients: np.ndarray) -> None:
         order = self._layout.blocks.order
-        self._network, self._scales = network._replace(fields=network.fields[order]), coefficients.T[:, order].copy()
+        self._network, self._scales = self._layout.reordered(network), coefficients.T[:, order].copy()
 
     def needed(self, counts: np.ndarray, start: float, end: float) -> tuple[Limit, float]:
         """For accuracy, from `start` to `end`; and the firings in a second."""
@@ -205,12 +205,19 @@ class StepSize:
     def _for_conditions(self, levels: np.ndarray, rates: np.ndarray) -> Iterator[Limit]:
         if self._watched:
             # A pool that is empty now may fill and empty again within the step.
-            present = levels if self._is_mobile.any() else np.maximum(levels, 1)
-            changes = abs(self._changes) @ np.maximum(rates, self._rates(present)).sum(axis=1) + 1e-300
-        for condition, pool in self._watched:
+            rates = np.maximum(rates, self._rates(levels if self._is_mobile.any() else np.maximum(levels, 1)))
+        for condition, read in self._watched:
+            gauge, lattices = read - len(levels), self._layout.lattices
+            pool = read if gauge < 0 else int(self._network.gauge_pools[gauge])
+            weights = np.ones(levels.shape[1]) if gauge < 0 else self._network.gauge_weights[gauge]
+            changes = (abs(self._changes[pool]) @ (rates @ weights)).item() + 1e-300
+            if gauge >= 0 and self._is_mobile[pool]:
+                jumps = lattices.rates[lattices.of_pool[pool]].tocoo()
+                crossing = jumps.data * np.square(weights[jumps.row] - weights[jumps.col])
+                changes += lattices.speeds[pool] * crossing @ levels[pool, jumps.row]
             is_equality = condition in self._system.equalities
-            allowed = _FIRINGS_PAST_AN_EQUALITY if is_equality else _WATCHED_CHANGE * max(levels[pool].sum(), 1)
-            yield Limit(allowed / changes[pool], f"an event's condition on {self._system.pool_names[pool]}")
+            allowed = _FIRINGS_PAST_AN_EQUALITY if is_equality else _WATCHED_CHANGE * max(levels[pool] @ weights, 1)
+            yield Limit(allowed / changes, f"an event's condition on {self._system.pool_names[pool]}")
 
 
 def _step_for(bends: np.ndarray, level: np.ndarray) -> np.ndarray:

@@ -47,10 +47,14 @@ class Stepper:
         self.scales = np.zeros(system.geometry.shape[::-1])
         self._no_edges, self._no_paths = trade.make_edges([], layout.blocks), walk.make_paths([], system.shape[0])
         self.age = 0.0  # of the path since its start or its last event, when the epoch began
+        self.has_gauges, self._watched = (
+            len(system.network.gauge_pools) > 0,
+            np.zeros(count + len(system.network.gauge_pools)),
+        )
         self.cost = 0.0  # of a step
 
     def load(self, network: Network) -> None:
-        network = network._replace(fields=network.fields[self.layout.blocks.order])
+        network = self.layout.reordered(network)
         largest = np.diff(self.layout.blocks.starts).max()
         self._own = [
             kernel.Own(make_reactor(network, changed, report), walk.make_walkers(largest), trade.make_scratch())
@@ -75,7 +79,9 @@ class Stepper:
         arrays = self._orders, self.pools, tickets, layout.blocks.starts, state.counts, self._arrivals, self.scales
         edges = layout.edges if order["sweeps"] else self._no_edges
         paths = layout.paths if self.pools["walks"].any() else self._no_paths
-        self._work_together(kernel.Shared(*arrays, state.totals, self._changed, state.held, edges, paths))
+        self._work_together(
+            kernel.Shared(*arrays, state.totals, self._changed, state.held, edges, paths, self._watched)
+        )
         reports = self._reports[:, 0]
         faults = reports[reports["status"] != chemistry.RUNNING]
         if len(faults):

@@ -72,7 +72,7 @@ def _times_largest_value(network: Network, code: np.ndarray, box: _Box, scales: 
         for piece in range(box.cuts ** len(box.pools) if scales[v] else 0):
             _choose_piece(box, v, piece)
             program.execute(code, network.values, network.fields[v], box.corners[0], 1, box.start, lo)
-            low, high = widen_over_counts(code, box.corners[1], box.start, box.end, lo, hi)
+            low, high = widen_over_counts(code, network.values, box.corners[1], box.start, box.end, lo, hi)
             largest = max(largest, high) if 0 <= low <= high else math.inf
         scales[v] *= largest * (1 + 1e-12)
 

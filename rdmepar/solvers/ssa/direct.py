@@ -75,7 +75,7 @@ def _advance(s: _Single, until: float) -> None:
             pool = network.terms[i].pool
             for k in range(network.dependents_at[pool, 0], network.dependents_at[pool, 2]):
                 _refresh(s, uint64(network.dependents[k]))
-        chemistry.watch_conditions(network, fired, s.totals, s.held, progress)
+        chemistry.watch_conditions(network, fired, 0, s.totals, s.held, progress)
         progress.firings += 1
         total = _accumulate(s)
         time, carry = chemistry.add_wait(time, carry, exponential(next_word(s.random, 0)) / total)

@@ -20,7 +20,7 @@ LANES = 64
 
 
 def suits(system: System) -> bool:
-    return direct.suits(system) and not system.events
+    return direct.suits(system) and not (system.events or system.opening)
 
 
 class _Lanes(NamedTuple):

@@ -106,6 +106,7 @@ def _fire(s: Counts, leaf: int) -> None:
         s.counts[v * s.pools + j] -= 1
         s.counts[w * s.pools + j] += 1
         last = _after_change(s, w, j, _after_change(s, v, j, last))
+        chemistry.watch_jump(s.network, j, v, w, s.totals, s.held, progress)
     else:
         r, base = j - s.pools, v * s.pools
         reaction = s.network.reactions[r]
@@ -118,7 +119,7 @@ def _fire(s: Counts, leaf: int) -> None:
         chemistry.fire(s.network, r, v, s.counts, base, 1, progress)
         for i in range(reaction.changes, reaction.changes_end):
             last = _after_change(s, v, s.network.terms[i].pool, last)
-        chemistry.watch_conditions(s.network, r, s.totals, s.held, progress)
+        chemistry.watch_conditions(s.network, r, v, s.totals, s.held, progress)
     _resum_above(s.tree, last)
     progress.firings += 1
 

@@ -96,10 +96,10 @@ class _Replay(Course):
         pass
 
 
-def blank_account(span: float, slices: int, overlap: float, reason: str) -> OverlapConvergence:
+def blank_account(end: float, slices: int, overlap: float, reason: str, origin: float = 0.0) -> OverlapConvergence:
     return OverlapConvergence(
         iterations=1,
-        boundaries=np.linspace(0, span, slices + 1),
+        boundaries=np.linspace(origin, end, slices + 1),
         slice_seconds=np.zeros((2, slices)),
         coarse_seconds=np.zeros((2, slices)),
         overlap=overlap,

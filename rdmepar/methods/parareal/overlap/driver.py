@@ -63,7 +63,7 @@ class _OnSystem(Course):
         self._slices, self._guesser, self._bound, self._monitor = slices, guesser, bound, monitor
         self.front, self.output = front, front.state
         self.history = copy.deepcopy(front.history)  # runs ahead of the front's, by the join that has been decided
-        self._test, self._length = JoinTest(slices.job.system), float(slices.boundaries[1])
+        self._test, self._length = JoinTest(slices.job.system), float(slices.boundaries[1] - slices.boundaries[0])
         self._anchor, self._means = front.anchor, {max(front.history.accepted - 1, 0): front.mean}
         self._guesses: dict[int, np.ndarray] = {}
         self._fine = np.zeros((2, 2))  # of `ssa` and of `nrm`: seconds, and firings
@@ -152,11 +152,11 @@ class _OnSystem(Course):
 
 
 def _first_front(job: Job, options: "Parareal", guesser: Guesser) -> _Front:
-    span, began = float(job.times[-1]), stopwatch.now()
+    origin, began = job.system.origin, stopwatch.now()
     state = Slices(job, np.zeros(1), 0.0).fast_path(0).opening(options.first_state(job))
-    history = blank_account(span, *make_plan(job.system, span, options.slices, options.overlap, guesser))
+    history = blank_account(job.end, *make_plan(job.system, job.span, options.slices, options.overlap, guesser), origin)
     history.planning_seconds = stopwatch.now() - began
-    return _Front(state, 0, state, MeanField(0.0, state), history)
+    return _Front(state, 0, state, MeanField(origin, state), history)
 
 
 def _speculate(course: _OnSystem, slices: Slices, options: "Parareal") -> int:
@@ -197,7 +197,7 @@ def run_overlapped(job: Job, options: "Parareal", monitor: Monitor) -> Ending:
         front, memory = _Front.unpack(point) if point else (_first_front(job, options, guesser), None)
         slices = Slices(job, front.history.boundaries, front.history.overlap)
         stats: dict[str, Any] = {"slices": len(slices.boundaries) - 1, "workers": 1}
-        last, costs, since = front.state, None, point.time if point else 0.0
+        last, costs, since = front.state, None, point.time if point else job.system.origin
         if not front.history.reason:
             course = _OnSystem(slices, front, guesser, options.mismatch, monitor)
             guesser.on_progress = course.tick

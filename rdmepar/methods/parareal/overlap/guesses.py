@@ -38,7 +38,7 @@ class Guesser:
         self.on_progress = lambda: None
 
     def opening(self) -> MeanField:
-        return MeanField(0.0, self._path.opening(self._system.expected_start))
+        return MeanField(self._system.origin, self._path.opening(self._system.expected_start))
 
     def advance(self, mean: MeanField, until: float, steps: float) -> MeanField:
         """To `until`; or as far as it comes in so many steps, or before it fails."""

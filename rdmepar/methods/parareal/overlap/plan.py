@@ -45,7 +45,7 @@ def make_plan(system: System, span: float, slices: int | None, overlap: float | 
         fits = 2 * overlap < span
         return Plan(_slices_for(span / overlap), overlap) if fits else Plan(1, 0.0, "the overlap is half of the run")
     opening = guesser.opening()
-    probe = guesser.advance(opening, _PROBE_AT * span, _PROBE_STEPS)
+    probe = guesser.advance(opening, system.origin + _PROBE_AT * span, _PROBE_STEPS)
     typical = guesser.whole(probe, amounts.random_start(system, 0))
     worthwhile = span * firing_rate(system, probe.time, typical) / _FIRINGS_PER_SLICE
     if not slices and worthwhile < 4:

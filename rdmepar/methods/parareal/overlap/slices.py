@@ -54,7 +54,11 @@ class Slices:
 
     def outputs_in(self, start: float, end: float) -> np.ndarray:
         times = self.job.times
-        return times[np.searchsorted(times, start, "right") if start else 0 : np.searchsorted(times, end, "right")]
+        return times[
+            np.searchsorted(times, start, "right") if start > self.boundaries[0] else 0 : np.searchsorted(
+                times, end, "right"
+            )
+        ]
 
 
 def _run(path: Trajectory, state: np.ndarray, start: float, end: float, times: np.ndarray, began: float) -> Stretch:

@@ -74,7 +74,7 @@ def _try_reaction(s: Bounded, i: int, share: float) -> None:
         for change in s.network.terms[reaction.changes : reaction.changes_end]:
             if s.slots[first + change.pool].count > s.slots[first + change.pool].cap:
                 progress.status = progress.status or REPLAN
-        chemistry.watch_conditions(s.network, r, s.totals, s.held, progress)
+        chemistry.watch_conditions(s.network, r, v, s.totals, s.held, progress)
 
 
 @step

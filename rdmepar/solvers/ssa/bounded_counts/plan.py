@@ -21,7 +21,7 @@ def _caps(sampler: Sampler, counts: np.ndarray, rates: np.ndarray) -> np.ndarray
     sizes, diffusion = np.where(system.sizes > 0, system.sizes, np.inf), system.diffusion
     for pool in np.flatnonzero(diffusion.constants):
         inflow = diffusion.constants[pool] * (
-            diffusion.tables[diffusion.table_of[pool]] @ (counts[:, pool] / sizes[:, pool])
+            diffusion.tables[diffusion.table_of[pool]].T @ (counts[:, pool] / sizes[:, pool])
         )
         levels[:, pool] = np.maximum(counts[:, pool], inflow / (diffusion.leaving[:, pool] + 1e-300))
     activities = (diffusion.leaving * cap_for(levels)).sum(axis=0)

@@ -132,7 +132,7 @@ def _fire(s: Molecules, v: int, r: int) -> None:
         if slot.count > slot.cap:
             progress.status = REPLAN
     progress.firings += 1
-    chemistry.watch_conditions(s.network, r, s.totals, s.held, progress)
+    chemistry.watch_conditions(s.network, r, v, s.totals, s.held, progress)
 
 
 @subroutine

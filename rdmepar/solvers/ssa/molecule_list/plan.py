@@ -24,7 +24,9 @@ _LEAST_BUDGET, _BUDGET_PER_ENTRY, _BUDGET_PER_MOLECULE = 2**23, 200, 20  # candi
 
 @per_system
 def suits(system: System) -> bool:
-    """Something must diffuse, and all must fit the slots' short numbers."""
+    """Something must diffuse, no condition may read a jump, and all must fit the slots' short numbers."""
+    if system.diffusion.leaving[:, system.network.gauge_pools].any():
+        return False
     if not system.diffusion.leaving.any() or np.abs(system.stoichiometry.data).max(initial=0) > 1000:
         return False
     return bool(np.diff(jumps_of(system).starts).max() < 2**16)

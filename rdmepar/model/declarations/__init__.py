@@ -1,0 +1,1 @@
+"""The methods of `Model`, in one file for each kind of declaration."""

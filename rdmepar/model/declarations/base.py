@@ -1,0 +1,54 @@
+"""What all declarations share."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from rdmepar.errors import located, quote
+from rdmepar.mesh.mesh import Mesh
+from rdmepar.model import declared, placement
+from rdmepar.model.parts import Event, Reaction, Species
+from rdmepar.model.scope import Scope
+from rdmepar.units import Dimension
+
+_Method = TypeVar("_Method", bound=Callable[..., None])
+
+
+def declares(what: str) -> Callable[[_Method], _Method]:
+    """Name the part in any error, and remember the call once it has succeeded."""
+
+    def decorate(method: Any) -> Any:
+        names = list(inspect.signature(method).parameters)[1:]
+
+        @functools.wraps(method)
+        def remembering(model: "Declarations", *args: Any, **options: Any) -> None:
+            args, options = declared.frozen(args), declared.frozen(options)
+            if options.get("file") is not None:
+                options["file"] = declared.DeclaredFile.of(options["file"])
+            arguments = dict(zip(names, args, strict=False)) | options
+            title = arguments.get(names[0], options.get("name"))
+            with located(what if title is None else f"{what} {quote(title)}"):
+                method(model, *args, **options)
+            model._calls.append((method.__name__, arguments))
+
+        return remembering
+
+    return decorate
+
+
+class Declarations:
+    def __init__(self, mesh: Mesh) -> None:
+        self.mesh = mesh
+        self.species: dict[str, Species] = {}
+        self.reactions: list[Reaction] = []
+        self.events: list[Event] = []
+        self.scope = Scope(mesh.points)
+        self._calls: list[tuple[str, dict[str, Any]]] = []
+
+    def _concentration(self, species: str) -> Dimension:
+        return placement.concentration_of(self.species[species].region)
+
+    def _species(self, name: str) -> Species:
+        self.scope.check_is("species", name)
+        return self.species[name]

@@ -1,0 +1,91 @@
+"""Names for values: parameters, rules, tables and fields."""
+
+import math
+from typing import Any
+
+from rdmepar import units
+from rdmepar.errors import InputError, check_choice
+from rdmepar.files import PathLike
+from rdmepar.model import declared, time_course, transport, tree
+from rdmepar.model.declarations.base import Declarations, declares
+from rdmepar.model.tree import Node
+
+
+class Names(Declarations):
+    @declares("parameter")
+    def add_parameter(self, name: str, value: Any) -> None:
+        """Name a number, a quantity, or an expression in earlier parameters."""
+        self.scope.check_new(name)
+        found = self.scope.read(value)
+        number = self.scope.constant(found.node)
+        if not math.isfinite(number):
+            raise InputError(f"its value is {number}; it must be finite")
+        self.scope.kinds[name], self.scope.parameters[name], self.scope.values[name] = "parameter", found, number
+
+    @declares("rule")
+    def add_rule(self, name: str, expression: Any) -> None:
+        """Name an expression in species, parameters and ``t``, to use in others and to read from the result.
+
+        In the result its species are counts, or concentrations where its units call for them, as in ``A / (km + A)``.
+        """
+        self.scope.check_new(name)
+        rule = self.scope.read(expression, ["species", "time"], lambda species: None).node
+        if self.scope.reads_concentrations(rule, self._concentration):
+            self.scope.on_concentrations.add(name)
+        self.scope.rules[name], self.scope.kinds[name] = rule, "rule"
+
+    @declares("table")
+    def add_table(
+        self,
+        name: str,
+        times: Any = None,
+        values: Any = None,
+        between: str = "linear",
+        period: Any = None,
+        *,
+        file: PathLike | None = None,
+    ) -> None:
+        """Name a function of ``t`` that is given by its rows, for rates, laws, clamps and fluxes.
+
+        Before its first row and after its last, it holds their values. Two rows of one time make a jump.
+
+        Args:
+            name: Letters, digits and ``_``.
+            times: In increasing order.
+            values: One for each time, with units or without.
+            between: "linear", or "step" to hold each value until the next time.
+            period: After which it repeats, as a train of pulses does.
+            file: In place of times and values: a CSV file of two columns, with units in the header, as "t (ms)".
+        """
+        self.scope.check_new(name)
+        check_choice("way between rows", between, ("linear", "step"))
+        if (file is None) == (times is None) or (times is None) != (values is None):
+            raise InputError("give either times and values, or file=")
+        if file is None:
+            columns = [time_course.column(times, "times"), time_course.column(values, "values")]
+        else:
+            columns = declared.DeclaredFile.of(file).columns
+        (moments, kind), (numbers, dimension) = columns
+        if kind not in (None, units.TIME):
+            raise InputError(f"its times have the units of {kind}; the first column must be the time")
+        course = time_course.make_time_course(name, moments, numbers, between == "linear", period)
+        self.scope.inputs[name] = Node("table", tree.TIME, Node("course", value=course, dimension=dimension))
+        self.scope.kinds[name] = "table"
+
+    @declares("field")
+    def add_field(self, name: str, value: Any) -> None:
+        """Name something that varies in space, for rates, laws, clamps, fluxes, diffusion and initial values.
+
+        Args:
+            name: Letters, digits and ``_``.
+            value: A function ``f(x, y, z)``, an expression in x, y and z, or a value for each subvolume.
+        """
+        self.scope.check_new(name)
+        count = len(self.mesh.points)
+        if callable(value) or units.is_sequence(value):
+            node = transport.profile(name, value(self.mesh.points) if callable(value) else value, count)
+        else:
+            found = self.scope.read(value, ["position"])
+            node = tree.number(found.node.value, found.dimension) if found.node.op == "number" else found.node
+            transport.profile(name, self.scope.at_vertices(node), count)
+        self.scope.inputs[name], self.scope.kinds[name] = node, "field"

@@ -1,0 +1,99 @@
+"""Species, and what holds them or bars their way."""
+
+from typing import Any
+
+from rdmepar import limits, units
+from rdmepar.errors import InputError, quote
+from rdmepar.mesh.mesh import RegionLike
+from rdmepar.model import placement, transport
+from rdmepar.model.declarations.base import Declarations, declares
+from rdmepar.model.parts import Clamp, Interface, Species
+from rdmepar.units import Dimension
+
+
+class Molecules(Declarations):
+    @declares("species")
+    def add_species(
+        self,
+        name: str,
+        diffusion: Any = 0.0,
+        initial: Any = 0,
+        region: RegionLike | None = None,
+        *,
+        volume: Any = None,
+        velocity: Any = None,
+    ) -> None:
+        """Declare a species.
+
+        Args:
+            name: Letters, digits and ``_``.
+            diffusion: In um^2/s: a number; an expression in x, y, z and fields, or a function of them; (Dxx, Dyy, Dzz)
+                or a 3 x 3 tensor; or a mapping from regions to any of these.
+            initial: A total or a concentration, which is scattered at random; an array of counts by subvolume; a
+                function ``f(x, y, z)``, or an expression in x, y and z, that gives molecules per um^3 (per um^2 on a
+                surface); or a mapping from regions to any of these.
+            region: The volume or surface to which the species is confined.
+            volume: In a well-mixed model, the size of the species' own compartment, if it differs from the model's.
+            velocity: Its drift in um/s: three numbers or expressions, or a function of x, y and z that gives three.
+                Walls let nothing through.
+        """
+        self.scope.check_new(name)
+        if len(self.species) >= limits.SPECIES:
+            raise InputError(f"a model may have at most {limits.SPECIES:,} species")
+        home = self.mesh.region(region)
+        if not home:
+            raise InputError(f"its region {quote(region)} is empty on this mesh; choose another")
+        species = Species(name, home, transport.diffusion_by_region(self.mesh, self.scope, home, diffusion), [])
+        if volume is not None:
+            if len(self.mesh.points) > 1:
+                raise InputError("volume is for well-mixed models; on a mesh, use region")
+            species.size_factor = units.positive(volume, units.VOLUME, "volume") / home.measure
+        if velocity is not None:
+            species.velocity, species.velocity_formulas = transport.velocity_of(self.mesh, self.scope, home, velocity)
+        species.initial = placement.initial_placements(self.mesh, self.scope, species, initial)
+        self.species[name], self.scope.kinds[name] = species, "species"
+
+    @declares("clamp of")
+    def add_clamp(
+        self, species: str, concentration: Any = None, region: RegionLike | None = None, *, count: Any = None
+    ) -> None:
+        """Hold a species at a concentration, or at a total `count`, in the subvolumes that `region` touches.
+
+        They act as a reservoir. The level may depend on parameters, the place and ``t``, and need not be a whole number.
+        """
+        held = self._species(species)
+        if (concentration is None) == (count is None):
+            raise InputError("give either a concentration or count=")
+        part = placement.overlap(self.mesh, held, self.mesh.region(region))
+        given, wanted = (concentration, placement.concentration_of(held.region))
+        if count is not None:
+            given, wanted = count, units.COUNT
+        level = placement.non_negative(
+            self.scope, self.scope.read(given, ["time", "position"][: 1 + (count is None)]), wanted, "the level", part
+        )
+        held.clamps.append(
+            Clamp(part, level if count is None else level / held.sizes[part.vertices].sum(), count is not None)
+        )
+
+    @declares("interface for")
+    def add_interface(self, species: str, between: tuple[RegionLike, RegionLike], permeability: Any) -> None:
+        """Put a barrier between two regions, which the species crosses at `permeability` um/s; 0 seals it.
+
+        A pair gives the permeability from the first region to the second, and back. For a species on a membrane, the
+        regions are parts of that, or the volumes under them.
+        """
+        crossing = self._species(species)
+        if not isinstance(between, list | tuple) or len(between) != 2:
+            raise InputError(f"between must name two regions, not {quote(between)}")
+        first, second = (crossing.region & self.mesh.region(side) for side in between)
+        is_own = first.layer is second.layer is crossing.region.layer
+        if not is_own or first & second or not (contact := first.contact(second)):
+            raise InputError(
+                "the two must be volumes, or parts of a membrane, where the species lives, which touch and do not overlap"
+            )
+        given = list(permeability) if units.is_sequence(permeability) else [permeability] * 2
+        if len(given) != 2:
+            raise InputError(f"permeability is one value, or a pair for the two directions, not {quote(permeability)}")
+        values = (self.scope.read(speed, ["time", "position"]) for speed in given)
+        there, back = (placement.non_negative(self.scope, value, Dimension(1, -1), "it", contact) for value in values)
+        crossing.interfaces.append(Interface((first, second), (there, back)))

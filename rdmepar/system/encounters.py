@@ -1,0 +1,59 @@
+"""Second-order rates that hold under refinement.
+
+Two molecules react only while they share a subvolume, which on a fine mesh is too brief: the rate k that they have there
+acts as 1 / (1 / k + T), for T the time that they spend together in all. So it is raised to 1 / (1 / k - T).
+"""
+
+from collections import defaultdict
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from rdmepar.system.jumps import Diffusion
+from rdmepar.system.network import Network, factors_of, products_of
+
+MOST_LOST = 0.9
+# A walker's visits to its start, from its chance to jump straight back. This has 1.516 for a cubic lattice and 1.345 for
+# a face-centred one, less what the finite mesh takes.
+_VISITS, _VISITS_PER_RETURN, _FINITE_SIZE = 1.185, 1.98, 1.35
+
+
+class Encounter(NamedTuple):
+    reactions: list[int]  # of one pair, and their reverses, which are raised alike to keep the equilibrium
+    times_together: dict[int, np.ndarray]  # for those of second order
+
+    def shares_lost(self, coefficients: np.ndarray) -> np.ndarray:
+        return np.sum([coefficients[:, r] * time for r, time in self.times_together.items()], axis=0)
+
+    def gains(self, coefficients: np.ndarray) -> np.ndarray:
+        return 1 / (1 - np.minimum(self.shares_lost(coefficients), MOST_LOST))
+
+
+def _visits(table: sp.csr_matrix) -> np.ndarray:
+    totals = table @ np.ones(table.shape[0])
+    chances = sp.diags(1 / np.where(totals > 0, totals, 1)) @ table
+    returns = chances.multiply(chances.T) @ np.ones(len(totals))
+    return np.maximum(_VISITS + _VISITS_PER_RETURN * returns - _FINITE_SIZE / np.cbrt(np.count_nonzero(totals) + 1), 1)
+
+
+def find_encounters(network: Network, diffusion: Diffusion) -> list[Encounter]:
+    """Constant mass action that uses up a partner, where one of the two moves in three dimensions."""
+    sides = [(tuple(factors_of(network, r)), tuple(products_of(network, r))) for r in range(len(network.reactions))]
+    by_sides, visits = defaultdict(list), [_visits(table) for table in diffusion.tables]
+    for r, key in enumerate(sides):
+        by_sides[key].append(r)
+    groups: dict[tuple, Encounter] = {}
+    for r, (pair, products) in enumerate(sides):
+        if len(pair) != 2 or network.reactions[r]["code_end"] or all(products.count(p) >= pair.count(p) for p in pair):
+            continue
+        leaving = diffusion.leaving[:, pair]
+        if (leaving.any(axis=0) & (diffusion.dimensions[list(pair)] == 3)).any():
+            returning = (leaving * np.column_stack([visits[diffusion.table_of[pool]] for pool in pair])).sum(axis=1)
+            together = returning / np.maximum(leaving.sum(axis=1), 1e-100) ** 2 * (2 if pair[0] == pair[1] else 1)
+            group = groups.setdefault(
+                pair, groups.get(products if by_sides[products, pair] else pair) or Encounter([], {})
+            )
+            group.times_together[r] = together
+            group.reactions.extend(other for other in [r, *by_sides[products, pair]] if other not in group.reactions)
+    return list({id(group): group for group in groups.values()}.values())
