@@ -43,6 +43,7 @@ fuzz: .venv/installed-dev
 bench: .venv/installed-dev
 	$(BIN)/python -m benchmarks.peers $(PEERS)
 	$(BIN)/python -m benchmarks.split $(PEERS)
+	$(BIN)/python -m benchmarks.users
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -1,3 +1,5 @@
+import gc
+
 import hypothesis
 import hypothesis.strategies as st
 import numpy as np
@@ -132,3 +134,18 @@ def test_an_event_that_would_never_come_is_pointed_out():
     model.add_event("5 min", add={"A": 10})
     with pytest.warns(rp.RdmeparWarning, match="due at 300 s, after the run ends at 10 s"):
         rp.simulate(model, [10], 1)
+
+
+@pytest.mark.parametrize("method", ["ssa", "nrm", "pde", "split"])
+def test_a_finished_run_holds_no_solver(method):
+    gc.collect()
+    gc.disable()
+    try:
+        rp.simulate(binding(rp.Mesh.box(1, 6)), [0.01], 1, method)
+        kept = [
+            kind for one in gc.get_objects() if (kind := type(one).__name__) in ("System", "NrmSolver", "SsaSolver")
+        ]
+        gc.collect()
+        assert len(kept) == sum(type(one).__name__ in kept for one in gc.get_objects())
+    finally:
+        gc.enable()

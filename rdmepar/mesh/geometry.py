@@ -119,7 +119,7 @@ class Geometry:
 def wrapped(geometry: Geometry, shape: list[int], is_periodic: list[bool]) -> Geometry:
     """A grid of this shape, with its last plane along each periodic axis made one with its first."""
     kept = [count - wraps for count, wraps in zip(shape, is_periodic, strict=True)]
-    number = np.ravel_multi_index(tuple(np.indices(shape).reshape(len(shape), -1)), kept, "wrap")
+    number = np.asarray(np.ravel_multi_index(tuple(np.indices(shape).reshape(len(shape), -1)), kept, "wrap"))
     simplices = number[geometry.cells.simplices]
     wall = geometry.wall and replace(geometry.wall, simplices=simplices)
     periods = np.ptp(geometry.points, axis=0) * np.pad(is_periodic, (0, 3 - len(shape)))

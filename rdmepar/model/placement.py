@@ -150,7 +150,7 @@ def _sides(mesh: Mesh, involved: list[Species], side: Any) -> dict[str, Region]:
     return sides
 
 
-def split_sides(involved: list[Species], carried: list[str], side: Any) -> tuple[Any, Any]:
+def split_sides(involved: list[Species], carried: list[str], side: Any) -> tuple[Any, ...]:
     """`side` for the reactants, and for the products. A pair (from, to) is for a species that is `carried` across."""
     if isinstance(side, list | tuple):
         side = dict.fromkeys([one.name for one in involved if one.name in carried and one.region.dimension == 3], side)

@@ -57,8 +57,8 @@ def _beyond_correction(model: Model, system: System) -> list[str]:
             and (left := np.average(1 - 1 / (1 + np.maximum(lost - MOST_LOST, 0)), weights=weights)) > _WORST_REST
         ):
             found.append(
-                f"no rate can make up for the small subvolumes in {system.reaction_names[first]}: it is near the limit of "
-                f"diffusion, and will run about {left:.0%} too slowly; use a coarser mesh"
+                f"no rate can make up for the small subvolumes in {system.reaction_names[first]}: it is near the "
+                f"limit of diffusion, and will run about {left:.0%} too slowly; use a coarser mesh"
             )
     timed = [
         r.name

@@ -145,7 +145,7 @@ class _Builder:
             profile, level = separated(self.bind(clamp.concentration), self.scope, used := np.flatnonzero(inside))
             if level.is_spatial and len(used):
                 raise InputError(
-                    f"an event reads the total of {pools[0].species.name}; write its clamp as a product of place and time"
+                    f"an event reads the total of {pools[0].species.name}; make its clamp a product of place and t"
                 )
             held += [level * float((inside * profile)[used].sum())] * bool(len(used))
         return held

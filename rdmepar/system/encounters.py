@@ -1,7 +1,7 @@
 """Second-order rates that hold under refinement.
 
-Two molecules react only while they share a subvolume, which on a fine mesh is too brief: the rate k that they have there
-acts as 1 / (1 / k + T), for T the time that they spend together in all. So it is raised to 1 / (1 / k - T).
+Two molecules react only while they share a subvolume, which on a fine mesh is too brief: the rate k that they have
+there acts as 1 / (1 / k + T), for T the time that they spend together in all. So it is raised to 1 / (1 / k - T).
 """
 
 from collections import defaultdict
@@ -14,8 +14,8 @@ from rdmepar.system.jumps import Diffusion
 from rdmepar.system.network import Network, factors_of, products_of
 
 MOST_LOST = 0.9
-# A walker's visits to its start, from its chance to jump straight back. This has 1.516 for a cubic lattice and 1.345 for
-# a face-centred one, less what the finite mesh takes.
+# A walker's visits to its start, from its chance to jump straight back. This has 1.516 for a cubic lattice and 1.345
+# for a face-centred one, less what the finite mesh takes.
 _VISITS, _VISITS_PER_RETURN, _FINITE_SIZE = 1.185, 1.98, 1.35
 
 

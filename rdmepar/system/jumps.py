@@ -36,7 +36,7 @@ def diffusion_pieces(pool: Pool) -> list[DiffusionPiece]:
 
 def _piece(pool: Pool, transport: Transport, velocity: np.ndarray | None) -> DiffusionPiece:
     region, _, constant, shape = transport
-    tensor, factors = (shape, None) if np.ndim(shape) == 2 else (None, shape)
+    tensor, factors = (shape, None) if shape is not None and shape.ndim == 2 else (None, shape)
     weights = (region if region is pool.region else region & pool.region).conductances(tensor)
     if factors is None and velocity is None:
         return DiffusionPiece(weights, constant)

@@ -34,8 +34,8 @@ def regional_name(species: str, region: str) -> str:
 
 @dataclass
 class Readout:
-    # The species, the sides of those that a barrier splits, and the rules; then, as totals only, the counted firings and
-    # the species within regions.
+    # The species, the sides of those that a barrier splits, and the rules; then, as totals only, the counted firings
+    # and the species within regions.
     names: list[str]
     first_pools: np.ndarray  # of each species
     side_pools: list[int]

@@ -26,6 +26,17 @@ def run_gene(**options):
     return rp.simulate(model, [i / 10 for i in range(800)], 1, record=[], checkpoint_every=0, **options)
 
 
+def run_ring(**options):
+    mesh = rp.Mesh.line(2, 6, periodic=True)
+    mesh.add_region("half", lambda x, y, z: x < 1)
+    model = rp.Model(mesh)
+    model.add_species("A", 1, 100)
+    model.add_species("B")
+    model.add_reaction("A -> 0", 1, name="decay", counted=True)
+    model.add_event(when="A < 90", add={"B": 1})
+    return rp.simulate(model, [0, 1], 1, record=[], regions=["half"], **options)
+
+
 def stop_half_way(activity, share):
     if share > 0.6:
         raise KeyboardInterrupt
@@ -33,7 +44,7 @@ def stop_half_way(activity, share):
 
 if __name__ == "__main__":
     stem = Path(__file__).parent / f"format-{FORMAT_VERSION}"
-    run("parareal", output=f"{stem}.vtkhdf")
+    run_ring(output=f"{stem}.vtkhdf")
     for method in METHODS:
         with suppress(KeyboardInterrupt):
             run(method, output=f"{stem}-{method}.vtkhdf", progress=stop_half_way)

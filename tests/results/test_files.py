@@ -129,6 +129,9 @@ def test_files_of_every_format_version_open():
         assert resumed.total("A").tolist() == (200 - resumed.total("C")).tolist() and len(resumed.times) == 5
         np.testing.assert_array_equal(resumed["A"][0], stored["A"][0])
     assert len(rp.load_ensemble(ROOT / "tests/data/format-1-batch").total("A")) == 1
+    ring = rp.load_result(ROOT / "tests/data/format-2.vtkhdf")
+    assert ring.mesh.measure == pytest.approx(2) and ring.final.held == [True]
+    assert (ring.firings("decay") + ring.total("A")).tolist() == [100, 100] and ring.total("A", "half")[0] > 30
 
 
 @pytest.mark.parametrize("path", ["run.vtkhdf", "run.pvd", "run.csv"])

@@ -7,6 +7,7 @@ import numpy as np
 from rdmepar import limits
 from rdmepar.errors import InputError, quote
 from rdmepar.mesh.mesh import RegionLike
+from rdmepar.mesh.region import Region
 from rdmepar.model import equation as equations
 from rdmepar.model import placement
 from rdmepar.model.declarations.base import Declarations, declares
@@ -32,8 +33,8 @@ class Reactions(Declarations):
 
         Args:
             equation: Such as ``"A + B <-> C"`` or ``"2 A -> 0"``.
-            rate: The mass-action constant k, which may depend on ``t``, the place, tables and fields. ``2 A -> B`` fires
-                at ``k a (a - 1) / V``, with no factor 1/2.
+            rate: The mass-action constant k, which may depend on ``t``, the place, tables and fields. ``2 A -> B``
+                fires at ``k a (a - 1) / V``, with no factor 1/2.
             propensity: Events per second in each subvolume, from the counts in it.
             law: Events per second and um^3 (um^2 on a surface), from concentrations.
             region: Where it takes place. By default, wherever all its species meet.
@@ -76,7 +77,7 @@ class Reactions(Declarations):
         mentioned = [n for n in value.node.leaves("name") if n in self.species]
         involved = [self.species[n] for n in dict.fromkeys([*reactants, *products, *mentioned])]
         place, sides = placement.reaction_place(self.mesh, involved, region, ends[0])
-        targets = {}
+        targets: dict[str, Region] = {}
         if ends[1] is not ends[0]:
             place, targets = placement.reaction_place(self.mesh, involved, place, ends[1])
         written = equations.write(reactants, products)

@@ -59,7 +59,7 @@ class Molecules(Declarations):
     ) -> None:
         """Hold a species at a concentration, or at a total `count`, in the subvolumes that `region` touches.
 
-        They act as a reservoir. The level may depend on parameters, the place and ``t``, and need not be a whole number.
+        They act as a reservoir. The level may depend on parameters, the place and ``t``, and need not be whole.
         """
         held = self._species(species)
         if (concentration is None) == (count is None):
@@ -89,7 +89,7 @@ class Molecules(Declarations):
         is_own = first.layer is second.layer is crossing.region.layer
         if not is_own or first & second or not (contact := first.contact(second)):
             raise InputError(
-                "the two must be volumes, or parts of a membrane, where the species lives, which touch and do not overlap"
+                "the two must be volumes or membranes where the species lives, which touch and do not overlap"
             )
         given = list(permeability) if units.is_sequence(permeability) else [permeability] * 2
         if len(given) != 2:

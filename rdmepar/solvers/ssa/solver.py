@@ -38,6 +38,7 @@ class SsaSolver(Sampler):
     """
 
     STREAM = "Ssa"
+    _epoch_start: Restart
 
     def __init__(self, system: System, seed: int, kernels: tuple[str, ...] = KERNELS) -> None:
         super().__init__(system, seed)

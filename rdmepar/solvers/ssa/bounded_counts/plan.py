@@ -19,7 +19,7 @@ def _caps(sampler: Sampler, counts: np.ndarray, rates: np.ndarray) -> np.ndarray
     """Room for what the neighbours have, for chance, and for growth, of which a pool that does little gets much."""
     system, levels = sampler.system, counts.copy()
     sizes, diffusion = np.where(system.sizes > 0, system.sizes, np.inf), system.diffusion
-    for pool in np.flatnonzero(diffusion.constants):
+    for pool in np.flatnonzero(diffusion.constants).tolist():
         inflow = diffusion.constants[pool] * (
             diffusion.tables[diffusion.table_of[pool]].T @ (counts[:, pool] / sizes[:, pool])
         )
