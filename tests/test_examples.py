@@ -64,6 +64,26 @@ def test_calcium_wave():
     assert numbers_from("calcium_wave")[1] == pytest.approx([0.724], abs=0.005)  # as the equations have it
 
 
+def test_frap():
+    assert numbers_from("frap")[0] == pytest.approx([0.5], rel=0.06)
+
+
+def test_pulse_train():
+    assert numbers_from("pulse_train")[0] == pytest.approx([10], rel=0.04)
+
+
+def test_axon():
+    result = result_of("axon")
+    travelled = np.diff((result["Moving"] + result["Paused"])[[0, -1]] @ result.mesh.points[:, 0]) / 2000
+    assert travelled == pytest.approx(0.5 * 240 + 0.5 / 0.4, abs=1.8)  # 4 standard errors
+
+
+def test_turing():
+    waves = np.linspace(0.1, 2, 500)
+    growth = [np.linalg.eigvals([[0.8 - k * k, 1], [-1.8, -1 - 20 * k * k]]).real.max() for k in waves]
+    assert numbers_from("turing")[0] == pytest.approx([2 * np.pi / waves[np.argmax(growth)]], rel=0.15)
+
+
 def test_min():
     assert numbers_from("min")[0] == pytest.approx([30.3], rel=0.1)
 

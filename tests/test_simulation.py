@@ -138,6 +138,7 @@ def test_an_event_that_would_never_come_is_pointed_out():
 
 @pytest.mark.parametrize("method", ["ssa", "nrm", "pde", "split"])
 def test_a_finished_run_holds_no_solver(method):
+    rp.simulate(binding(rp.Mesh.box(1, 6)), [0.01], 1, method)  # compiling leaves circles of its own
     gc.collect()
     gc.disable()
     try:

@@ -39,7 +39,7 @@ def run(arguments: Namespace) -> int:
         models = [model.copy(parameters=fixed) if fixed else model for model in models]
     method = _with_flags(_method(table, settings, "method" in flags), arguments)
     paths = {key: flags.get(key) or table.file(key) for key in ("start", "continue_from") if key in settings}
-    earlier = {key: _result_or_batch(as_path(path)) for key, path in paths.items()}
+    earlier: dict[str, Any] = {key: _result_or_batch(as_path(path)) for key, path in paths.items()}
     origin = float(earlier["continue_from"].times[-1]) if "continue_from" in earlier else 0.0
     with table.at():
         times = _times(settings, flags, document.path, origin)
@@ -55,7 +55,8 @@ def run(arguments: Namespace) -> int:
 
     options: dict[str, Any] = {
         key: settings[key] for key in ("record", "regions", "checkpoint_every") if key in settings
-    } | earlier
+    }
+    options |= earlier
     options |= {"output": output, "resume": arguments.resume, "overwrite": arguments.overwrite}
     with connect(arguments.scheduler) as executor, _progress_bar() as progress:
         if is_batch:
