@@ -42,6 +42,16 @@ def check_readable(path: Path, largest: int) -> None:
         raise InputError(f"the file has {size / 2**20:,.0f} MB, over the limit of {largest / 2**20:,.0f} MB")
 
 
+def beside(path: Path, name: str) -> Path:
+    """The file of that name in the same folder, in whatever capitals."""
+    wanted = path.with_name(name)
+    return (
+        wanted
+        if wanted.exists()
+        else next((p for p in path.parent.iterdir() if p.name.lower() == name.lower()), wanted)
+    )
+
+
 def decode(data: bytes) -> str:
     """Text with Unix line ends, from UTF-8, UTF-16, UTF-32 or a Western code page."""
     marked = [encoding for mark, encoding in _MARKS if data.startswith(mark)]

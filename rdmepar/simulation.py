@@ -13,14 +13,15 @@ from rdmepar.loading import load_result
 from rdmepar.mesh import quality
 from rdmepar.methods.interface import Method
 from rdmepar.model.model import Model
+from rdmepar.progress import Progress, shown
 from rdmepar.results.data import FinalState, Home
 from rdmepar.results.fields import Fields
 from rdmepar.results.io import reading, saving
 from rdmepar.results.result import Result
 from rdmepar.run import checkpoint, stopwatch
-from rdmepar.run.diagnostics import diagnostics
+from rdmepar.run.diagnostics import check_work, diagnostics
 from rdmepar.run.job import Job, check_memory, check_seed, check_times, prepare
-from rdmepar.run.monitor import Ending, Monitor, Progress
+from rdmepar.run.monitor import Ending, Monitor
 from rdmepar.run.start import earlier_run, given_once
 from rdmepar.solvers.conditions import events_held
 from rdmepar.solvers.trajectory import settled_time
@@ -41,7 +42,7 @@ def simulate(
     resume: bool = False,
     overwrite: bool = False,
     checkpoint_every: Any = 60,
-    progress: Progress | None = None,
+    progress: Progress | bool | None = None,
 ) -> Result:
     """Run a model, and give its state at each of `times`.
 
@@ -60,7 +61,8 @@ def simulate(
         resume: Carry on from the checkpoint of `output`, if there is one.
         overwrite: Replace `output` if it exists.
         checkpoint_every: Wall time between checkpoints.
-        progress: Called often, with what is being done and the share of it that is.
+        progress: Called often, with what is being done and the share of it that is. By default a long run shows a
+            bar in a terminal or a notebook; False hides it.
     """
     chosen, moments = methods.resolve(method), check_times(times)
     interval = units.convert(checkpoint_every, units.TIME, "checkpoint_every")
@@ -71,6 +73,7 @@ def simulate(
         seed, chosen = int(earlier["seed"]) if seed is None else seed, chosen.as_stored([earlier["method"]])
     job = prepare(model, moments, check_seed(seed), record, earlier_run(*given_once(start, continue_from)), regions)
     chosen.check(job.system)
+    check_work(job, chosen.fires_each_event)
     readout = job.system.readout
     if file is None:
         check_memory(readout.frame_bytes * len(moments), "stream them to a file (output=)")
@@ -79,12 +82,13 @@ def simulate(
     ):
         warn(diagnostic)
     labels = Labels(model, job, chosen)
-    if file is None:
-        monitor = Monitor(readout, len(moments), progress)
-        ending = run(job, chosen, monitor)
-        result = labels.result(*monitor.outputs(), ending)
-    else:
-        result = run_to_file(job, labels, file, resume, interval, progress)
+    with shown(progress) as watcher:
+        if file is None:
+            monitor = Monitor(readout, len(moments), watcher)
+            ending = run(job, chosen, monitor)
+            result = labels.result(*monitor.outputs(), ending)
+        else:
+            result = run_to_file(job, labels, file, resume, interval, watcher)
     if result.convergence and (complaint := result.convergence.complaint()):
         warn(complaint, ConvergenceWarning)
     return result

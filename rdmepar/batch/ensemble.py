@@ -20,12 +20,12 @@ from rdmepar.mesh import quality
 from rdmepar.mesh.mesh import Mesh
 from rdmepar.methods.interface import Method
 from rdmepar.model.model import Model
+from rdmepar.progress import Progress, shown
 from rdmepar.results.result import Result
 from rdmepar.run import checkpoint
-from rdmepar.run.diagnostics import diagnostics
+from rdmepar.run.diagnostics import check_work, diagnostics
 from rdmepar.run.interruption import Interruption
 from rdmepar.run.job import check_memory, check_seed, check_times
-from rdmepar.run.monitor import Progress
 from rdmepar.run.start import earlier_run, given_once
 from rdmepar.simulation import Labels, finished_result
 from rdmepar.workers import open_workers
@@ -53,7 +53,7 @@ def ensemble(
     resume: bool = False,
     overwrite: bool = False,
     checkpoint_every: Any = 60,
-    progress: Progress | None = None,
+    progress: Progress | bool | None = None,
 ) -> Ensemble:
     """Run a model many times. A run that fails does not stop the others.
 
@@ -75,7 +75,7 @@ def ensemble(
         resume: Skip the runs that `output` holds, and carry on those that were interrupted.
         overwrite: Delete the runs that `output` holds.
         checkpoint_every: Wall time between the checkpoints of a long run.
-        progress: Called often, with what is being done and the share of it that is.
+        progress: As for `simulate`.
     """
     chosen, its_workers, its_executor = methods.resolve(method).for_ensemble()
     count, (earlier, goes_on) = units.whole(runs, "runs", 1, limits.RUNS), given_once(start, continue_from)
@@ -99,7 +99,7 @@ def ensemble(
             batch.take_up_folder(folder)
             stack.callback(folder.write_index, batch.runs)
             stack.enter_context(batch.interruption.catching())
-        batch.run(workers, executor, progress)
+        batch.run(workers, executor, stack.enter_context(shown(progress)))
     return batch.result()
 
 
@@ -139,6 +139,7 @@ class _Batch:
             check_memory(readout.frame_bytes * len(plan.times), "run it alone, with output=")
             field_bytes += 2 * readout.frame_bytes * len(plan.times)
             self._fingerprints[case.identity] = job.fingerprint(case.model, plan.method.name, plan.method.options())
+            check_work(job, plan.method.fires_each_event)
             found = diagnostics(case.model, job.system, plan.times[-1], plan.method.is_stochastic)
             doubts += [(case.mesh_name, diagnostic) for diagnostic in found]
         _warn_of_diagnostics(cases, doubts)

@@ -24,6 +24,7 @@ def parser() -> argparse.ArgumentParser:
     many: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
     run.add_argument("--mesh", metavar="FILE", help="in place of the model's mesh; several make a batch", **many)
     run.add_argument("--unit", metavar="U", help="of the mesh's coordinates, such as um or m")
+    run.add_argument("--volume", metavar="V", help="of a well-mixed model, or of SBML's largest compartment, as '1 fL'")
     run.add_argument("--set", metavar="NAME=VALUE", help="a parameter; NAME=[1, 2, 3] sweeps it", **many)
     run.add_argument("--method", metavar="M", help=f"{', '.join(METHODS)}; by default the first")
     run.add_argument("--overlap", metavar="T", help="of parareal's slices; 0 for the paper's iteration")
@@ -46,8 +47,12 @@ def parser() -> argparse.ArgumentParser:
     again.add_argument("--resume", action="store_true", help="carry on from the checkpoint, and skip finished runs")
     again.add_argument("--overwrite", action="store_true", help="replace OUT if it exists")
 
-    mesh = command("mesh", "inspect:mesh", "describe a mesh, and say how well diffusion works on it")
-    mesh.add_argument("file", metavar="FILE")
+    mesh = command("mesh", "inspect:mesh", "describe a mesh; or make one from a surface or a segmented image")
+    mesh.add_argument("file", metavar="FILE", nargs="+", help="nested surfaces become regions, named as their files")
+    mesh.add_argument("--spacing", metavar="H", help="between the vertices that fill a surface or an image")
+    mesh.add_argument("--voxel", metavar="SIDE", nargs="+", help="of a TIFF stack, along x, y and z")
+    mesh.add_argument("-o", "--output", metavar="OUT", help="save the mesh as .vtu")
+    mesh.add_argument("--overwrite", action="store_true", help="replace OUT if it exists")
     mesh.add_argument("--unit", metavar="U", help="of its coordinates; default um")
 
     export = command("export", "inspect:export", "convert a result to .pvd, or its totals to .csv")

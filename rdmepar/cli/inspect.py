@@ -6,14 +6,37 @@ from rdmepar.errors import InputError, warn
 from rdmepar.files import as_path
 from rdmepar.loading import load_result
 from rdmepar.mesh import quality
+from rdmepar.mesh.mesh import Mesh
 from rdmepar.mesh.reading import read_mesh
 
 
 def mesh(arguments: Namespace) -> None:
-    lines, diagnostics = quality.report(read_mesh(arguments.file, arguments.unit))
-    print(arguments.file, *lines, sep="\n")
+    output = arguments.output and as_path(arguments.output)
+    if output and (output.suffix.lower() != ".vtu" or (output.exists() and not arguments.overwrite)):
+        raise InputError(f"{output} must be a new name that ends in .vtu; to replace a file, add --overwrite")
+    made = _mesh_from(arguments)
+    if output:
+        made.save(output)
+    lines, diagnostics = quality.report(made)
+    print(*arguments.file, *lines, *[f"wrote {output}"] * bool(output), sep="\n")
     for diagnostic in diagnostics:
         warn(diagnostic)
+
+
+def _mesh_from(arguments: Namespace) -> Mesh:
+    first, *others = files = [as_path(file) for file in arguments.file]
+    if first.suffix.lower() in (".tif", ".tiff"):
+        if others or not arguments.voxel:
+            raise InputError("give one TIFF stack, and the sides of its voxels, as in --voxel 0.1 0.1 0.3")
+        sides = [f"{side} {arguments.unit or ''}" for side in arguments.voxel]
+        return Mesh.from_image(first, sides if len(sides) > 1 else sides[0], spacing=arguments.spacing)
+    if arguments.voxel:
+        raise InputError("--voxel is for a TIFF stack; leave it out")
+    if arguments.spacing or others:
+        return Mesh.from_surface(
+            {file.stem: file for file in files} if others else first, arguments.spacing, arguments.unit or "um"
+        )
+    return read_mesh(first, arguments.unit)
 
 
 def export(arguments: Namespace) -> None:

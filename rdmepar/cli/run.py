@@ -1,11 +1,7 @@
 """`rdmepar run`"""
 
 import re
-import sys
-import time
 from argparse import Namespace
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -19,8 +15,8 @@ from rdmepar.loading import load_result
 from rdmepar.methods.interface import Method
 from rdmepar.model.toml_file import RUN_KEYS, SBML_SUFFIXES, model_of, open_document
 from rdmepar.model.toml_tables import Table
+from rdmepar.progress import shown
 from rdmepar.run.job import check_seed, check_times
-from rdmepar.run.monitor import Progress
 from rdmepar.simulation import simulate
 from rdmepar.workers.executors import connect
 
@@ -34,7 +30,10 @@ def run(arguments: Namespace) -> int:
     flags = {key: value for key in RUN_KEYS if (value := getattr(arguments, key, None)) is not None}
     settings = {key: table.get(key) for key in RUN_KEYS if key in table} | flags
     fixed, sweep = _parameter_values(arguments.set, document.table("sweep").entries)
-    models = [model_of(document, mesh and as_path(mesh), arguments.unit) for mesh in arguments.mesh or [None]]
+    models = [
+        model_of(document, mesh and as_path(mesh), arguments.unit, arguments.volume)
+        for mesh in arguments.mesh or [None]
+    ]
     with located("--set"):
         models = [model.copy(parameters=fixed) if fixed else model for model in models]
     method = _with_flags(_method(table, settings, "method" in flags), arguments)
@@ -58,7 +57,9 @@ def run(arguments: Namespace) -> int:
     }
     options |= earlier
     options |= {"output": output, "resume": arguments.resume, "overwrite": arguments.overwrite}
-    with connect(arguments.scheduler) as executor, _progress_bar() as progress:
+    with connect(arguments.scheduler) as executor, shown(None, 0) as progress:
+        if progress:
+            progress("preparing (the first run on a machine compiles)", 0)
         if is_batch:
             from rdmepar.batch.ensemble import ensemble
 
@@ -135,25 +136,3 @@ def _listed(text: str) -> list[str]:
     if may_be_one_number and not is_bracketed and "(" not in text:
         raise InputError(f"--set: {quote(text)} has a comma; write decimals with a point, and a sweep as [1, 2]")
     return [value.strip().strip("\"'") for value in re.split(r",(?![^(]*\))", text[1:-1] if is_bracketed else text)]
-
-
-@contextmanager
-def _progress_bar() -> Iterator[Progress | None]:
-    if not sys.stderr.isatty():
-        yield None
-        return
-    from rich.console import Console
-    from rich.progress import Progress as Bar
-
-    # No thread of its own draws the bar, as workers are forked while it is up.
-    with Bar(console=Console(stderr=True), transient=True, auto_refresh=False) as bar:
-        task, drawn_at = bar.add_task("preparing (the first run on a machine compiles)", total=1), 0.0
-        bar.refresh()
-
-        def show(activity: str, share: float) -> None:
-            nonlocal drawn_at
-            if time.monotonic() - drawn_at > 0.1:
-                drawn_at = time.monotonic()
-                bar.update(task, description=activity, completed=share, refresh=True)
-
-        yield show

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from rdmepar import limits, units
 from rdmepar.errors import InputError, quote, unknown, warn
+from rdmepar.files import PathLike, as_path
 from rdmepar.mesh import assemble, cracks, elements, positions, shapes, topology
 from rdmepar.mesh.geometry import Geometry, Layer, wrapped
 from rdmepar.mesh.raw import SHAPES, RawMesh
@@ -127,6 +128,12 @@ class Mesh:
         """The size of the bounding box, as text."""
         return " x ".join(f"{side:.4g}" for side in np.ptp(self.points, axis=0)) + " um"
 
+    def save(self, path: PathLike) -> None:
+        """Write a ``.vtu`` file, which `read_mesh` and ParaView read with its regions."""
+        from rdmepar.mesh import vtu
+
+        vtu.save(self, as_path(path))
+
     def __repr__(self) -> str:
         kind = f"{self.dimension}-D, {self.extent()}, " if self.dimension else ""
         lines = [f"Mesh: {kind}{len(self.points):,} subvolumes, {self.whole.measure:.4g} um^3"]
@@ -210,6 +217,47 @@ class Mesh:
                 raise unknown("kind of cell", kind, SHAPES)
             raw.add(kind, _array(rows, "cells"))
         return cls.from_raw(raw, unit, cross_section, thickness, merge)
+
+    @classmethod
+    def from_surface(cls, surface: Any, spacing: Any = None, unit: str = "um") -> "Mesh":
+        """Fill a closed surface with tetrahedra, by fTetWild (extra ``mesher``). 10,000 vertices take about a minute.
+
+        Args:
+            surface: An STL, OBJ, PLY, OFF or VTP file, or (points, triangles); or a mapping from names to several of
+                these, which become regions. An inner one is cut out of the one around it.
+            spacing: Between vertices, in um unless it has a unit; by default, that of some 3,000. Fine parts of the
+                surface get more.
+            unit: Of the surface's coordinates.
+        """
+        from rdmepar.mesh.filling import filled
+
+        raw, source = filled(surface, spacing, unit)
+        return cls.from_raw(raw, "um", None, None, True, source)
+
+    @classmethod
+    def from_image(
+        cls,
+        labels: Any,
+        voxel: Any = 1.0,
+        names: Mapping[int, str] | None = None,
+        spacing: Any = None,
+        *,
+        thickness: Any = None,
+    ) -> "Mesh":
+        """A mesh of a segmented image, with smooth membranes in place of the voxels' staircase.
+
+        Args:
+            labels: Whole numbers as ``labels[x, y, z]`` or ``labels[x, y]``, of which 0 is outside; or a TIFF file of
+                them, whose pages are z, its rows y and its columns x.
+            voxel: The sides of a voxel along x, y and z, in um unless they have units; or one for all.
+            names: Of the labels' regions. Each also goes by its number.
+            spacing: Between vertices; by default the voxel's sides.
+            thickness: For a 2-D image. Default 1 um.
+        """
+        from rdmepar.mesh.images import meshed
+
+        raw, source = meshed(labels, voxel, names or {}, spacing)
+        return cls.from_raw(raw, "um", None, thickness, True, source)
 
     @classmethod
     def line(cls, length: Any, n: int, *, cross_section: Any = None, periodic: bool = False) -> "Mesh":

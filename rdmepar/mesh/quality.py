@@ -57,6 +57,11 @@ def tensor_error(region: Region, tensor: np.ndarray) -> float:
     return known[key]
 
 
+def _is_curved(mesh: Mesh) -> bool:
+    spreads = np.linalg.eigvalsh(np.cov(mesh.points.T))
+    return bool(spreads[0] > 1e-6 * spreads[2])
+
+
 def diagnostics(mesh: Mesh, errors: np.ndarray | None = None) -> list[str]:
     """What should be known before a run. The costly test of diffusion is made only on a suspect mesh."""
     found: list[str] = []
@@ -68,7 +73,12 @@ def diagnostics(mesh: Mesh, errors: np.ndarray | None = None) -> list[str]:
     if mesh.dimension == 2 and is_closed and np.all(mesh.geometry.cells.breadth == 1):
         found.append(
             "the mesh is a closed surface with nothing inside, taken as a shell 1 um thick; "
-            "for the volume within, mesh it with tetrahedra; for a shell, give thickness="
+            "for the volume within, use Mesh.from_surface; for a shell, give thickness="
+        )
+    elif mesh.dimension == 2 and mesh.source and np.all(mesh.geometry.cells.breadth == 1) and _is_curved(mesh):
+        found.append(
+            "the mesh is a curved surface with a hole or a rim, taken as a sheet 1 um thick; "
+            "for the volume within, use Mesh.from_surface; for a sheet, give thickness="
         )
     if errors is None and mesh.dimension > 1:
         if mesh not in _TESTED:

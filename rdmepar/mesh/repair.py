@@ -24,7 +24,7 @@ class Repaired:
     diagnostics: list[str] = field(default_factory=list)
 
 
-def repair(raw: RawMesh, merge: bool) -> Repaired:
+def repair(raw: RawMesh, merge: bool, keeps_flat_cells: bool = False) -> Repaired:
     dimension = _check(raw)
     points = np.pad(raw.points.astype(float), ((0, 0), (0, 3 - raw.points.shape[1])))
     top = [block for block in raw.blocks if SHAPES[block.kind][0] == dimension]
@@ -41,6 +41,9 @@ def repair(raw: RawMesh, merge: bool) -> Repaired:
                 notes.append(f"{len(block.vertices):,} cells of kind {block.kind} were cut into simplices")
     listed = np.concatenate(pieces)
     rows = _sound_rows(points, listed, notes)
+    if keeps_flat_cells:  # where only the topology matters
+        rows = np.flatnonzero(np.diff(np.sort(listed, axis=1)).all(axis=1))
+        rows = rows[np.sort(topology.distinct(listed[rows])[0])]
     cells = _turn_right_way_out(points, listed[rows], notes)
 
     used = np.flatnonzero(np.bincount(cells.ravel()))

@@ -16,7 +16,7 @@ def grid(size: list[float], shape: list[int]) -> tuple[np.ndarray, np.ndarray]:
     origins = index[(slice(-1),) * len(shape)].ravel()
     strides = np.array(index.strides) // index.itemsize
     walks = np.array([np.cumsum([0, *order]) for order in itertools.permutations(strides)])
-    return points, _oriented(points, (origins[:, None, None] + walks).reshape(-1, len(shape) + 1))
+    return points, oriented(points, (origins[:, None, None] + walks).reshape(-1, len(shape) + 1))
 
 
 def ball(radius: float, spacing: float) -> tuple[np.ndarray, np.ndarray]:
@@ -31,10 +31,10 @@ def ball(radius: float, spacing: float) -> tuple[np.ndarray, np.ndarray]:
     angle = np.pi * (3 - np.sqrt(5)) * np.arange(count)
     ring = np.sqrt(1 - height**2)
     points = np.concatenate([inside, radius * np.column_stack([ring * np.cos(angle), ring * np.sin(angle), height])])
-    return points, _oriented(points, Delaunay(points).simplices)
+    return points, oriented(points, Delaunay(points).simplices)
 
 
-def _oriented(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+def oriented(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
     if cells.shape[1] < 4:
         return cells
     return np.where(elements.signed_volumes(points, cells)[:, None] < 0, cells[:, [0, 2, 1, 3]], cells)

@@ -22,6 +22,7 @@ class Method:
     # The options that a result depends on, in the order in which checkpoints digest them. Never change a released one.
     DIGESTED: ClassVar[tuple[str, ...]] = ()
     is_stochastic: ClassVar[bool] = True
+    fires_each_event: ClassVar[bool] = True
     uses_workers: ClassVar[bool] = False  # for one run
 
     @property

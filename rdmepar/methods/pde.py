@@ -20,7 +20,7 @@ class Pde(Serial):
 
     name = "pde"
     DIGESTED = ("rtol", "atol")
-    is_stochastic = False
+    is_stochastic = fires_each_event = False
 
     rtol: float = 1e-5
     atol: float = 1e-7

@@ -24,6 +24,7 @@ class Split(Serial):
 
     name = "split"
     DIGESTED = ("step",)
+    fires_each_event = False
 
     step: Any = None
     threads: int | None = None

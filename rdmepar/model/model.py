@@ -62,7 +62,11 @@ class Model(Names, Molecules, Reactions, Events):
                 if found.dimension is None:  # a bare number keeps the parameter's units, which may decide its meaning
                     changed[name] = f"{self.scope.constant(node)!r} * {dimension}"
         twin = Model(mesh or self.mesh, encounters=self.encounters)
-        twin.scope.folded = self.scope.folded
+        twin.scope.folded, twin.scope.signed, twin.scope.least_amount = (
+            self.scope.folded,
+            self.scope.signed,
+            self.scope.least_amount,
+        )
         for method, arguments in self._calls:
             if method == "add_parameter" and arguments["name"] in changed:
                 arguments = {**arguments, "value": changed[arguments["name"]]}

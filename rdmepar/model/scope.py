@@ -55,6 +55,8 @@ class Scope:
         self.rules: dict[str, Node] = {}
         self.on_concentrations: set[str] = set()  # the rules whose species are concentrations in a result
         self.folded: set[str] = set()  # parameters whose values an importer has worked into other numbers
+        self.signed: dict[str, None] = {}  # imported reactions that run backward where their law is negative
+        self.least_amount = 1.0  # of molecules that an imported model tells from none
         self._built_ins_used: set[str] = set()
 
     def check_new(self, name: Any) -> None:

@@ -10,7 +10,7 @@ from rdmepar.model.model import Model
 from rdmepar.model.sbml import read_sbml
 from rdmepar.model.toml_tables import Table, read_tables
 
-SBML_SUFFIXES = (".xml", ".sbml")
+SBML_SUFFIXES = (".xml", ".sbml", ".omex")
 RUN_KEYS = (
     "t_end",
     "samples",
@@ -61,7 +61,9 @@ def open_document(path: Path, methods: Collection[str]) -> Table:
     return document
 
 
-def model_of(document: Table, mesh_file: Path | None, unit: str | None) -> Model:
+def model_of(document: Table, mesh_file: Path | None, unit: str | None, volume: str | None = None) -> Model:
+    if volume is not None:
+        document.entries = document.entries | {"volume": volume}
     mesh = toml_mesh.mesh_of(document, mesh_file, unit)
     if mesh is not None:
         toml_mesh.add_regions(mesh, document.table("regions"))
@@ -106,11 +108,10 @@ def _empty(document: Table, mesh: Mesh | None) -> Model:
 
 
 def _imported(document: Table, mesh: Mesh | None) -> Model:
-    table = document.table("sbml").allow(["file", "diffusion", "regions", "substance_unit"])
+    table = document.table("sbml").allow(["file", "diffusion", "regions", "substance_unit", "volume"])
     path, options = table.file("file"), {key: value for key, value in table.entries.items() if key != "file"}
+    options |= {"volume": document.get("volume")} if "volume" in document else {}
     if path == document.path and path.suffix.lower() in SBML_SUFFIXES:
-        return read_sbml(path, mesh)
+        return read_sbml(path, mesh, **options)
     with table.at():
-        if "volume" in document:
-            raise InputError("an SBML model brings its own volumes; remove volume")
         return read_sbml(path, mesh, **options)

@@ -17,32 +17,44 @@ from rdmepar.model.toml_tables import Table
 
 _SHAPES: dict[str, Any] = {"line": Mesh.line, "box": Mesh.box, "ball": Mesh.ball, "compartments": Mesh.from_volumes}
 _FILE_OPTIONS = ("unit", "cross_section", "thickness", "merge")
+_BUILT = {"surface": (".stl", ".obj", ".ply", ".off", ".vtp"), "image": (".tif", ".tiff")}
 _SET_OPERATIONS = {"union": operator.or_, "intersection": operator.and_, "difference": operator.sub}
 
 
 def mesh_of(document: Table, file: Path | None, unit: str | None) -> Mesh | None:
     """`file` and `unit` override the document's. None for a well-mixed model."""
-    table = document.table("mesh").allow(["file", *_FILE_OPTIONS, *_SHAPES])
-    sources = [key for key in ("file", *_SHAPES) if key in table]
+    table = document.table("mesh").allow(["file", *_FILE_OPTIONS, *_SHAPES, *_BUILT, "spacing", "voxel", "names"])
+    sources = [key for key in ("file", *_SHAPES, *_BUILT) if key in table]
     with table.at():
         if "mesh" in document and "volume" in document:
             raise InputError("give either [mesh] or volume, not both")
         if "mesh" in document and file is None and len(sources) != 1:
-            raise InputError(f"give exactly one of the keys file, {', '.join(_SHAPES)}")
-        if unit is not None and file is None and sources != ["file"]:
+            raise InputError(f"give exactly one of the keys file, {', '.join([*_SHAPES, *_BUILT])}")
+        if unit is not None and file is None and sources not in (["file"], ["surface"]):
             raise InputError("--unit is for a mesh file, and the model names none; add --mesh")
         if table.get("merge", True) not in (True, False):
             raise InputError("merge must be true or false")
     options: dict[str, Any] = {key: table.get(key) for key in _FILE_OPTIONS if key in table} | (
         {"unit": unit} if unit else {}
     )
+    if sources in (["surface"], ["image"]) and (file is None or file.suffix.lower() in _BUILT[sources[0]]):
+        return _built(table, sources[0], file, unit)
     if file is not None:
         return read_mesh(file, **options)
     if sources == ["file"]:
-        path = table.file("file")
+        path = table.allow(["file", *_FILE_OPTIONS]).file("file")
         with table.at("file"):
             return read_mesh(path, **options)
     return table.allow(sources).table(sources[0]).call(_SHAPES[sources[0]]) if sources else None
+
+
+def _built(table: Table, key: str, file: Path | None, unit: str | None) -> Mesh:
+    table.allow([key, "spacing", *(["unit"] if key == "surface" else ["voxel", "names", "thickness"])])
+    options = {name: value for name, value in table.entries.items() if name != key} | ({"unit": unit} if unit else {})
+    several = table.table(key) if isinstance(table.get(key), dict) else None
+    source = file or ({name: several.file(name) for name in several.entries} if several else table.file(key))
+    with table.at(key):
+        return Mesh.from_surface(source, **options) if key == "surface" else Mesh.from_image(source, **options)
 
 
 def add_regions(mesh: Mesh, regions: Table) -> None:

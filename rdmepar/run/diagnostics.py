@@ -4,14 +4,18 @@ import math
 
 import numpy as np
 
+from rdmepar.errors import InputError, warn
 from rdmepar.model.model import Model
 from rdmepar.model.parts import Reaction
+from rdmepar.run.job import Job
+from rdmepar.solvers.chemistry import firing_rate
 from rdmepar.solvers.trajectory import SAME_MOMENT
 from rdmepar.system.encounters import MOST_LOST
 from rdmepar.system.system import System
 
 _WORST_LOSS, _WORST_REST = 0.2, 0.03
 _WORST_ROUNDING = 0.01
+_SUSPECT_MOLECULES, _HOPELESS_MOLECULES, _FIRINGS_IN_A_YEAR = 1e6, 1e12, 5e14
 
 
 def diagnostics(model: Model, system: System, end: float, is_stochastic: bool) -> list[str]:
@@ -92,3 +96,19 @@ def _share_lost(model: Model, reaction: Reaction) -> float:
         case _:
             return 0.0
     return float(1 - 1 / (1 + rate * green / sum(speeds)))
+
+
+def check_work(job: Job, fires_each_event: bool) -> None:
+    """With few molecules, the first rate may soon fall, so that is only a warning."""
+    system = job.system
+    if not fires_each_event or (molecules := system.counts(system.expected_start).sum()) < _SUSPECT_MOLECULES:
+        return
+    years = job.span * firing_rate(system, system.origin, system.expected_start.round()) / _FIRINGS_IN_A_YEAR
+    if years > 1:
+        message = (
+            f"with {molecules:.2g} molecules, an exact run would need some {years:,.0f} years of events; give a smaller "
+            "volume (for SBML, volume='1 fL' or --volume), or use method 'split' or 'pde'"
+        )
+        if molecules > _HOPELESS_MOLECULES:
+            raise InputError(message)
+        warn(message)

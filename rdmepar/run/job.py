@@ -45,7 +45,13 @@ class Job:
         """Digests of all that the result depends on. Sums are rounded, as they may differ between machines."""
         system, mesh = self.system, model.mesh
         changed = [change.sizes for event in system.events for change in event.changes if change.sizes is not None]
-        tables = system.sizes, system.geometry, system.diffusion.leaving, system.counts(system.expected_start), *changed
+        tables = (
+            system.sizes,
+            system.geometry[:, : system.declared_reactions],
+            system.diffusion.leaving,
+            system.counts(system.expected_start),
+            *changed,
+        )
         tables += (system.network.fields,) * any(reaction.formula.is_spatial for reaction in model.reactions)
         weights = 2 + np.sin(np.arange(system.shape[0]))  # so that it matters where things are
         sums = [f"{value:.9g}" for table in tables for value in weights @ table]

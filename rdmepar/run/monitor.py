@@ -5,11 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rdmepar.progress import Progress
 from rdmepar.results.fields import ArrayFields, Fields
 from rdmepar.solvers.interface import Restart
 from rdmepar.system.readout import Frames, Readout
-
-Progress = Callable[[str, float], None]  # what is being done, and the share of it that is
 
 
 class Ending(NamedTuple):

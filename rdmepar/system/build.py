@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from rdmepar.errors import InputError, quote
 from rdmepar.model import tree
 from rdmepar.model.events import time_thresholds
 from rdmepar.model.model import Model
-from rdmepar.model.parts import Action, Conversion, Gauge, Species
+from rdmepar.model.parts import Action, Conversion, Gauge, Reaction, Species
 from rdmepar.model.tree import Node
 from rdmepar.system.channels import ChannelBuilder, separated
 from rdmepar.system.encounters import find_encounters
@@ -65,9 +66,12 @@ class _Builder:
         pools += [_counter(model, name, index) for name, index in self.counters.items()]
         pieces = [diffusion_pieces(pool) for pool in pools]
         builder = ChannelBuilder(self.pools, self.bind, self.scope, self.counters)
-        channels = [channel for reaction in model.reactions for channel in builder.for_reaction(reaction)]
+        forward, backward = _by_sign(model)
+        channels = [channel for reaction in forward for channel in builder.for_reaction(reaction)]
         channels += builder.for_interfaces()
         channels += [channel for pool in pools for channel in builder.for_reservoirs(pool, pieces[pool.index])]
+        declared = len(channels)
+        channels += [channel for reaction in backward for channel in builder.for_reaction(reaction)]
 
         parameters = [self.scope.values[name] for name in self.changing]
         constant = {i: channel.formula for i, channel in enumerate(channels) if not needs_program(channel.formula)}
@@ -105,6 +109,8 @@ class _Builder:
             switches=[t for channel in channels for t in time_thresholds(channel.formula) if not needs_program(t)],
             equalities=[index for index, condition in enumerate(conditions) if _equates_totals(condition)],
             readout=self._readout(pools),
+            declared_reactions=declared,
+            least_amount=self.scope.least_amount,
             courses=list(dict.fromkeys(course for channel in channels for course in channel.formula.leaves("course"))),
             encounters=find_encounters(network, diffusion) if model.encounters == "corrected" else [],
         )
@@ -227,6 +233,18 @@ class _Builder:
             self.model.mesh.points,
             len(self.counters),
         )
+
+
+def _by_sign(model: Model) -> tuple[list[Reaction], list[Reaction]]:
+    """A signed law is two reactions, each of which rests while the other runs."""
+    forward, backward = [], []
+    for one in model.reactions:
+        if one.name.partition(" ")[0] in model.scope.signed:
+            formula = Node("max", -one.formula, tree.number(0))
+            backward.append(replace(one, reactants=one.products, products=one.reactants, formula=formula))
+            one = replace(one, formula=Node("max", one.formula, tree.number(0)))
+        forward.append(one)
+    return forward, backward
 
 
 def _counter(model: Model, name: str, index: int) -> Pool:

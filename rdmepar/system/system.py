@@ -100,6 +100,8 @@ class System:
     switches: list[Node]  # and those at which a rate may jump
     equalities: list[int]  # the conditions that ask for a total to equal something
     readout: Readout
+    declared_reactions: int  # those after them are the reverses of signed laws
+    least_amount: float  # below which a count may be taken for none: 1, unless an imported model has smaller units
     courses: list[TimeCourse]  # that rates read
     encounters: list[Encounter]  # the rates that stochastic solvers correct
     opening: Opening | None = None
@@ -130,6 +132,12 @@ class System:
         for deposit in self.deposits:
             self.counts(state)[:, deposit.pools] += deposit.expected
         return state
+
+    @cached_property
+    def faintest(self) -> float:
+        """The least that any pool starts with, if that is under one molecule: the scale of what `pde` may neglect."""
+        totals = [deposit.expected.sum() for deposit in self.deposits if deposit.placing is not Placing.CARRIED]
+        return max(min([self.least_amount, *(total for total in totals if total > 0)]), 1e-30)
 
     def kinetics(self, parameters: np.ndarray, is_mean_field: bool = False) -> tuple[Network, np.ndarray]:
         """A solver's own network, and the coefficient of each reaction in each subvolume."""

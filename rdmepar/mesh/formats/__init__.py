@@ -5,11 +5,24 @@ from pathlib import Path
 from rdmepar import limits
 from rdmepar.errors import InputError
 from rdmepar.files import check_readable, decode, read_text
-from rdmepar.mesh.formats import abaqus, comsol, gmsh, swc, tetgen, through_meshio, xml_meshes
+from rdmepar.mesh.formats import abaqus, comsol, gmsh, surfaces, swc, tetgen, through_meshio, xml_meshes
 from rdmepar.mesh.raw import RawMesh
 
-_FROM_TEXT = {".inp": abaqus.read, ".mphtxt": comsol.read, ".swc": swc.read}
-_FROM_PATH = {".xml": xml_meshes.read, ".node": tetgen.read, ".ele": tetgen.read, ".face": tetgen.read}
+_FROM_TEXT = {
+    ".inp": abaqus.read,
+    ".mphtxt": comsol.read,
+    ".swc": swc.read,
+    ".obj": surfaces.read_obj,
+    ".off": surfaces.read_off,
+}
+_FROM_PATH = {
+    ".xml": xml_meshes.read,
+    ".node": tetgen.read,
+    ".ele": tetgen.read,
+    ".face": tetgen.read,
+    ".stl": surfaces.read_stl,
+    ".vtp": surfaces.read_vtp,
+}
 
 
 def read_raw(path: Path) -> RawMesh:

@@ -82,6 +82,9 @@ def read(data: bytes) -> RawMesh:
     else:
         raise InputError(f"Gmsh format {file.version} is not supported; save the mesh as version 4.1 or 2.2")
     raw, known, names = RawMesh(points), Labels(labels), _names(file)
+    for block in blocks:
+        if (SHAPES[block.kind][0], "0") not in names:  # in version 2.2, the mark of no group
+            block.physical.pop("0", None)
     has_physical = any(block.physical for block in blocks)
     top = max((SHAPES[block.kind][0] for block in blocks), default=0)
     for block in blocks:
@@ -127,7 +130,6 @@ def _elements_2(file: _Sections) -> Iterator[_Elements]:
             owned = (rows[:, 3:tags] >= 0).any(axis=1)
             rows, padded = rows[owned], padded[owned]
         physical = group_by(padded[:, 0])
-        physical.pop("0", None)
         yield _Elements(_element_type(code)[0], rows[:, tags:], physical, padded[:, 1])
     if left < 0 or (isinstance(numbers, TextNumbers) and len(numbers.rest)):
         raise InputError("there are more elements than the header of $Elements claims; export the mesh again")

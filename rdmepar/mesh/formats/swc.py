@@ -5,22 +5,24 @@ import re
 import numpy as np
 
 from rdmepar.errors import InputError, located
+from rdmepar.mesh import topology
 from rdmepar.mesh.formats.scanning import parse_numbers
 from rdmepar.mesh.raw import Labels, RawMesh, group_by, whole_numbers
 
 _SOMA = 1
+_TIP, _THREAD = 0.02, 1e-4  # shares of the radius before them; with none, nothing would get in
 _TYPE_NAMES = {"1": "soma", "2": "axon", "3": "dendrite", "4": "apical_dendrite"}
 
 
 def read(text: str) -> RawMesh:
-    table = _samples(text)
-    kinds, radius = whole_numbers(table[:, 1]), table[:, 5]
-    known = Labels(table[:, 0])
-    has_parent = (table[:, 6] > 0) | ((table[:, 6] == 0) & (table[:, 0] == 0).any())
-    children = np.flatnonzero(has_parent)
-    segments = np.column_stack([known.positions(table[children, 6]), children])
-    if not np.all(radius > 0):
-        raise InputError(f"sample {table[np.argmin(radius > 0), 0]:.0f} has no radius; give it one above zero")
+    table, notes = _samples(text), list[str]()
+    segments = _with_somas_as_balls(table, _segments(table))
+    kinds, radius, children = whole_numbers(table[:, 1]), table[:, 5], segments[:, 1]
+    is_pointed = (radius[children] == 0) & ~np.isin(children, segments[:, 0])
+    radius[children[is_pointed]] = _TIP * radius[segments[is_pointed, 0]]
+    notes += [f"{is_pointed.sum():,} tips of radius zero were read as cones"] * bool(is_pointed.any())
+    if len(bad := [sample for sample in np.unique(segments) if not radius[sample] > 0]):
+        raise InputError(f"sample {table[bad[0], 0]:.0f} has no radius; give it one above zero")
 
     # A neurite leaves the soma with its own radius, not as a cone from the soma's.
     in_soma = kinds[segments] == _SOMA
@@ -29,14 +31,49 @@ def read(text: str) -> RawMesh:
     groups = group_by(np.where(in_soma[:, 1], kinds[segments[:, 0]], kinds[children]))
     groups |= {name: groups[number] for number, name in _TYPE_NAMES.items() if number in groups}
 
-    raw = RawMesh(table[:, 2:5], unit="um", radii=radii, joins_by_position=False)
+    raw = RawMesh(table[:, 2:5], unit="um", notes=notes, radii=radii, joins_by_position=False)
     raw.add("line", segments, groups)
     # A file may hold several cells, each with its own soma.
-    for soma in np.setdiff1d(np.flatnonzero(kinds == _SOMA), segments[in_soma.all(axis=1)]):
+    for soma in np.setdiff1d(segments[in_soma], segments[in_soma.all(axis=1)]):
         raw.spheres[int(soma)] = radius[soma]
     if raw.spheres:
-        raw.notes.append("the soma is a single sample, and was read as a well-mixed ball of its radius")
+        raw.notes.append("the soma was read as a well-mixed ball of its radius")
     return raw
+
+
+def _segments(table: np.ndarray) -> np.ndarray:
+    """The rows of parent and child."""
+    children = np.flatnonzero((table[:, 6] > 0) | ((table[:, 6] == 0) & (table[:, 0] == 0).any()))
+    return np.column_stack([Labels(table[:, 0]).positions(table[children, 6]), children])
+
+
+def _ball_radius(places: np.ndarray, radii: np.ndarray) -> float | None:
+    """Where the samples of a soma stand for a ball: one at its centre and two at its poles, or an outline."""
+    distances = np.linalg.norm(places - places.mean(axis=0), axis=1)
+    if (
+        len(radii) == 3
+        and np.allclose(radii, radii[0], 0.02)
+        and np.allclose(np.sort(distances), [0, *radii[:2]], 0, 0.1 * radii[0])
+    ):
+        return float(radii[0])
+    is_ring = len(radii) > 4 and distances.min() > 0.3 * distances.mean() > np.median(radii)
+    return float(distances.mean()) if is_ring else None
+
+
+def _with_somas_as_balls(table: np.ndarray, segments: np.ndarray) -> np.ndarray:
+    """Such a soma becomes its first sample, in `table` too."""
+    is_soma = table[:, 1] == _SOMA
+    parts = topology.components(len(table), segments[is_soma[segments].all(axis=1)])[1]
+    for part in np.unique(parts[is_soma]):
+        first, *others = members = np.flatnonzero(parts == part)
+        if others and (radius := _ball_radius(table[members, 2:5], table[members, 5])):
+            table[first, 2:5], table[first, 5] = table[members, 2:5].mean(axis=0), radius
+            segments = np.where(np.isin(segments, others), first, segments)
+            segments = segments[segments[:, 0] != segments[:, 1]]
+            if first not in segments:  # a mesh needs a segment, so this one has a thread
+                table[others[0], 1:6] = 0, *table[first, 2:5] + radius / 2, _THREAD * radius
+                segments = np.vstack([segments, [first, others[0]]])
+    return segments
 
 
 def _samples(text: str) -> np.ndarray:

@@ -1,5 +1,6 @@
-"""The formats that meshio reads well: VTK, VTU, XDMF, Medit, STL and the like."""
+"""The formats that meshio reads well: VTK, VTU, XDMF, Medit, PLY and the like."""
 
+import codecs
 import contextlib
 import io
 import mmap
@@ -8,10 +9,13 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 import numpy as np
 
 from rdmepar.errors import InputError, quote
+from rdmepar.files import decode
+from rdmepar.mesh.formats.surfaces import add_polygons
 from rdmepar.mesh.raw import SHAPES, RawMesh, group_by
 
 _MOST_TAGS = 1000  # an array with more values than this numbers cells, not regions
@@ -22,30 +26,60 @@ def read(path: Path) -> RawMesh:
     mesh = _load(path)
     raw = RawMesh(np.asarray(mesh.points))
     tags = {name: arrays for name, arrays in mesh.cell_data.items() if _are_tags(arrays)}
+    named = {name: tags.pop(name) for name in list(tags) if name.startswith("region ")}  # as rdmepar writes them
     starts = np.cumsum([0, *map(len, mesh.cells)])
     for index, block in enumerate(mesh.cells):
         groups: dict[str, np.ndarray] = {}
         for name, arrays in tags.items():
             groups |= group_by(np.ravel(arrays[index]), f"{name}:" if len(tags) > 1 else "")
+        groups |= {unquote(name[7:]): np.flatnonzero(arrays[index]) for name, arrays in named.items()}
         for name, rows in mesh.cell_sets.items():
             if not name.startswith("gmsh:") and rows[index] is not None:
                 groups[name] = np.asarray(rows[index])
                 if path.suffix.lower() == ".f3grid":  # this reader alone counts from the first block
                     groups[name] = groups[name] - starts[index]
+        if block.type == "polygon" and path.suffix.lower() == ".ply":
+            add_polygons(raw, np.asarray(block.data).tolist())
+            continue
         kind, nodes = _shape(block.type, np.asarray(block.data))
         raw.add(kind, nodes, groups)
     return raw
 
 
 @contextlib.contextmanager
-def _ending_in_newline(path: Path) -> Iterator[Path]:
-    """Gmsh leaves the last one out of a binary VTK file, and meshio insists on it."""
-    if path.suffix.lower() != ".vtk" or (data := path.read_bytes()).endswith(b"\n"):
+def _tidied(path: Path) -> Iterator[Path]:
+    """A copy in the form that meshio insists on."""
+    suffix = path.suffix.lower()
+    if suffix not in (".vtk", ".ply", ".mesh", ".vtu"):
         yield path
         return
+    data = path.read_bytes()
+    if not re.search(
+        r"(?im)^[ \t]*(format )?binary(_|\s*$)|encoding=\"raw\"",
+        decode(data[:1000]) + (suffix == ".vtu") * data.decode("latin-1"),
+    ):
+        data = re.sub(r'encoding="(?!base64)[^"]*"', "", decode(data), count=1).lstrip().encode()
     with tempfile.TemporaryDirectory() as folder:
-        Path(folder, path.name).write_bytes(data + b"\n")
-        yield Path(folder, path.name)
+        Path(folder, "mesh" + suffix).write_bytes(_plain_vtk(data) if suffix == ".vtk" else data)
+        yield Path(folder, "mesh" + suffix)
+
+
+def _plain_vtk(data: bytes) -> bytes:
+    """VTK 9 writes small whole numbers as colours, or as a type of its own. Gmsh leaves out the last line's end."""
+    version, _, rest = data.removeprefix(codecs.BOM_UTF8).split(b"\n", 2)
+    is_text = rest.lstrip()[:5].upper() == b"ASCII"
+
+    def as_numbers(found: re.Match) -> bytes:
+        values = (
+            " ".join(str(round(255 * float(word))) for word in found[3].split()).encode() + b"\n" if is_text else b""
+        )
+        return b"\nSCALARS %s unsigned_char %s\nLOOKUP_TABLE default\n%s" % (found[1], found[2], values)
+
+    rest = re.sub(rb"\nCOLOR_SCALARS (\S+) (\d) *\n" + (rb"([-+.e\d\s]*\n)" if is_text else b""), as_numbers, rest)
+    rest = (
+        re.sub(rb"(\n[^\n]{1,300} )signed_char( \d)?( *\n)", rb"\1char\2\3", rest) if b" signed_char" in rest else rest
+    )
+    return b"\n".join([version, b"mesh", rest + b"\n" * (not rest.endswith(b"\n"))])
 
 
 def _load(path: Path) -> Any:
@@ -55,10 +89,10 @@ def _load(path: Path) -> Any:
     formats = meshio.extension_to_filetypes.get(path.suffix.lower())
     if not formats:
         raise InputError(
-            "this is no mesh format; use .msh, .inp, .node, .xml, .vtk, .vtu, .xdmf, .mesh, .mphtxt or .swc"
+            "this is no mesh format; use .msh, .inp, .node, .xml, .vtk, .vtu, .xdmf, .mesh, .mphtxt, .stl or .swc"
         )
     printed = io.StringIO()
-    with contextlib.redirect_stderr(printed), contextlib.redirect_stdout(printed), _ending_in_newline(path) as whole:
+    with contextlib.redirect_stderr(printed), contextlib.redirect_stdout(printed), _tidied(path) as whole:
         mesh = reader_map[formats[0]](str(whole))
     _check_all_cells_came(path, sum(map(len, mesh.cells)))
     return mesh

@@ -2,6 +2,9 @@
 
 import io
 import re
+import tempfile
+import zipfile
+import zlib
 from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import ParseError
@@ -9,28 +12,94 @@ from xml.etree.ElementTree import ParseError
 from defusedxml import DefusedXmlException, ElementTree
 
 from rdmepar import limits
-from rdmepar.errors import InputError, require
-from rdmepar.files import read_text
+from rdmepar.errors import InputError, quote, require
+from rdmepar.files import check_readable, decode, read_text
 
 _HARMLESS_PACKAGES = ("layout", "render", "groups", "fbc", "l3v2extendedmath")
+_OF_NOTES = {*range(10307, 10310), *range(10401, 10405), *range(10801, 10806), *range(99401, 99408)}  # and annotations
 
 
 def load(path: Path) -> Any:
-    text = re.sub(r"^\s*(<\?xml.*?\?>)?\s*", "", read_text(path, limits.MODEL_FILE_BYTES))
-    _check_xml(text)
-    libsbml = require("libsbml", "sbml")
+    if path.suffix.lower() == ".omex":
+        with tempfile.TemporaryDirectory() as folder:
+            return load(_unpacked(path, Path(folder)))
+    text, libsbml = _text(path), require("libsbml", "sbml")
     document = libsbml.readSBMLFromString('<?xml version="1.0" encoding="UTF-8"?>' + text)
-    for error in map(document.getError, range(document.getNumErrors())):
-        if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR:
-            detail = " ".join(error.getMessage().split())[-300:]
-            raise InputError(f"line {error.getLine()} is not valid SBML: {error.getShortMessage()} ({detail})")
+    _check_errors(document, libsbml)
     if document.getModel() is None or document.getLevel() < 2:
         raise InputError("there is no model of SBML level 2 or 3; export it again as level 3")
+    if document.isPackageEnabled("comp"):
+        _flatten(document, path, libsbml)
     for package in (document.getPlugin(i).getPackageName() for i in range(document.getNumPlugins())):
         if package not in _HARMLESS_PACKAGES:
             raise InputError(f"the SBML package {package!r} is not supported; export a flat model in core SBML")
     _refuse_unsupported(document.getModel())
     return document
+
+
+def _text(path: Path) -> str:
+    text = re.sub(r"^\s*(<\?xml.*?\?>)?\s*", "", read_text(path, limits.MODEL_FILE_BYTES))
+    _check_xml(text)
+    return text
+
+
+def _check_errors(document: Any, libsbml: Any) -> None:
+    for error in map(document.getError, range(document.getNumErrors())):
+        is_of_a_note = error.getErrorId() in _OF_NOTES or error.getPackage() in _HARMLESS_PACKAGES
+        if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR and not is_of_a_note:
+            detail = " ".join(error.getMessage().split())[-300:]
+            raise InputError(f"line {error.getLine()} is not valid SBML: {error.getShortMessage()} ({detail})")
+
+
+def _unpacked(archive: Path, folder: Path) -> Path:
+    """The model that a COMBINE archive's manifest puts first, among the other SBML files that it may need."""
+    check_readable(archive, limits.MESH_FILE_BYTES)
+    try:
+        with zipfile.ZipFile(archive) as file:
+            members = [one for one in file.infolist() if one.filename.lower().endswith((".xml", ".sbml"))]
+            if sum(one.file_size for one in members) > limits.MODEL_FILE_BYTES:
+                raise InputError("the archive's models are over the limit of 64 MB; unpack the one that you need")
+            paths = {one.filename: Path(file.extract(one, folder)) for one in members}
+    except (zipfile.BadZipFile, zlib.error, OSError, EOFError, RuntimeError) as error:
+        raise InputError(f"this is not a whole .omex archive ({error}); download it again") from None
+    models = {name: path for name, path in paths.items() if re.search(r"<(\w+:)?sbml\b", decode(path.read_bytes()))}
+    entries = re.findall(
+        r"<content[^>]*>", decode(paths["manifest.xml"].read_bytes()) if "manifest.xml" in paths else ""
+    )
+    masters = [
+        name
+        for name in models
+        for entry in entries
+        if re.search(rf"""location=["'](\.?/)?{re.escape(name)}["']""", entry) and re.search("master=.(true|1)", entry)
+    ]
+    if len(chosen := masters or list(models)) != 1:
+        raise InputError(f"the archive has {len(chosen)} SBML models, {quote(chosen)}; unpack it, and name one")
+    return models[chosen[0]]
+
+
+def _check_sources(path: Path, seen: set[Path]) -> None:
+    """libsbml opens the files that a model refers to, so they are checked as it was."""
+    for element in ElementTree.fromstring(_text(path)).iter():
+        if element.tag.endswith("externalModelDefinition"):
+            source = next((value for key, value in element.attrib.items() if key.endswith("source")), "")
+            other = (path.parent / source).resolve()
+            if ":" in source or not other.is_file() or not other.is_relative_to(path.parent.resolve()):
+                raise InputError(
+                    f"the model refers to {quote(source)}; put that file beside it, and refer to it by name"
+                )
+            if other not in seen:
+                _check_sources(other, seen | {other})
+
+
+def _flatten(document: Any, path: Path, libsbml: Any) -> None:
+    _check_sources(path, set())
+    document.setLocationURI(f"file:{path.resolve()}")
+    options = libsbml.ConversionProperties()
+    options.addOption("flatten comp", True)
+    options.addOption("performValidation", False)
+    if document.convert(options) != libsbml.LIBSBML_OPERATION_SUCCESS:
+        _check_errors(document, libsbml)
+        raise InputError("the submodels (package 'comp') cannot be flattened; export a flat model")
 
 
 def _check_xml(text: str) -> None:

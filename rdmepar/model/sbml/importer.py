@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from rdmepar import limits
+from rdmepar import limits, units
 from rdmepar.errors import InputError, located, quote, unknown, warn
 from rdmepar.mesh.mesh import Mesh
 from rdmepar.mesh.region import Region
@@ -22,7 +22,9 @@ def _times(node: Node, factor: float) -> Node:
 
 
 class Importer:
-    def __init__(self, sbml: Any, mesh: Mesh | None, diffusion: Any, regions: Any, substance_unit: str | None) -> None:
+    def __init__(
+        self, sbml: Any, mesh: Mesh | None, diffusion: Any, regions: Any, substance_unit: str | None, volume: Any
+    ) -> None:
         if mesh is None and (diffusion is not None or regions is not None):
             raise InputError("diffusion and regions need a mesh")
         self._sbml, self._mesh, self._scales = sbml, mesh, Scales(sbml, substance_unit)
@@ -37,13 +39,18 @@ class Importer:
         }
         try:
             self._symbols = Symbols(sbml, self._scales, measured)
-            self._sizes = {
-                name: self._symbols.value(name) * self._scales.size(c) for name, c in self._compartments.items()
-            }
+            if volume is not None:
+                sizes = self._measure()
+                solid = [size for name, size in sizes.items() if dimension_of(self._compartments[name]) in (0, 3)]
+                self._scales.factor = units.positive(volume, units.VOLUME, "volume") / max(solid or sizes.values())
+            self._sizes = self._measure()
             self.model = Model(mesh) if mesh else Model(volume=next(iter(self._sizes.values())))
             self._import(diffusion)
         except RecursionError:
             raise InputError("the formulas refer to each other too deeply; simplify them") from None
+
+    def _measure(self) -> dict[str, float]:
+        return {name: self._symbols.value(name) * self._scales.size(c) for name, c in self._compartments.items()}
 
     def _import(self, diffusion: Any) -> None:
         symbols = self._symbols
@@ -69,6 +76,11 @@ class Importer:
         for reaction, law in zip(self._sbml.getListOfReactions(), rate_laws, strict=True):
             with located(f"reaction {reaction.getId()!r}"):
                 self._add_reaction(reaction, law)
+        if signed := list(self.model.scope.signed):
+            warn(
+                f"the laws of {len(signed)} reactions, such as {signed[0]!r}, may turn negative, or cannot be split into two "
+                "directions. They run forward when positive and backward when negative, so their noise may be too small"
+            )
         for event in self._sbml.getListOfEvents():
             with located(f"event {event.getId()!r}"):
                 self._add_event(event)
@@ -129,8 +141,10 @@ class Importer:
             if symbols.value(name) * per_unit > limits.COUNT:
                 raise InputError(
                     f"species {name!r} starts with {symbols.value(name) * per_unit:.3g} molecules, too many to count; "
-                    "shrink its compartment, or if its amounts are numbers of molecules, pass substance_unit='item'"
+                    "give a smaller volume, as volume='1 fL' (--volume), or if its amounts"
+                    "  are numbers of molecules, pass substance_unit='item'"
                 )
+            self.model.scope.least_amount = min(self.model.scope.least_amount, per_unit)
             constant = (
                 diffusion.get(name, 0) if isinstance(diffusion, Mapping) else 0 if diffusion is None else diffusion
             )
@@ -192,10 +206,11 @@ class Importer:
         if left == right:
             return
         directions = laws.split(law, self._symbols.species) if reaction.getReversible() else (law, None)
-        if directions is None:
-            raise InputError(
-                "its reversible law cannot be split into forward minus backward; write it as two reactions"
-            )
+        directions = directions or (law, None)
+        if any(
+            rate and laws.may_be_negative(rate, self._symbols.species, self.model.parameters) for rate in directions
+        ):
+            self.model.scope.signed[reaction.getId()] = None
         per_second = self._scales.extent([self._symbols.species[name] for name in (*left, *right)]) / self._scales.time
         for rate, reactants, products in ((directions[0], left, right), (directions[1], right, left)):
             if rate is not None and self._mesh:
@@ -223,7 +238,11 @@ class Importer:
 
         counted = [n for n in read if math.isclose(symbols.molecules_per_unit(n), 1)]
         constant, orders = laws.mass_action(rate, symbols.species, counted) or (None, {})
-        if constant is not None and all(orders.get(n, 0) >= amount for n, amount in reactants.items()):
+        if (
+            name not in self.model.scope.signed
+            and constant is not None
+            and all(orders.get(n, 0) >= amount for n, amount in reactants.items())
+        ):
             after = {n: orders.get(n, 0) - reactants.get(n, 0) + products.get(n, 0) for n in (*orders, *products)}
             scale = math.prod(density(n) ** order for n, order in orders.items()) * size
             written = equation.write(orders, {n: amount for n, amount in after.items() if amount})

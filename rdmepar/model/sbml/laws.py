@@ -1,7 +1,7 @@
 """The shape of a kinetic law: its two directions, and whether it is mass action."""
 
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 
 from rdmepar.model import tree
 from rdmepar.model.functions import ONE
@@ -56,6 +56,21 @@ def split(law: Node, species: Collection[str]) -> tuple[Node, Node | None] | Non
     if parts is None or not parts[0]:
         return None
     return tree.fold("+", parts[0]), tree.fold("+", parts[1]) if parts[1] else None
+
+
+def may_be_negative(law: Node, species: Collection[str], parameters: Mapping[str, float]) -> bool:
+    """As far as its form and the present values of its parameters tell."""
+    constant, orders = mass_action(law, species, species) or (None, {})
+
+    def has_sign(node: Node) -> bool:
+        if all(part.args or part.op == "number" or part.value in parameters for part in node.walk()):
+            return bool(node.evaluate(lambda leaf: parameters[leaf.value]) < 0)
+        if node.op in ("exp", "abs", "sqrt", *tree.COMPARISONS) or (node.op == "^" and node.args[1].value == 2):
+            return False
+        parts = node.args[1:] if node.op == "if" else node.args[:1] if node.op == "^" else node.args
+        return node.op in ("-", "log", "sin", "cos") or (all if node.op == "max" else any)(map(has_sign, parts))
+
+    return has_sign(constant if constant and orders else law)
 
 
 def _falling_factor(node: Node, species: Collection[str]) -> tuple[str, int] | None:

@@ -17,6 +17,7 @@ _SIZES = {3: "volume", 2: "area", 1: "length"}
 class Scales:
     def __init__(self, model: Any, substance_unit: str | None) -> None:
         self._model = model
+        self.factor = 1.0  # on all amounts and sizes
         self._substance = None if substance_unit is None else units.unit_size(substance_unit, units.COUNT)
         is_level_2 = model.getLevel() == 2
         self._model_substance = "substance" if is_level_2 else model.getSubstanceUnits()
@@ -35,7 +36,9 @@ class Scales:
                 )
 
     def substance(self, species: Any) -> float:
-        return self._substance or self._worth(species.getSubstanceUnits() or self._model_substance or "item")
+        return self.factor * (
+            self._substance or self._worth(species.getSubstanceUnits() or self._model_substance or "item")
+        )
 
     def extent(self, species: list[Any]) -> float:
         """For a reaction among these species. SBML adds a law's value to their amounts as it stands."""
@@ -46,7 +49,9 @@ class Scales:
 
     def size(self, compartment: Any) -> float:
         kind = _SIZES.get(dimension_of(compartment), "volume")
-        return self._worth(compartment.getUnits() or getattr(self._model, f"get{kind.title()}Units")() or kind)
+        return self.factor * self._worth(
+            compartment.getUnits() or getattr(self._model, f"get{kind.title()}Units")() or kind
+        )
 
     def _worth(self, name: str) -> float:
         definition = self._model.getUnitDefinition(name)

@@ -5,18 +5,19 @@ from typing import Any
 import numpy as np
 
 from rdmepar.errors import require
+from rdmepar.mesh import vtu
 from rdmepar.results.data import ResultData
 from rdmepar.results.io import vtk_arrays
 
 
 def to_pyvista(result: ResultData, frame: int) -> Any:
     mesh = result.mesh
-    cells = {vtk_arrays.CELL_TYPES[mesh.dimension]: vtk_arrays.drawn_cells(mesh)}
+    cells = {vtu.CELL_TYPES[mesh.dimension]: vtu.drawn_cells(mesh)}
     grid = require("pyvista", "viz").UnstructuredGrid(cells, mesh.points.copy())
     block = np.array([result.frames(name, slice(frame, frame + 1))[0] for name in result.recorded], float)[None]
     grid.point_data.update({name: values[0] for name, values in vtk_arrays.changing_arrays(result, block)})
-    grid.point_data.update(vtk_arrays.fixed_point_arrays(mesh))
-    grid.cell_data.update(vtk_arrays.cell_arrays(mesh))
+    grid.point_data.update(vtu.fixed_point_arrays(mesh))
+    grid.cell_data.update(vtu.cell_arrays(mesh))
     return grid
 
 

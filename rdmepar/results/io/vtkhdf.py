@@ -11,7 +11,7 @@ import h5py
 import numpy as np
 
 from rdmepar.files import replacing
-from rdmepar.mesh import stored
+from rdmepar.mesh import stored, vtu
 from rdmepar.results.data import ResultData
 from rdmepar.results.io import vtk_arrays
 from rdmepar.version import __version__
@@ -93,7 +93,7 @@ def _write_own(group: h5py.Group, result: ResultData) -> None:
 def _write_grid(root: h5py.Group, result: ResultData) -> None:
     mesh, steps = result.mesh, len(result.times)
     root.attrs["Version"], root.attrs["Type"] = (2, 0), np.bytes_("UnstructuredGrid")
-    drawn = vtk_arrays.drawn_cells(mesh)
+    drawn = vtu.drawn_cells(mesh)
     count, corners = drawn.shape
     grid = {
         "NumberOfPoints": [len(mesh.points)],
@@ -102,7 +102,7 @@ def _write_grid(root: h5py.Group, result: ResultData) -> None:
         "Points": mesh.points,
         "Connectivity": drawn.ravel().astype(np.int64),
         "Offsets": np.arange(count + 1) * corners,
-        "Types": np.full(count, vtk_arrays.CELL_TYPES[mesh.dimension], np.uint8),
+        "Types": np.full(count, vtu.CELL_TYPES[mesh.dimension], np.uint8),
     }
     _put(root, grid)
 
@@ -111,7 +111,7 @@ def _write_grid(root: h5py.Group, result: ResultData) -> None:
     series.attrs["NSteps"] = steps
     _put(series, {"Values": result.times, "NumberOfParts": once + 1, "PartOffsets": once, "PointOffsets": once})
     _put(series, {"CellOffsets": once[:, None], "ConnectivityIdOffsets": once[:, None]})
-    for kind, arrays in {"Point": vtk_arrays.fixed_point_arrays(mesh), "Cell": vtk_arrays.cell_arrays(mesh)}.items():
+    for kind, arrays in {"Point": vtu.fixed_point_arrays(mesh), "Cell": vtu.cell_arrays(mesh)}.items():
         _put(root.create_group(f"{kind}Data"), arrays)
         offsets = series.create_group(f"{kind}DataOffsets")
         for name in arrays:

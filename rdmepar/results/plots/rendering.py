@@ -10,10 +10,10 @@ import numpy as np
 
 from rdmepar.errors import InputError, require
 from rdmepar.files import replacing
+from rdmepar.mesh import vtu
 from rdmepar.mesh.mesh import Mesh
 from rdmepar.mesh.region import Region
 from rdmepar.results.data import ResultData
-from rdmepar.results.io import vtk_arrays
 from rdmepar.results.plots import charts
 
 _WINDOWS = [{}, {"VTK_DEFAULT_OPENGL_WINDOW": "vtkOSOpenGLRenderWindow"}]
@@ -44,7 +44,7 @@ def render(result: ResultData, species: str, frames: list[int], path: Path, cut:
             scene,
             points=mesh.points,
             cells=cells,
-            cell_type=vtk_arrays.CELL_TYPES[cells.shape[1] - 1],
+            cell_type=vtu.CELL_TYPES[cells.shape[1] - 1],
             outside=_drawn_surface(mesh.regions["boundary"]) if mesh.dimension == 3 else np.zeros((0, 3), int),
             walls=_walls(mesh) if cut else np.zeros((0, 3), int),
             values=values,

@@ -27,6 +27,7 @@ class Reactions(NamedTuple):
     gradient: np.ndarray
     corners: np.ndarray
     reads_counts: np.ndarray  # for each reaction, whether it has a formula that does
+    last_trace: float
     is_mass_action: bool  # all of them, with whatever rates in t
 
 
@@ -53,6 +54,7 @@ def reactions_of(system: System, parameters: np.ndarray) -> Reactions:
         gradient=np.zeros(pools),
         corners=np.zeros((2, pools)),
         reads_counts=reads_counts,
+        last_trace=_LAST_TRACE * system.faintest,
         is_mass_action=not np.any(has_inputs & (reactions["factors"] == reactions["factors_end"])),
     )
 
@@ -80,8 +82,8 @@ def _fade(c: Reactions, reaction: Any, skipped: int) -> float:
     fade = 1.0
     if reaction.factors == reaction.factors_end:
         for change in c.network.terms[reaction.changes : reaction.changes_end]:
-            if change.amount < 0 and c.local[change.pool] < _LAST_TRACE and int64(change.pool) != skipped:
-                fade *= c.local[change.pool] / _LAST_TRACE
+            if change.amount < 0 and c.local[change.pool] < c.last_trace and int64(change.pool) != skipped:
+                fade *= c.local[change.pool] / c.last_trace
     return fade
 
 
@@ -118,8 +120,8 @@ def _differentiate(c: Reactions, reaction: Any, v: int, t: float, scale: float) 
     for i in range(reaction.factors, reaction.factors_end):
         c.gradient[network.terms[i].pool] += scale * value * _product(c, reaction, i)
     for change in network.terms[reaction.changes : reaction.changes_end if fade < 1 and value > 0 else 0]:
-        if change.amount < 0 and c.local[change.pool] < _LAST_TRACE:
-            c.gradient[change.pool] += scale * value * _fade(c, reaction, int64(change.pool)) / _LAST_TRACE
+        if change.amount < 0 and c.local[change.pool] < c.last_trace:
+            c.gradient[change.pool] += scale * value * _fade(c, reaction, int64(change.pool)) / c.last_trace
     if reaction.code_end == 0:
         return 0.0
     code, weight = network.code[reaction.code : reaction.code_end], scale * fade * _product(c, reaction, -1)

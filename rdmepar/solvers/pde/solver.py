@@ -32,6 +32,7 @@ class PdeSolver:
     """Deterministic given the time and counts at `start`. Counts stay non-negative, and conserved totals are kept."""
 
     def __init__(self, system: System, accuracy: Accuracy) -> None:
+        accuracy = accuracy._replace(atol=accuracy.atol * (1 if accuracy.noise else system.faintest))
         self.system, self._accuracy = system, accuracy
         self.held = np.zeros(len(system.network.conditions), bool)
         self.on_progress: Callable[[], None] = lambda: None

@@ -1,0 +1,84 @@
+"""Cutting simplices along a level set, after Labelle and Shewchuk (2007).
+
+A vertex that lies near the surface is moved onto it, and the edges that still cross it are split there.
+"""
+
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+
+from rdmepar.mesh import topology
+
+Level = Callable[[np.ndarray], np.ndarray]  # above zero inside
+_NEAR = 0.3  # of an edge
+_BISECTIONS = 10
+
+
+def _crossings(points: np.ndarray, edges: np.ndarray, values: np.ndarray, level: Level) -> np.ndarray:
+    """The share of each edge at which the level is zero."""
+    start, step, share = points[edges[:, 0]], points[edges[:, 1]] - points[edges[:, 0]], np.full(len(edges), 0.5)
+    for halving in range(2, _BISECTIONS + 2):
+        share += 0.5**halving * np.sign(level(start + share[:, None] * step) * values[edges[:, 0]])
+    return share
+
+
+def _split(cells: np.ndarray, tags: np.ndarray, edges: np.ndarray, first_new: int) -> tuple[np.ndarray, np.ndarray]:
+    """Edge i gets the vertex first_new + i. Every cell splits its edges in that order, so neighbours agree."""
+    pairs, finished = np.array(list(itertools.combinations(range(cells.shape[1]), 2))), []
+    while len(cells):
+        is_near = np.isin(cells, edges).sum(axis=1) > 1
+        numbers = np.full((len(cells), len(pairs)), len(edges))
+        found = topology.find(cells[is_near][:, pairs].reshape(-1, 2), edges).reshape(-1, len(pairs))
+        numbers[is_near] = np.where(found < 0, len(edges), found)
+        is_cut = numbers.min(axis=1) < len(edges)
+        finished.append((cells[~is_cut], tags[~is_cut]))
+        halves, numbers = np.array([cells[is_cut]] * 2), numbers[is_cut]
+        for half, corner in zip(halves, pairs[numbers.argmin(axis=1)].T, strict=True):
+            half[np.arange(len(half)), corner] = first_new + numbers.min(axis=1)
+        cells, tags = np.concatenate(halves), np.tile(tags[is_cut], 2)
+    return np.concatenate([part for part, _ in finished]), np.concatenate([part for _, part in finished])
+
+
+class Cutter:
+    """Cells with the tag 0 are still to be shared out. `walls` has a bit for each flat side that a vertex lies in."""
+
+    def __init__(self, points: np.ndarray, cells: np.ndarray, walls: np.ndarray) -> None:
+        self.points, self.cells, self.tags = points, cells, np.zeros(len(cells), np.int64)
+        self._walls, self._is_on_a_cut = walls, np.zeros(len(points), bool)
+
+    def cut(self, level: Level) -> tuple[np.ndarray, np.ndarray]:
+        """For each cell: whether it is inside, and whether all its corners are on the surface."""
+        values = level(self.points)
+        values[np.abs(values) < 1e-9] = 0
+        open_cells = self.cells[self.tags == 0]
+        edges = topology.faces(
+            open_cells[(values[open_cells].max(axis=1) > 0) & (values[open_cells].min(axis=1) < 0)], 2
+        )[0]
+        edges = edges[values[edges].prod(axis=1) < 0]
+        shares = _crossings(self.points, edges, values, level)
+        places = self.points[edges[:, 0]] * (1 - shares[:, None]) + self.points[edges[:, 1]] * shares[:, None]
+        values[self._move_near_vertices(edges, shares, places)] = 0
+        remains = values[edges].all(axis=1)
+        edges, places = edges[remains], places[remains]
+        if len(edges):
+            self.cells, self.tags = _split(self.cells, self.tags, edges, len(self.points))
+        self.points, values = np.vstack([self.points, places]), np.pad(values, (0, len(edges)))
+        self._walls = np.append(self._walls, self._walls[edges[:, 0]] & self._walls[edges[:, 1]])
+        self._is_on_a_cut = np.pad(self._is_on_a_cut, (0, len(edges))) | (values == 0)
+        sums, is_on = values[self.cells].sum(axis=1), ~values[self.cells].any(axis=1)
+        sums[is_on] = level(self.points[self.cells[is_on]].mean(axis=1))
+        return sums > 0, is_on
+
+    def keep(self, chosen: np.ndarray) -> None:
+        self.cells, self.tags = self.cells[chosen], self.tags[chosen]
+
+    def _move_near_vertices(self, edges: np.ndarray, shares: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """Each to its nearest crossing within its own walls. One that is on an earlier cut counts as moved, and stays."""
+        ends, others, gaps = edges.T.ravel(), edges.T[::-1].ravel(), np.append(shares, 1 - shares)
+        usable = np.flatnonzero((gaps < _NEAR) & (self._walls[ends] & ~self._walls[others] == 0))
+        usable = usable[np.argsort(gaps[usable], kind="stable")]
+        moved, first = np.unique(ends[usable], return_index=True)
+        is_free = ~self._is_on_a_cut[moved]
+        self.points[moved[is_free]] = places[usable[first[is_free]] % max(len(edges), 1)]
+        return np.union1d(moved, ends[gaps < _NEAR / 10])

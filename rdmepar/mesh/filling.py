@@ -1,0 +1,156 @@
+"""From closed surfaces to tetrahedra with named regions."""
+
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from rdmepar import units
+from rdmepar.errors import InputError, SimulationError, located, quote, require, warn
+from rdmepar.files import as_path
+from rdmepar.mesh import elements, shapes, topology
+from rdmepar.mesh.closed_surface import Surface, closed, place, windings
+from rdmepar.mesh.formats import read_raw
+from rdmepar.mesh.raw import RawMesh
+from rdmepar.mesh.repair import repair
+from rdmepar.progress import shown
+
+_DEFAULT_VERTICES, _MOST_VERTICES = 3000, 2e6
+_EDGE = 1.3  # the mesher's ideal edge, in spacings
+_ENVELOPE = 0.04  # how far it may move the surface, as a share of volume over area; it then loses about 0.5%
+_ITERATIONS = 5
+_SIZING_POINTS = 30_000
+_SECONDS_PER_VERTEX = 0.007  # for the progress bar
+_VOLUME_ERROR, _AREA_ERROR = 0.02, 0.03
+
+
+def filled(given: Any, spacing: Any, unit: str) -> tuple[RawMesh, str]:
+    """And the name of the file that it came from."""
+    named, scale = dict(given) if isinstance(given, Mapping) else {"": given}, units.unit_size(unit, units.LENGTH)
+    if not named or "boundary" in named:
+        raise InputError("give one surface or more, and call none of them 'boundary'")
+    surfaces = {str(name): _surface(one, str(name), scale) for name, one in named.items()}
+    surfaces = dict(sorted(surfaces.items(), key=lambda item: -item[1].volume))
+    volume = sum(surface.volume for surface in surfaces.values())
+    gap = np.cbrt(volume / _DEFAULT_VERTICES) if spacing is None else units.positive(spacing, units.LENGTH, "spacing")
+    if volume / gap**3 > _MOST_VERTICES:
+        raise InputError(
+            f"a spacing of {gap:g} um would give {volume / gap**3:.2g} vertices in {volume:.3g} um^3; make it larger, or "
+            "check the surface's unit (unit= or --unit)"
+        )
+    points, cells = _tetrahedra(list(surfaces.values()), gap, volume / gap**3)
+    owners = np.full(len(cells), -1)
+    for index, (name, surface) in enumerate(surfaces.items()):
+        owners[_inside(surface, name or "the surface", points, cells)] = index
+    cells, owners = cells[owners >= 0], owners[owners >= 0]
+    used, cells = np.unique(cells, return_inverse=True)
+    raw = RawMesh(points[used])
+    groups = {name: np.flatnonzero(owners == index) for index, name in enumerate(surfaces) if name}
+    raw.add("tetra", shapes.oriented(raw.points, cells.reshape(-1, 4)), groups)
+    first = next(iter(named.values()))
+    return raw, "" if isinstance(first, list | tuple) else as_path(first).name
+
+
+def _surface(given: Any, name: str, scale: float) -> Surface:
+    is_arrays = isinstance(given, list | tuple)
+    title = (name or "the surface") if is_arrays else str(as_path(given))
+    with located(title):
+        if is_arrays:
+            try:
+                points, faces = (np.array(part, float) for part in given)
+                raw = RawMesh(points)
+                raw.add({3: "triangle", 4: "quad"}[faces.shape[1]], faces)
+            except (ValueError, TypeError, KeyError, IndexError):
+                raise InputError(f"a surface is a file, or (points, triangles), not {quote(given)}") from None
+        else:
+            raw = read_raw(as_path(given))
+        mended = repair(raw, merge=True, keeps_flat_cells=True)
+        if mended.cells.shape[1] != 3:
+            raise InputError("this is no surface of triangles; for a mesh of volumes, use read_mesh")
+        return closed(mended.points * scale, mended.cells, title)
+
+
+def _sizing(surfaces: list[Surface], corners: np.ndarray, edge: float) -> dict[str, np.ndarray]:
+    """The mesher fills the whole box around a surface. Around a thin one, nearly all of that may be coarse."""
+    low, sides = corners.min(axis=0) - 0.15, np.ptp(corners, axis=0) + 0.3
+    step = np.cbrt(sides.prod() / _SIZING_POINTS)
+    grid, cells = shapes.grid(sides.tolist(), (sides / step + 2).astype(int).tolist())
+    grid += low
+    near = [surface.points[surface.triangles].mean(axis=1) for surface in surfaces] + [corners]
+    near += [grid[windings(surface, grid) != 0] for surface in surfaces]
+    longest = max(np.linalg.norm(np.diff(s.points[s.triangles], axis=1), axis=2).max() for s in surfaces)
+    beyond = np.maximum(cKDTree(np.vstack(near)).query(grid)[0] - max(step, longest / 2), 0)
+    return {
+        "bg_vertices": grid,
+        "bg_tets": cells.astype(np.int32),
+        "bg_values": np.minimum(edge + 2 * beyond, max(edge, 0.2)),
+    }
+
+
+def _tetrahedra(surfaces: list[Surface], spacing: float, vertices: float) -> tuple[np.ndarray, np.ndarray]:
+    """Of the whole box. The mesher works at a size of 1, as it crashes on tiny surfaces."""
+    require("pytetwild", "mesher")
+    points = np.vstack([surface.points for surface in surfaces])
+    centre, size = points.mean(axis=0), float(np.linalg.norm(np.ptp(points, axis=0)))
+    scaled = [Surface((surface.points - centre) / size, surface.triangles) for surface in surfaces]
+    firsts = np.cumsum([0, *(len(surface.points) for surface in surfaces)])
+    options = _sizing(scaled, corners := (points - centre) / size, edge := _EDGE * spacing / size) | {
+        "vertices": corners,
+        "faces": np.vstack([s.triangles + first for s, first in zip(surfaces, firsts, strict=False)]).astype(np.int32),
+        "edge_length_abs": max(edge, 0.2),
+        "epsilon": min(_ENVELOPE * min(surface.volume / surface.area for surface in scaled), edge / 10),
+        "num_opt_iter": _ITERATIONS,
+    }
+    with tempfile.TemporaryDirectory() as folder, shown(None) as progress:
+        np.savez(Path(folder, "in.npz"), **options)
+        command = [sys.executable, "-P", str(Path(__file__).with_name("mesher.py")), "in.npz", "out.npz"]
+        began, child = (
+            time.monotonic(),
+            subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL),
+        )
+        try:
+            while child.poll() is None:
+                with suppress(subprocess.TimeoutExpired):
+                    child.wait(0.2)
+                if progress:
+                    spent = time.monotonic() - began
+                    progress(f"meshing, for {spent:.0f} s", 1 - 0.2 ** (spent / (5 + _SECONDS_PER_VERTEX * vertices)))
+        finally:
+            child.kill()
+        if child.returncode:
+            raise SimulationError(
+                f"the mesher crashed (status {child.returncode}); try a larger spacing, or clean the surface, as with "
+                "MeshLab or Blender"
+            )
+        with np.load(Path(folder, "out.npz")) as made:
+            return made["points"] * size + centre, made["cells"].astype(np.int64)
+
+
+def _inside(surface: Surface, name: str, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """Which cells it holds. They are checked against it, as the mesher may lose a part without a word."""
+    centres, volumes = points[cells].mean(axis=1), elements.measures(points, cells)
+    turns = windings(surface, centres)
+    if not turns.any():
+        raise InputError(f"nothing of {name} is left in the mesh; use a smaller spacing")
+    if volumes[is_odd := (turns < 0) | (turns > 1)].sum() > 1e-4 * surface.volume:
+        where = place(centres[(volumes * is_odd).argmax()])
+        warn(f"{name} crosses or holds itself around {where}; all that it encloses was filled once")
+    elif abs(error := _area_of(points, cells[turns != 0]) / surface.area - 1) > _AREA_ERROR:
+        warn(
+            f"the mesh's area is {error:+.1%} off that of {name}, which is rough, or has inner walls; check it in ParaView"
+        )
+    if abs(error := volumes @ turns / surface.volume - 1) > _VOLUME_ERROR:
+        warn(f"the mesh's volume is {error:+.1%} off that of {name}; use a smaller spacing, or clean the surface")
+    return turns != 0
+
+
+def _area_of(points: np.ndarray, cells: np.ndarray) -> float:
+    facets, of_cell = topology.faces(cells, 3)
+    return float(elements.measures(points, facets[np.bincount(of_cell.ravel()) == 1]).sum())
