@@ -32,6 +32,7 @@ validate: .venv/installed-dev
 	$(BIN)/python -m validation.random_models
 	$(BIN)/python -m validation.split
 	$(BIN)/python -m validation.encounters
+	$(BIN)/python -m validation.surfaces
 	$(BIN)/python -m validation.overlap
 	$(BIN)/python -m validation.parareal_bias
 	$(BIN)/python -m validation.paper

@@ -1,5 +1,6 @@
-"""`pde` at 1 fL against libRoadRunner: python -m validation.biomodels FOLDER [EVERY]. It needs pip install libroadrunner.
+"""`pde` at 1 fL against libRoadRunner: python -m validation.biomodels FOLDER [EVERY]
 
+It needs `pip install libroadrunner`.
 A model matches if every species is within 1% of its own largest value, at 21 times up to 10 of the file's time units.
 """
 

@@ -95,9 +95,14 @@ def targets(with_gmsh=True):
                 for edit in (test_sbml.event_in_half_seconds, test_sbml.function, test_sbml.rule)
             ],
         ),
+        "table": (
+            from_file("t.csv", lambda p: rp.Model().add_table("f", file=p)),
+            [b"t (ms),Ca (uM)\n0,1\n2.5,3e-1\n", b'"t [s]";x\n0;1,5\n1;2\n'],
+        ),
+        "omex": (from_file("m.omex", rp.read_sbml), [Path(test_sbml.archive()).read_bytes()]),
         "tetgen": (from_tetgen, ["\f".join(files.values()).encode() for files in (samples.TETGEN, samples.TETGEN_O2)]),
     }
-    texts = {name: [text.encode()] for name, text in samples.TEXTS.items()}
+    texts = {name: [text.encode()] for name, text in (samples.TEXTS | samples.SURFACES).items()}
     for version, binary in [(4.1, 0), (4.1, 1), (2.2, 1)] * with_gmsh:
         made = gmsh_file(
             Path("made.msh"),

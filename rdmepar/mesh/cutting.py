@@ -74,7 +74,7 @@ class Cutter:
         self.cells, self.tags = self.cells[chosen], self.tags[chosen]
 
     def _move_near_vertices(self, edges: np.ndarray, shares: np.ndarray, places: np.ndarray) -> np.ndarray:
-        """Each to its nearest crossing within its own walls. One that is on an earlier cut counts as moved, and stays."""
+        """Each to its nearest crossing within its own walls. One on an earlier cut counts as moved, and stays."""
         ends, others, gaps = edges.T.ravel(), edges.T[::-1].ravel(), np.append(shares, 1 - shares)
         usable = np.flatnonzero((gaps < _NEAR) & (self._walls[ends] & ~self._walls[others] == 0))
         usable = usable[np.argsort(gaps[usable], kind="stable")]

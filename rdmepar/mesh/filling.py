@@ -42,8 +42,8 @@ def filled(given: Any, spacing: Any, unit: str) -> tuple[RawMesh, str]:
     gap = np.cbrt(volume / _DEFAULT_VERTICES) if spacing is None else units.positive(spacing, units.LENGTH, "spacing")
     if volume / gap**3 > _MOST_VERTICES:
         raise InputError(
-            f"a spacing of {gap:g} um would give {volume / gap**3:.2g} vertices in {volume:.3g} um^3; make it larger, or "
-            "check the surface's unit (unit= or --unit)"
+            f"a spacing of {gap:g} um would give {volume / gap**3:.2g} vertices in {volume:.3g} um^3; make it "
+            "larger, or check the surface's unit (unit= or --unit)"
         )
     points, cells = _tetrahedra(list(surfaces.values()), gap, volume / gap**3)
     owners = np.full(len(cells), -1)
@@ -101,7 +101,7 @@ def _tetrahedra(surfaces: list[Surface], spacing: float, vertices: float) -> tup
     centre, size = points.mean(axis=0), float(np.linalg.norm(np.ptp(points, axis=0)))
     scaled = [Surface((surface.points - centre) / size, surface.triangles) for surface in surfaces]
     firsts = np.cumsum([0, *(len(surface.points) for surface in surfaces)])
-    options = _sizing(scaled, corners := (points - centre) / size, edge := _EDGE * spacing / size) | {
+    options: dict[str, Any] = _sizing(scaled, corners := (points - centre) / size, edge := _EDGE * spacing / size) | {
         "vertices": corners,
         "faces": np.vstack([s.triangles + first for s, first in zip(surfaces, firsts, strict=False)]).astype(np.int32),
         "edge_length_abs": max(edge, 0.2),
@@ -143,9 +143,7 @@ def _inside(surface: Surface, name: str, points: np.ndarray, cells: np.ndarray) 
         where = place(centres[(volumes * is_odd).argmax()])
         warn(f"{name} crosses or holds itself around {where}; all that it encloses was filled once")
     elif abs(error := _area_of(points, cells[turns != 0]) / surface.area - 1) > _AREA_ERROR:
-        warn(
-            f"the mesh's area is {error:+.1%} off that of {name}, which is rough, or has inner walls; check it in ParaView"
-        )
+        warn(f"the mesh's area is {error:+.1%} off that of {name}, which is rough or has inner walls; look at it")
     if abs(error := volumes @ turns / surface.volume - 1) > _VOLUME_ERROR:
         warn(f"the mesh's volume is {error:+.1%} off that of {name}; use a smaller spacing, or clean the surface")
     return turns != 0

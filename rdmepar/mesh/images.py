@@ -93,7 +93,7 @@ def _grid(labels: np.ndarray, boxes: np.ndarray) -> Cutter:
     if len(origins) > limits.memory_bytes() / 4000:
         raise InputError(f"a mesh of about {len(origins):,} vertices is too large to build; give a larger spacing=")
     corners, cells = shapes.grid([1] * labels.ndim, [2] * labels.ndim)
-    numbers = np.ravel_multi_index((origins[:, None] + corners.astype(int)).T, boxes + 1).T  # type: ignore[attr-defined]
+    numbers = np.ravel_multi_index((origins[:, None] + corners.astype(int)).T, boxes + 1).T
     used, numbers = np.unique(numbers, return_inverse=True)
     places = np.column_stack(np.unravel_index(used, boxes + 1))
     walls = np.hstack([places == 0, places == boxes]) @ 2 ** np.arange(2 * labels.ndim)

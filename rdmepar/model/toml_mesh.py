@@ -50,7 +50,9 @@ def mesh_of(document: Table, file: Path | None, unit: str | None) -> Mesh | None
 
 def _built(table: Table, key: str, file: Path | None, unit: str | None) -> Mesh:
     table.allow([key, "spacing", *(["unit"] if key == "surface" else ["voxel", "names", "thickness"])])
-    options = {name: value for name, value in table.entries.items() if name != key} | ({"unit": unit} if unit else {})
+    options: dict[str, Any] = {name: value for name, value in table.entries.items() if name != key} | (
+        {"unit": unit} if unit else {}
+    )
     several = table.table(key) if isinstance(table.get(key), dict) else None
     source = file or ({name: several.file(name) for name in several.entries} if several else table.file(key))
     with table.at(key):

@@ -106,8 +106,8 @@ def check_work(job: Job, fires_each_event: bool) -> None:
     years = job.span * firing_rate(system, system.origin, system.expected_start.round()) / _FIRINGS_IN_A_YEAR
     if years > 1:
         message = (
-            f"with {molecules:.2g} molecules, an exact run would need some {years:,.0f} years of events; give a smaller "
-            "volume (for SBML, volume='1 fL' or --volume), or use method 'split' or 'pde'"
+            f"with {molecules:.2g} molecules, an exact run would need some {years:,.0f} years of events; give a "
+            "smaller volume (for SBML, volume='1 fL' or --volume), or use method 'split' or 'pde'"
         )
         if molecules > _HOPELESS_MOLECULES:
             raise InputError(message)

@@ -1,5 +1,7 @@
 """Two tetrahedra that share a face, in each format that we parse ourselves. Their volumes are 1/6 and 1/3."""
 
+import itertools
+
 POINTS = [(0, 0, 0), (1, 0, 0), (0, 1, 0), (0, 0, 1), (0, 0, -2)]
 CELLS = [(0, 1, 2, 3), (0, 2, 1, 4)]
 
@@ -121,6 +123,21 @@ TETGEN_O2 = TETGEN | {
     ".face": "1 1\n1 1 2 3 5 5 5 4\n",
 }
 
+STL = (
+    "solid cell\n"
+    + "".join(
+        "facet normal 0 0 0\nouter loop\n" + "".join(f"vertex {corner}\n" for corner in face) + "endloop\nendfacet\n"
+        for face in itertools.combinations(["0 0 0", "1 0 0", "0 1 0", "0 0 1"], 3)
+    )
+    + "endsolid cell\n"
+)
+OBJ = "o Cell\nv 0 0 0\nv 1 0 0\nv 0 1 0\nv 0 0 1 0.5\nvn 0 0 1\nf 1/1/1 3//1 2\nf 1 2 -1\nf 1 4 3\nf 2 3 4\n"
+OFF = "OFF\n4 4 0\n0 0 0\n1 0 0\n0 1 0\n0 0 1\n3 0 2 1\n3 0 1 3 255 0 0\n3 0 3 2\n3 1 2 3\n"
+PLY = (
+    "ply\nformat ascii 1.0\nelement vertex 4\nproperty float x\nproperty float y\nproperty float z\nelement face 4\n"
+    "property list uchar int vertex_indices\nend_header\n0 0 0\n1 0 0\n0 1 0\n0 0 1\n3 0 2 1\n3 0 1 3\n3 0 3 2\n3 1 2 3\n"
+)
+SURFACES = {"cell.stl": STL, "cell.obj": OBJ, "cell.off": OFF, "cell.ply": PLY}
 TEXTS = {
     "two.msh": GMSH,
     "two.inp": ABAQUS,

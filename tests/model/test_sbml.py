@@ -1,3 +1,5 @@
+import contextlib
+import zipfile
 from pathlib import Path
 
 import libsbml
@@ -5,6 +7,7 @@ import numpy as np
 import pytest
 
 import rdmepar as rp
+from rdmepar.cli import main
 from tests.support import OUTSIDE, assert_mean, needs_outside, totals
 from validation import dsmts
 
@@ -318,3 +321,72 @@ def test_an_event_may_set_a_boundary_species_to_a_fraction():
         event(model, value=repr(0.4 / AVOGADRO / 8e-15)).getEventAssignment(0).setVariable("A")
 
     assert_mean(totals(rp.read_sbml(write(edit=edit, k=1000, molecules=0)), [1], "B", 100), 200)
+
+
+def archive(*others):
+    with zipfile.ZipFile("model.omex", "w", zipfile.ZIP_DEFLATED) as file:
+        file.write(write(), "models/main.xml")
+        file.writestr(
+            "manifest.xml", '<omexManifest><content location="./models/main.xml" master="true"/></omexManifest>'
+        )
+        for name in others:
+            file.write(write(k=5), name)
+    return "model.omex"
+
+
+def test_an_archive_gives_its_master_model():
+    assert mean_field(rp.read_model(archive("other.xml", "../outside.xml"))) == pytest.approx(1000 / np.e, rel=1e-4)
+    assert not Path("../outside.xml").exists()
+
+
+@pytest.mark.parametrize("source", ["model.xml", "https://example.invalid/model.xml", "../model.xml"])
+def test_submodels_are_flattened(source):
+    write(edit=lambda model: model.setId("part"))
+    document = libsbml.SBMLDocument(libsbml.SBMLNamespaces(3, 1, "comp", 1))
+    document.setPackageRequired("comp", True)
+    set_all(document.getPlugin("comp").createExternalModelDefinition(), Id="outer", Source=source, ModelRef="part")
+    model = set_all(document.createModel(), SubstanceUnits="mole", ExtentUnits="mole")
+    set_all(model.getPlugin("comp").createSubmodel(), Id="one", ModelRef="outer")
+    Path("whole.xml").write_text(libsbml.writeSBMLToString(document))
+    with contextlib.nullcontext() if source == "model.xml" else pytest.raises(rp.InputError, match="beside it"):
+        assert mean_field(rp.read_sbml("whole.xml"), "one__A") == pytest.approx(1000 / np.e, rel=1e-4)
+
+
+def test_faults_in_notes_and_layout_do_not_stop_a_model():
+    text = (
+        Path(write())
+        .read_text()
+        .replace("<listOfComp", "<notes>plain</notes><annotation><a/><a/></annotation><listOfComp")
+    )
+    layout = 'xmlns:layout="http://www.sbml.org/sbml/level3/version1/layout/version1" layout:required="false" level='
+    text = text.replace("level=", layout).replace(
+        "</model>", "<layout:listOfLayouts><layout:layout/></layout:listOfLayouts></model>"
+    )
+    Path("model.xml").write_text(text)
+    assert mean_field(rp.read_sbml("model.xml")) == pytest.approx(1000 / np.e, rel=1e-4)
+
+
+@pytest.mark.parametrize("volume", ["80 fL", 8e-12])
+def test_a_volume_keeps_the_concentrations(volume):
+    model = rp.read_sbml(write("cell * 1e7 * A * A"), volume=volume)
+    assert mean_field(model) / model.mesh.measure == pytest.approx(125 / (1 + 1e7 * 1000 / AVOGADRO / 8e-15), rel=1e-4)
+
+
+def test_too_many_molecules_or_events_lead_to_the_volume(capsys):
+    for molecules in (1e20, 1e15):
+        assert main(["run", write(molecules=molecules), "--t-end", "10"]) == 2 and "--volume" in capsys.readouterr().err
+    assert main(["run", "model.xml", "--t-end", "1", "--volume", "1e-11 fL"]) == 0
+
+
+@pytest.mark.parametrize(
+    ("law", "reversible"), [("cell * (A - 3 * B)", False), ("cell * 2e-7 * tanh((A - 3 * B) / 2e-7)", True)]
+)
+def test_a_signed_law_runs_both_ways(law, reversible):
+    def from_b(model):
+        model.getSpecies("B").setInitialConcentration(1000 / AVOGADRO / 8e-15)
+
+    with pytest.warns(rp.RdmeparWarning, match="noise may be too small"):
+        model = rp.read_sbml(write(law, reversible=reversible, edit=from_b)).copy()
+    assert mean_field(model, time=20) == pytest.approx(1500) and rp.simulate(model, [20], 1).total(
+        "A"
+    ) == pytest.approx(1500, abs=1)

@@ -19,6 +19,17 @@ from rdmepar.mesh.formats.surfaces import add_polygons
 from rdmepar.mesh.raw import SHAPES, RawMesh, group_by
 
 _MOST_TAGS = 1000  # an array with more values than this numbers cells, not regions
+_SMALL_TYPES = {
+    b"unsigned_char": b"vtktypeuint8",
+    b"signed_char": b"vtktypeint8",
+    b"char": b"vtktypeint8",
+    b"unsigned_short": b"vtktypeuint16",
+    b"short": b"vtktypeint16",
+    b"unsigned_int": b"vtktypeuint32",
+    b"unsigned_long": b"vtktypeuint64",
+    b"long": b"vtktypeint64",
+    b"vtkIdType": b"vtktypeint32",
+}
 _CELL_COUNTS = {".vtu": rb"<Piece\s[^>]*?NumberOfCells\s*=\s*[\"']\s*(\d+)", ".vtk": rb"(?i)\nCELL_TYPES[ \t]+(\d+)"}
 
 
@@ -76,9 +87,9 @@ def _plain_vtk(data: bytes) -> bytes:
         return b"\nSCALARS %s unsigned_char %s\nLOOKUP_TABLE default\n%s" % (found[1], found[2], values)
 
     rest = re.sub(rb"\nCOLOR_SCALARS (\S+) (\d) *\n" + (rb"([-+.e\d\s]*\n)" if is_text else b""), as_numbers, rest)
-    rest = (
-        re.sub(rb"(\n[^\n]{1,300} )signed_char( \d)?( *\n)", rb"\1char\2\3", rest) if b" signed_char" in rest else rest
-    )
+    names = _SMALL_TYPES if b"Version 5" in version else {b"signed_char": b"char"}
+    typed = rb"(\n(?:SCALARS \S+|\S+ \d+ \d+) )(%s)(?=( \d)? *\n)" % b"|".join(names)
+    rest = re.sub(typed, lambda found: found[1] + names[found[2]], rest)
     return b"\n".join([version, b"mesh", rest + b"\n" * (not rest.endswith(b"\n"))])
 
 

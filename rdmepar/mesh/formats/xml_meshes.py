@@ -9,7 +9,7 @@ from defusedxml import DefusedXmlException, ElementTree
 
 from rdmepar import limits
 from rdmepar.errors import InputError, located, warn
-from rdmepar.files import read_text
+from rdmepar.files import beside, read_text
 from rdmepar.mesh import topology
 from rdmepar.mesh.formats.scanning import parse_numbers
 from rdmepar.mesh.raw import Labels, RawMesh, group_by, whole_numbers
@@ -68,10 +68,10 @@ def _read_dolfin(mesh: Element, path: Path) -> RawMesh:
     for markers in mesh.iterfind("domains/mesh_value_collection"):
         _add_markers(raw, cells, markers)
     for suffix in ("_physical_region", "_facet_region"):
-        beside = path.with_name(path.stem + suffix + path.suffix)
-        if beside.is_file():
-            with located(beside.name):
-                root = _parse(beside)
+        markers_file = beside(path, path.stem + suffix + path.suffix)
+        if markers_file.is_file():
+            with located(markers_file.name):
+                root = _parse(markers_file)
                 markers = root.find(".//mesh_value_collection")  # type: ignore[assignment]
                 _add_markers(raw, cells, _child(root, "mesh_function") if markers is None else markers)
     return raw
@@ -139,8 +139,8 @@ def _facet_numbering(
     region = np.zeros(len(ordered), int)
     for number, rows in enumerate(regions.values(), 1):
         region[rows] = number
-    beside = np.repeat(region, ordered.shape[1])
-    is_border = (np.bincount(which) == 1) | (np.bincount(which, beside != beside[first][which]) > 0)
+    tags = np.repeat(region, ordered.shape[1])
+    is_border = (np.bincount(which) == 1) | (np.bincount(which, tags != tags[first][which]) > 0)
 
     def loose_rims(rows: np.ndarray) -> int:
         rims = topology.faces(every[first[rows]], every.shape[1] - 1)[1]

@@ -78,8 +78,9 @@ class Importer:
                 self._add_reaction(reaction, law)
         if signed := list(self.model.scope.signed):
             warn(
-                f"the laws of {len(signed)} reactions, such as {signed[0]!r}, may turn negative, or cannot be split into two "
-                "directions. They run forward when positive and backward when negative, so their noise may be too small"
+                f"the laws of {len(signed)} reactions, such as {signed[0]!r}, may turn negative, or cannot be split "
+                "into two directions. They run forward when positive and backward when negative, so their noise may "
+                "be too small"
             )
         for event in self._sbml.getListOfEvents():
             with located(f"event {event.getId()!r}"):
