@@ -57,9 +57,21 @@ def dendrite():
     np.savetxt(HERE / "dendrite.swc", samples, "%d %d %.3f %.3f %.3f %.3f %d", header="index type x y z radius parent")
 
 
+def spine():
+    """Only the skin of a head of radius 0.4 um, on a neck of 0.15 um, on a piece of shaft; as STL."""
+    shapes = gmsh.model.occ
+    parts = [shapes.addCylinder(0, 0, 0, 0, 0, 1.4, 0.15), shapes.addSphere(0, 0, 1.4, 0.4)]
+    shapes.fuse([(3, shapes.addCylinder(-1, 0, 0, 2, 0, 0, 0.45))], [(3, part) for part in parts])
+    shapes.synchronize()
+    for option, value in {"MeshSizeMin": 0.1, "MeshSizeMax": 0.1, "Binary": 1}.items():
+        gmsh.option.setNumber(f"Mesh.{option}", value)
+    gmsh.model.mesh.generate(2)
+    gmsh.write(str(HERE / "spine.stl"))
+
+
 if __name__ == "__main__":
     gmsh.initialize(readConfigFiles=False)
     gmsh.option.setNumber("General.Terminal", 0)
-    for make in (line, ball, rod, dendrite):
+    for make in (line, ball, rod, dendrite, spine):
         make()
     gmsh.finalize()

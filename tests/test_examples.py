@@ -34,7 +34,9 @@ def test_all_are_listed_and_tested(capsys):
     assert listed == {name.removeprefix("test_") for name in globals() if name.startswith("test_")} - {
         "all_are_listed_and_tested"
     }
-    assert len(listed) == len([path for path in (ROOT / "examples").rglob("[a-z]*.*") if path.suffix != ".pyc"])
+    assert len(listed) == len(
+        [path for path in (ROOT / "examples").rglob("[a-z]*.*") if path.suffix not in (".pyc", ".xml")]
+    )
 
 
 def test_binding():
@@ -62,6 +64,10 @@ def test_dendrite():
 
 def test_calcium_wave():
     assert numbers_from("calcium_wave")[1] == pytest.approx([0.724], abs=0.005)  # as the equations have it
+
+
+def test_spine():
+    assert numbers_from("spine")[0] == pytest.approx([0.5], rel=0.05)
 
 
 def test_frap():

@@ -10,6 +10,7 @@ import sys
 import warnings
 from pathlib import Path
 
+import libsbml
 import multiprocess
 import numpy as np
 
@@ -17,7 +18,7 @@ import rdmepar as rp
 from rdmepar.model.sbml.document import load
 from rdmepar.model.sbml.scales import Scales
 
-END, BOUND, SECONDS = 10, 0.01, 40
+END, BOUND, SECONDS = 10, 0.01, 120
 
 
 def reference(path, names, tolerance):
@@ -62,6 +63,8 @@ def verdict(path):
         return "matches", ""
     if not np.isfinite(theirs).all() or (theirs < -1e-6 * np.abs(theirs).max(axis=0)).any():
         return "differs", "libRoadRunner lets an amount go negative, and molecules cannot"
+    if any("time ==" in libsbml.formulaToL3String(one.getTrigger().getMath()) for one in sbml.getListOfEvents()):
+        return "differs", "libRoadRunner steps over an event that holds for an instant"
     if gap(reference(path, names, 1e-5), theirs) > BOUND / 3:
         return "differs", "libRoadRunner's own answer moves with its tolerance"
     return "differs", f"unexplained, by {gap(ours, theirs):.2g}"

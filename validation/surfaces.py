@@ -34,7 +34,8 @@ if __name__ == "__main__":
         seconds, mode = time.perf_counter() - began, quality.diffusion_errors(mesh.whole, 3)
         volume, area = mesh.measure / surface.volume - 1, mesh.regions["boundary"].measure / surface.area - 1
         print(
-            f"{make.__name__}: {len(mesh.points):,} vertices in {seconds:.0f} s; volume {volume:+.1%}, area {area:+.1%}, diffusion {max(mode, key=abs):+.1%}",
+            f"{make.__name__}: {len(mesh.points):,} vertices in {seconds:.0f} s; "
+            f"volume {volume:+.1%}, area {area:+.1%}, diffusion {max(mode, key=abs):+.1%}",
             flush=True,
         )
         is_sound &= abs(volume) < 0.02 and abs(area) < 0.03 and not quality.diagnostics(mesh, mode)

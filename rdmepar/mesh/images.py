@@ -12,13 +12,16 @@ from rdmepar import limits, units
 from rdmepar.errors import InputError, located, quote, require, warn
 from rdmepar.files import as_path, check_readable
 from rdmepar.mesh import elements, shapes
-from rdmepar.mesh.cutting import Cutter
+from rdmepar.mesh.cutting import Cutter, Level
 from rdmepar.mesh.raw import RawMesh, group_by
 
 _BLUR = 1.0  # voxels
 _MOST_LABELS = 255
 _FLAT = 0.15  # of a whole cell of the grid: one that lies in the surface and is flatter is left out
 _VOLUME_ERROR = 0.03
+_GOOD_ENOUGH = 0.015  # in volume; past it, the labels are swollen or shrunk and cut again
+_DAMPING = 0.6  # few voxels have a level near zero, so a shift moves more volume than their number suggests
+_MOST_SHIFT = 0.3  # of a level, which changes by about 1 across a membrane
 
 
 def meshed(given: Any, voxel: Any, names: Mapping[int, str], spacing: Any) -> tuple[RawMesh, str]:
@@ -39,14 +42,11 @@ def meshed(given: Any, voxel: Any, names: Mapping[int, str], spacing: Any) -> tu
     ).T
     labels, steps = labels[tuple(map(slice, low, high))], np.array(sides)
     gaps = steps if spacing is None else np.full(labels.ndim, units.positive(spacing, units.LENGTH, "spacing"))
-    cutter = _grid(labels, np.maximum(np.round(labels.shape * steps / gaps), 1).astype(int))
-    _share_out(cutter, labels, present[np.argsort(voxels)])
+    cutter, errors = _fitted(labels, np.maximum(np.round(labels.shape * steps / gaps), 1).astype(int), present, voxels)
     used, cells = np.unique(cutter.cells, return_inverse=True)
     raw = RawMesh(np.pad((cutter.points[used] + low) * steps, [(0, 0), (0, 3 - labels.ndim)]))
     cells, groups = shapes.oriented(raw.points, cells.reshape(cutter.cells.shape)), group_by(cutter.tags)
-    measures = elements.measures(raw.points, cells)
-    for label, count in zip(present, voxels, strict=True):
-        error = measures[groups.get(str(label), [])].sum() / (count * steps.prod()) - 1
+    for label, error in zip(present, errors, strict=True):
         if abs(error) > _VOLUME_ERROR:
             warn(
                 f"label {label} is {error:+.0%} off its volume in the mesh, as it is thin for its voxels or the spacing"
@@ -107,21 +107,43 @@ def _smoothed(mask: np.ndarray) -> np.ndarray:
     return 2 * once - blur(once)
 
 
-def _share_out(cutter: Cutter, labels: np.ndarray, order: np.ndarray) -> None:
-    def level(values: np.ndarray) -> Any:
-        return lambda points: ndimage.map_coordinates(values, points.T - 0.5, float, order=1, mode="nearest")
+def _measures(cutter: Cutter) -> np.ndarray:
+    return elements.measures(np.pad(cutter.points, [(0, 0), (0, 3 - cutter.points.shape[1])]), cutter.cells)
 
-    def measures() -> np.ndarray:
-        return elements.measures(np.pad(cutter.points, [(0, 0), (0, 3 - labels.ndim)]), cutter.cells)
 
-    whole, rest = measures().max(), _smoothed(labels != 0)
-    is_inside, is_on = cutter.cut(level(rest - 0.5))
-    cutter.keep(is_inside & ~(is_on & (measures() < _FLAT * whole)))
+def _fitted(
+    labels: np.ndarray, boxes: np.ndarray, present: np.ndarray, voxels: np.ndarray
+) -> tuple[Cutter, np.ndarray]:
+    """And the error in each label's volume. Flat facets shave a curved body, which a second cut makes up for."""
+    swelling = np.ones(1 + len(present))
+    for _ in range(3):
+        cutter = _grid(labels, boxes)
+        _share_out(cutter, labels, present[np.argsort(voxels)], dict(zip([0, *present], swelling, strict=True)))
+        volumes = np.bincount(np.searchsorted(present, cutter.tags), _measures(cutter), len(present))
+        if np.abs(volumes / voxels - 1).max() < _GOOD_ENOUGH:
+            break
+        swelling *= np.append(voxels.sum() / volumes.sum(), voxels / np.maximum(volumes, 1)) ** _DAMPING
+    return cutter, volumes / voxels - 1
+
+
+def _level(values: np.ndarray, swelling: float, at_stake: np.ndarray) -> Level:
+    """Shifted, so that `swelling` times as many of the values `at_stake` are above zero."""
+    voxels_per_shift = np.maximum(_MOST_SHIFT - np.abs(at_stake), 0).sum() / _MOST_SHIFT**2
+    shift = (swelling - 1) * np.count_nonzero(at_stake > 0) / max(voxels_per_shift, 1)
+    values = values + np.clip(shift, -_MOST_SHIFT, _MOST_SHIFT)
+    return lambda points: ndimage.map_coordinates(values, points.T - 0.5, float, order=1, mode="nearest")
+
+
+def _share_out(cutter: Cutter, labels: np.ndarray, order: np.ndarray, swelling: Mapping[int, float]) -> None:
+    """`swelling` is by label, with 0 for all together."""
+    whole, rest = _measures(cutter).max(), _smoothed(labels != 0)
+    is_inside, is_on = cutter.cut(_level(rest - 0.5, swelling[0], rest - 0.5))
+    cutter.keep(is_inside & ~(is_on & (_measures(cutter) < _FLAT * whole)))
     if not len(cutter.cells):
         raise InputError("what is labelled is too thin for this spacing, or for its voxels; nothing is left of it")
     for label in order[:-1]:
         own = _smoothed(labels == label)
         rest -= own
-        is_inside = cutter.cut(level(own - rest))[0]
+        is_inside = cutter.cut(_level(own - rest, swelling[label], (own - rest)[own + rest > 0.5]))[0]
         cutter.tags[is_inside & (cutter.tags == 0)] = label
     cutter.tags[cutter.tags == 0] = order[-1]

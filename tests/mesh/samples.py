@@ -135,7 +135,8 @@ OBJ = "o Cell\nv 0 0 0\nv 1 0 0\nv 0 1 0\nv 0 0 1 0.5\nvn 0 0 1\nf 1/1/1 3//1 2\
 OFF = "OFF\n4 4 0\n0 0 0\n1 0 0\n0 1 0\n0 0 1\n3 0 2 1\n3 0 1 3 255 0 0\n3 0 3 2\n3 1 2 3\n"
 PLY = (
     "ply\nformat ascii 1.0\nelement vertex 4\nproperty float x\nproperty float y\nproperty float z\nelement face 4\n"
-    "property list uchar int vertex_indices\nend_header\n0 0 0\n1 0 0\n0 1 0\n0 0 1\n3 0 2 1\n3 0 1 3\n3 0 3 2\n3 1 2 3\n"
+    "property list uchar int vertex_indices\nend_header\n"
+    "0 0 0\n1 0 0\n0 1 0\n0 0 1\n3 0 2 1\n3 0 1 3\n3 0 3 2\n3 1 2 3\n"
 )
 SURFACES = {"cell.stl": STL, "cell.obj": OBJ, "cell.off": OFF, "cell.ply": PLY}
 TEXTS = {

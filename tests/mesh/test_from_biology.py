@@ -27,7 +27,7 @@ def assert_sound(mesh):
 
 
 def test_nested_surfaces_become_regions_from_the_command_line():
-    outer, inner = pyvista.Sphere(1e-6), pyvista.Sphere(4e-7, (2e-7, 0, 0))
+    outer, inner = pyvista.Sphere(radius=1e-6), pyvista.Sphere(radius=4e-7, center=(2e-7, 0, 0))
     outer.save("cytosol.stl"), inner.save("nucleus.vtp")
     assert main(["mesh", "nucleus.vtp", "cytosol.stl", "--unit", "m", "--spacing", "0.3", "-o", "cell.vtu"]) == 0
     mesh = rp.read_mesh("cell.vtu")

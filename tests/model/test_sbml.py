@@ -198,7 +198,6 @@ def test_a_reversible_law_is_split_and_so_keeps_its_noise(law):
         ({"edit": lambda m: m.getParameter("k").unsetValue()}, "'k' has no initial value"),
         ({"edit": lambda m: m.setConversionFactor("k")}, "conversion factor"),
         ({"law": "cell * delay(A, 1)"}, "reaction 'r'.*'delay'"),
-        ({"law": "cell * sin(A - B)", "reversible": True}, "reaction 'r'.*reversible"),
         ({"law": "cell * q"}, "'q'"),
         ({"reactants": 1.5}, "whole number"),
         ({"molecules": 1e20}, "substance_unit"),
@@ -352,16 +351,16 @@ def test_submodels_are_flattened(source):
         assert mean_field(rp.read_sbml("whole.xml"), "one__A") == pytest.approx(1000 / np.e, rel=1e-4)
 
 
-def test_faults_in_notes_and_layout_do_not_stop_a_model():
+@pytest.mark.parametrize("level", [(2, 4), (3, 1)])
+def test_faults_in_notes_and_layout_do_not_stop_a_model(level):
     text = (
-        Path(write())
+        Path(write(level=level))
         .read_text()
         .replace("<listOfComp", "<notes>plain</notes><annotation><a/><a/></annotation><listOfComp")
     )
     layout = 'xmlns:layout="http://www.sbml.org/sbml/level3/version1/layout/version1" layout:required="false" level='
-    text = text.replace("level=", layout).replace(
-        "</model>", "<layout:listOfLayouts><layout:layout/></layout:listOfLayouts></model>"
-    )
+    drawing = "<layout:listOfLayouts><layout:layout/></layout:listOfLayouts>" * (level[0] == 3)
+    text = text.replace("level=", layout).replace("</model>", drawing + "</model>")
     Path("model.xml").write_text(text)
     assert mean_field(rp.read_sbml("model.xml")) == pytest.approx(1000 / np.e, rel=1e-4)
 

@@ -25,6 +25,7 @@ _SMALL_TYPES = {
     b"char": b"vtktypeint8",
     b"unsigned_short": b"vtktypeuint16",
     b"short": b"vtktypeint16",
+    b"int": b"vtktypeint32",
     b"unsigned_int": b"vtktypeuint32",
     b"unsigned_long": b"vtktypeuint64",
     b"long": b"vtktypeint64",
@@ -64,11 +65,9 @@ def _tidied(path: Path) -> Iterator[Path]:
     if suffix not in (".vtk", ".ply", ".mesh", ".vtu"):
         yield path
         return
-    data = path.read_bytes()
-    if not re.search(
-        r"(?im)^[ \t]*(format )?binary(_|\s*$)|encoding=\"raw\"",
-        decode(data[:1000]) + (suffix == ".vtu") * data.decode("latin-1"),
-    ):
+    data = path.read_bytes().removeprefix(codecs.BOM_UTF8)
+    is_binary = re.search(r"(?im)^[ \t]*(format )?binary(_|\s*$)", decode(data[:1000])) or b'encoding="raw"' in data
+    if not is_binary:
         data = re.sub(r'encoding="(?!base64)[^"]*"', "", decode(data), count=1).lstrip().encode()
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "mesh" + suffix).write_bytes(_plain_vtk(data) if suffix == ".vtk" else data)
@@ -77,7 +76,7 @@ def _tidied(path: Path) -> Iterator[Path]:
 
 def _plain_vtk(data: bytes) -> bytes:
     """VTK 9 writes small whole numbers as colours, or as a type of its own. Gmsh leaves out the last line's end."""
-    version, _, rest = data.removeprefix(codecs.BOM_UTF8).split(b"\n", 2)
+    version, _, rest = data.split(b"\n", 2)
     is_text = rest.lstrip()[:5].upper() == b"ASCII"
 
     def as_numbers(found: re.Match) -> bytes:
