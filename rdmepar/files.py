@@ -4,14 +4,20 @@ import codecs
 import glob
 import os
 import secrets
-from collections.abc import Iterator
-from contextlib import contextmanager
+import shutil
+import tempfile
+import time
+import weakref
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import IO, ClassVar
 
 from rdmepar.errors import InputError, SimulationError, quote
 
 PathLike = str | os.PathLike[str]
 
+_PATIENCE = (0.0, 0.05, 0.2, 0.5, 1.0)  # s between tries; a virus scanner holds a new file for a moment
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -103,9 +109,57 @@ def replacing(path: Path) -> Iterator[Path]:
             yield temporary
             with temporary.open("rb+") as written:
                 os.fsync(written.fileno())
-            temporary.replace(path)
+            _put_in_place(temporary, path)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+class HeldFile:
+    """Open for reading for as long as it lives, and readable even once its name is another file's."""
+
+    _all: ClassVar[weakref.WeakSet["HeldFile"]] = weakref.WeakSet()
+
+    def __init__(self, path: Path) -> None:
+        self._hold(path.open("rb"))
+        self._all.add(self)
+
+    def _hold(self, file: IO[bytes]) -> None:
+        self.file, self.close = file, weakref.finalize(self, file.close)
+
+    @classmethod
+    def let_go_of(cls, path: Path) -> None:
+        """Those who hold it go on with a copy."""
+        for held in list(cls._all):
+            if not held.file.closed and os.path.samestat(os.fstat(held.file.fileno()), path.stat()):
+                copy = tempfile.TemporaryFile()  # noqa: SIM115
+                held.file.seek(0)
+                shutil.copyfileobj(held.file, copy)
+                held.close()
+                held._hold(copy)
+
+
+def _once_free(path: Path, action: Callable[[], object]) -> bool:
+    """Windows neither replaces nor deletes a file that is open. False if it stays so."""
+    for pause in _PATIENCE:
+        try:
+            action()
+            return True
+        except PermissionError:
+            with suppress(FileNotFoundError):
+                HeldFile.let_go_of(path)
+            time.sleep(pause)
+    return False
+
+
+def _put_in_place(temporary: Path, path: Path) -> None:
+    if not _once_free(path, lambda: temporary.replace(path)):
+        kept = temporary.rename(path.with_stem(f"{path.stem}-{secrets.token_hex(2)}"))
+        raise SimulationError(f"{path} is protected, or open in another program; the new file is {kept}")
+
+
+def remove(path: Path) -> None:
+    if not _once_free(path, path.unlink):
+        raise SimulationError(f"{path} is protected, or open in another program; close it, or choose another output")
 
 
 def remove_leftovers(path: Path) -> None:

@@ -1,6 +1,6 @@
 """Limits on input, well above real use. Past one, the refusal is quick."""
 
-import os
+from rdmepar import machine
 
 MODEL_FILE_BYTES = 64 * 2**20
 MESH_FILE_BYTES = 16 * 2**30
@@ -22,8 +22,5 @@ COUNT = 2.0**53  # counts are held in doubles, which are exact up to here
 
 
 def memory_bytes() -> int:
-    """What one result or one set of tables may take: half of this machine's memory."""
-    try:
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 2
-    except (AttributeError, ValueError, OSError):
-        return 4 * 2**30
+    """What one result or one set of tables may take: half of this job's memory."""
+    return machine.available_bytes() // 2

@@ -19,6 +19,7 @@ from rdmepar.results.fields import Fields
 from rdmepar.results.io import reading, saving
 from rdmepar.results.result import Result
 from rdmepar.run import checkpoint, stopwatch
+from rdmepar.run.claim import claimed
 from rdmepar.run.diagnostics import check_work, diagnostics
 from rdmepar.run.job import Job, check_memory, check_seed, check_times, prepare
 from rdmepar.run.monitor import Ending, Monitor
@@ -186,7 +187,7 @@ def run_to_file(
     job: Job, labels: Labels, file: Path, resume: bool, interval: float, progress: Progress | None
 ) -> Result:
     fingerprint, folder = labels.fingerprint, checkpoint.folder_for(file)
-    with checkpoint.claimed(file):
+    with claimed(file):
         if resume and (file.exists() or folder.exists()):
             remove_leftovers(file)
         if resume and (earlier := finished_result(file, fingerprint)):

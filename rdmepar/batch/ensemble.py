@@ -23,6 +23,7 @@ from rdmepar.model.model import Model
 from rdmepar.progress import Progress, shown
 from rdmepar.results.result import Result
 from rdmepar.run import checkpoint
+from rdmepar.run.claim import claimed
 from rdmepar.run.diagnostics import check_work, diagnostics
 from rdmepar.run.interruption import Interruption
 from rdmepar.run.job import check_memory, check_seed, check_times
@@ -95,7 +96,7 @@ def ensemble(
     batch = _Batch(FromSeed(plan, many.fetch if many else None, goes_on), cases, count, master, folder, many)
     with ExitStack() as stack:
         if folder:
-            stack.enter_context(checkpoint.claimed(folder.path / INDEX))
+            stack.enter_context(claimed(folder.path / INDEX))
             batch.take_up_folder(folder)
             stack.callback(folder.write_index, batch.runs)
             stack.enter_context(batch.interruption.catching())
@@ -178,7 +179,7 @@ class _Batch:
             with suppress(InputError):  # the run itself will report it
                 self._plan.method.warm_up(tasks.job_for(self._plan, self.runs[waiting[0]].case))
         with open_workers(self._plan, workers, executor, len(waiting)) as team:
-            chunks = self._chunks(waiting, team.size)
+            chunks = self._chunks(waiting, team)
             order: list[_Chunk] = []  # results are taken in this order, so that sums do not depend on the workers
             arrived: dict[_Chunk, Any] = {}
             finished = len(self.runs) - len(waiting)
@@ -197,12 +198,12 @@ class _Batch:
                     progress(f"{finished:,} of {len(self.runs):,} runs", finished / len(self.runs))
                 self.interruption.deliver()
 
-    def _chunks(self, waiting: list[int], workers: int) -> Iterator[_Chunk]:
+    def _chunks(self, waiting: list[int], team: Workers) -> Iterator[_Chunk]:
         """Quick runs go many to a task; how quick they are is seen from those that are done."""
         position = 0
         while position < len(waiting):
             first = self.runs[waiting[position]]
-            job, fair_share = tasks.job_for(self._plan, first.case), -(-len(waiting) // workers)
+            job, fair_share = tasks.job_for(self._plan, first.case), -(-len(waiting) // team.size)
             earlier = self.runs[waiting[position] - first.number : waiting[position] - max(first.number - 8, 0)]
             timed = [run.seconds for run in earlier if run.seconds]
             together = self._plan.method.best_batch(job)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from rdmepar.batch.runs import INDEX, Run, index_rows
 from rdmepar.errors import InputError
-from rdmepar.files import check_writable, replacing
+from rdmepar.files import check_writable, remove, replacing
 from rdmepar.results.io.table import write_table
 from rdmepar.run.checkpoint import check_same
 
@@ -59,7 +59,7 @@ class Folder:
                 check_same(stored, fingerprints.get(identity, {"mesh or sweep": ""}), self.path)
         if self._overwrite:
             for old in self.path.glob(_RUN_FILES):
-                old.unlink()
+                remove(old)
             for old in self.path.glob(_RUN_FILES + ".checkpoint"):
                 shutil.rmtree(old)
         with replacing(self.path / _NOTE) as temporary:

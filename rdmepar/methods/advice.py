@@ -1,9 +1,9 @@
 """A word to the user whose exact run is heading for many minutes, if `split` would be far faster."""
 
 import math
-import time
 
 from rdmepar.errors import warn
+from rdmepar.run import stopwatch
 from rdmepar.run.job import Job
 from rdmepar.solvers.chemistry import firing_rate
 from rdmepar.solvers.trajectory import Trajectory
@@ -21,10 +21,10 @@ class Advice:
 
     def __call__(self) -> None:
         firings = self._path.solver.firings
-        self._since = self._since or ((time.thread_time(), firings) if firings else None)
+        self._since = self._since or ((stopwatch.busy(), firings) if firings else None)
         if self._since and firings - self._since[1] >= self._next_look:
             self._next_look *= 4
-            self._look((time.thread_time() - self._since[0]) / (firings - self._since[1]))
+            self._look((stopwatch.busy() - self._since[0]) / (firings - self._since[1]))
 
     def _look(self, seconds_per_firing: float) -> None:
         system, now, state = self._job.system, self._path.solver.time, self._path.state()

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from rdmepar import limits, units
+from rdmepar.machine import available_cores
 from rdmepar.methods.serial import Serial
 from rdmepar.run.job import Job
 from rdmepar.solvers.interface import Solver
 from rdmepar.solvers.split.solver import SplitSolver
-from rdmepar.workers.base import available_cores
 
 
 @dataclass

@@ -21,7 +21,7 @@ from typing import Any
 
 import numpy as np
 
-from rdmepar.errors import InputError, SimulationError
+from rdmepar.errors import InputError
 from rdmepar.files import replacing, write_errors
 from rdmepar.results.fields import Fields
 from rdmepar.run.interruption import Interruption
@@ -161,27 +161,3 @@ class Checkpoint(Monitor, Fields):
     def recall(self, name: str) -> dict[str, np.ndarray] | None:
         path = self._folder / f"{name}.npz"
         return _load(path) if path.exists() else None
-
-
-@contextmanager
-def claimed(output: Path) -> Iterator[None]:
-    """Keep a second job from writing the same output. The system frees the claim if this one is killed."""
-    try:
-        import fcntl
-    except ImportError:
-        yield
-        return
-    path = output.with_name(f".{output.name}.lock")
-    with write_errors(path):
-        file = path.open("w")
-    with file:
-        try:
-            fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except (BlockingIOError, PermissionError):
-            raise SimulationError(f"another job is writing {output}; wait for it, or choose another output") from None
-        except OSError:
-            pass  # a file system without locks
-        try:
-            yield
-        finally:
-            path.unlink(missing_ok=True)

@@ -4,7 +4,8 @@ from concurrent.futures import Executor
 from typing import Any
 
 from rdmepar import limits, units
-from rdmepar.workers.base import Inline, Workers, available_cores
+from rdmepar.machine import available_cores
+from rdmepar.workers.base import Inline, Workers
 
 
 def open_workers(shared: Any, count: int | None, executor: Executor | None, tasks: int) -> Workers:

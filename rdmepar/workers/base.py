@@ -1,6 +1,5 @@
 """What all kinds of workers have in common."""
 
-import os
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, Self
 
@@ -18,19 +17,6 @@ class Task(NamedTuple):
 
 
 Outcome = tuple[Any, Any]  # a tag, and the task's value or its exception
-
-
-def available_cores() -> int:
-    """The cores that this job was given, which on a cluster is fewer than the machine has."""
-    counts = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
-    counts += [int(v) for name in ("SLURM_CPUS_PER_TASK", "NSLOTS") if (v := os.environ.get(name, "")).isdecimal()]
-    try:
-        with open("/sys/fs/cgroup/cpu.max") as file:
-            quota, period = file.read().split()
-        counts.append(-(-int(quota) // int(period)))
-    except (OSError, ValueError):
-        pass  # no quota
-    return max(1, min(counts))
 
 
 def attempt(function: Callable[..., Any], shared: Any, args: tuple) -> Any:

@@ -4,17 +4,21 @@ The first tasks carry the shared data, and a worker keeps it. A task that lands 
 """
 
 import concurrent.futures as futures
+import math
 import pickle
+import time
 import uuid
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
-from rdmepar.errors import InputError, SimulationError, quote, require
+from rdmepar.errors import InputError, SimulationError, quote, require, warn
+from rdmepar.machine import available_cores
 from rdmepar.threads import one_blas_thread
-from rdmepar.workers.base import Outcome, Task, Workers, attempt, available_cores, died_every_time
+from rdmepar.workers.base import Outcome, Task, Workers, attempt, died_every_time
 
 CONNECT_SECONDS = 10
+_RECOUNT_SECONDS = 0.5  # under a batch queue, workers come and go during a run
 _KEPT = 4
 _received: dict[str, Any] = {}
 
@@ -49,6 +53,7 @@ class OnExecutor(Workers):
             raise InputError(f"executor must be a concurrent.futures executor, not {quote(executor)}")
         self._executor: Any = executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
         self.size = size or max(1, _size_of(self._executor))
+        self._recount_at = math.inf if size else time.monotonic() + _RECOUNT_SECONDS
         self._token, self._parcel = uuid.uuid4().hex, pickle.dumps(shared, pickle.HIGHEST_PROTOCOL)
         self._running: dict[futures.Future, Task] = {}
         self._sent = self.parcels_sent = 0
@@ -69,6 +74,10 @@ class OnExecutor(Workers):
         self._running[future] = task
 
     def collect(self, wait: bool) -> list[Outcome]:
+        if time.monotonic() > self._recount_at:
+            with suppress(OSError):  # a lost scheduler shows in the tasks
+                self.size = max(1, _size_of(self._executor))
+            self._recount_at = time.monotonic() + _RECOUNT_SECONDS
         outcomes = []
         for future in futures.wait(self._running, 0.1 if wait else 0, futures.FIRST_COMPLETED).done:
             task = self._running.pop(future)
@@ -107,7 +116,7 @@ def connect(scheduler: str | None) -> Iterator[futures.Executor | None]:
             ) from None
         with client:
             try:
-                client.wait_for_workers(1, timeout=60)
+                client.wait_for_workers(1, timeout=CONNECT_SECONDS)
             except TimeoutError:
-                raise InputError(f"the scheduler has no workers; start some with `dask worker {scheduler}`") from None
+                warn(f"the scheduler has no workers yet, so the run waits; start some with `dask worker {scheduler}`")
             yield client.get_executor(pure=False)

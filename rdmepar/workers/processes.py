@@ -1,5 +1,6 @@
 """Local worker processes that survive the death of any of them. `multiprocess.Pool` would hang instead."""
 
+import functools
 import os
 import pickle
 import signal
@@ -15,27 +16,41 @@ from typing import Any
 import multiprocess
 from multiprocess.connection import wait as wait_for
 
-from rdmepar.threads import one_blas_thread
+from rdmepar.threads import one_blas_thread, one_blas_thread_in_children
 from rdmepar.workers.base import MOST_ATTEMPTS, Outcome, Task, Workers, attempt, died_every_time
 
 # A fork inherits the system and the compiled kernels. Elsewhere than on Linux it is not safe.
 START_METHOD = "fork" if sys.platform == "linux" else "spawn"
+_MOST_HANDLES = 60 if sys.platform == "win32" else 2**20  # in one wait
 
 
-def _serve(connection: Any, shared: Any, parent: int) -> None:
+def _serve(connection: Any, inherited: list[Any]) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what Ctrl-C does
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    threading.Thread(target=_die_with, args=(parent,), daemon=True).start()
-    with one_blas_thread(), suppress(EOFError, OSError, KeyboardInterrupt):
+    threading.Thread(target=_die_with_parent, daemon=True).start()
+    with suppress(EOFError, OSError, KeyboardInterrupt):
+        shared = inherited[0] if inherited else pickle.loads(connection.recv_bytes())
         while True:
             function, args = pickle.loads(connection.recv_bytes())
-            connection.send_bytes(pickle.dumps(attempt(function, shared, args), pickle.HIGHEST_PROTOCOL))
+            with one_blas_thread():
+                outcome = attempt(function, shared, args)
+            connection.send_bytes(pickle.dumps(outcome, pickle.HIGHEST_PROTOCOL))
 
 
-def _die_with(parent: int) -> None:
-    while os.getppid() == parent:
-        time.sleep(0.1)
+def _die_with_parent() -> None:
+    multiprocess.parent_process().join()
     os._exit(1)
+
+
+def _ready(connections: list[Any], seconds: float) -> list[Any]:
+    if len(connections) <= _MOST_HANDLES:
+        return wait_for(connections, seconds)
+    deadline, groups = time.monotonic() + seconds, range(0, len(connections), _MOST_HANDLES)
+    while True:
+        ready = [one for first in groups for one in wait_for(connections[first : first + _MOST_HANDLES], 0)]
+        if ready or time.monotonic() >= deadline:
+            return ready
+        time.sleep(0.002)
 
 
 @contextmanager
@@ -55,10 +70,18 @@ class _Worker:
     connection: Any
     task: Task | None = None
     attempts: int = 0
+    sender: threading.Thread | None = None
+
+    def send(self, *messages: bytes) -> None:
+        with suppress(OSError):  # a dead worker is found, and replaced, by `collect`
+            for message in messages:
+                self.connection.send_bytes(message)
 
     def stop(self) -> None:
         self.process.kill()
         self.process.join()
+        if self.sender:
+            self.sender.join()
         self.connection.close()
 
 
@@ -72,15 +95,24 @@ class Processes(Workers):
         return sum(worker.task is not None for worker in self._workers) < self.size
 
     def submit(self, task: Task, attempts: int = 0) -> None:
-        worker = next((worker for worker in self._workers if worker.task is None), None) or self._start()
+        message = pickle.dumps((task.function, task.args), pickle.HIGHEST_PROTOCOL)
+        idle = next((worker for worker in self._workers if worker.task is None), None)
+        worker = idle or self._start()
         worker.task, worker.attempts = task, attempts + 1
-        with suppress(OSError):  # a dead worker is found, and replaced, by `collect`
-            worker.connection.send_bytes(pickle.dumps((task.function, task.args), pickle.HIGHEST_PROTOCOL))
+        if idle or START_METHOD == "fork":
+            worker.send(message)
+        else:  # it reads nothing until it has started, and the next worker must not wait for that
+            worker.sender = threading.Thread(target=worker.send, args=(self._parcel, message), daemon=True)
+            worker.sender.start()
+
+    @functools.cached_property
+    def _parcel(self) -> bytes:
+        return pickle.dumps(self._shared, pickle.HIGHEST_PROTOCOL)
 
     def collect(self, wait: bool) -> list[Outcome]:
         busy = {worker.connection: worker for worker in self._workers if worker.task}
         outcomes = []
-        for connection in wait_for(list(busy), 0.1 if wait else 0):
+        for connection in _ready(list(busy), 0.1 if wait else 0):
             worker = busy[connection]
             task, worker.task = worker.task, None
             assert task is not None
@@ -102,8 +134,9 @@ class Processes(Workers):
     def _start(self) -> _Worker:
         context = multiprocess.get_context(START_METHOD)
         ours, theirs = context.Pipe()
-        process = context.Process(target=_serve, args=(theirs, self._shared, os.getpid()), daemon=True)
-        with _main_hidden():
+        inherited = [self._shared] if START_METHOD == "fork" else []
+        process = context.Process(target=_serve, args=(theirs, inherited), daemon=True)
+        with _main_hidden(), one_blas_thread_in_children():
             process.start()
         theirs.close()
         self._workers.append(_Worker(process, ours))

@@ -6,6 +6,7 @@ import socket
 import subprocess
 import sys
 import threading
+import time
 from pathlib import Path
 
 import distributed
@@ -15,7 +16,7 @@ import pytest
 
 import rdmepar as rp
 from rdmepar.cli import main
-from rdmepar.workers import open_workers
+from rdmepar.workers import open_workers, processes
 from rdmepar.workers.base import Task
 from tests.support import BINDING_TOML, ROOT, assert_same, binding, run_script, wait_until
 
@@ -48,13 +49,13 @@ def scheduler(tmp_path_factory):
         "stderr": subprocess.DEVNULL,
         "start_new_session": True,
     }
-    processes = [subprocess.Popen([TOOLS / "dask", *command], **options) for command in commands]
+    started = [subprocess.Popen([TOOLS / "dask", *command], **options) for command in commands]
     try:
         with distributed.Client(address, timeout=120, set_as_default=False) as client:
             client.wait_for_workers(2, timeout=120)
             yield address, client
     finally:
-        for process in processes:
+        for process in started:
             os.killpg(process.pid, signal.SIGKILL)
             process.wait()
 
@@ -180,3 +181,98 @@ print(rp.ensemble(model, [0], 3, 1, 2).total("D").sum())
 def test_an_interactive_prompt_with_no_script_at_all():
     source = f"{PREAMBLE}print(rp.simulate(binding(), [1], 1, rp.Parareal(3, 2, 0)).convergence.status)"
     assert subprocess.run([sys.executable], input=source, capture_output=True, text=True).stdout == "exact\n"
+
+
+class OnArrival:
+    """Large shared data that calls a function in the process that unpickles it."""
+
+    def __init__(self, *call):
+        self.call = call
+
+    def __reduce__(self):
+        return tuple, ([_Call(self.call), bytes(2**22)],)
+
+
+class _Call:
+    def __init__(self, call):
+        self.call = call
+
+    def __reduce__(self):
+        return self.call[0], self.call[1:]
+
+
+def test_spawned_workers_start_side_by_side(monkeypatch):
+    """Each can finish starting only once all three have begun to."""
+    monkeypatch.setattr(processes, "START_METHOD", "spawn")
+    meet = "import os, time\nopen(str(os.getpid()), 'w').close()\nwhile len(os.listdir()) < 3: time.sleep(0.01)"
+    with open_workers(OnArrival(exec, meet, {}), 3, None, 3) as workers:
+        found = outcomes(workers, [Task(i, getattr, ("none", bytes(2**22))) for i in range(3)])
+    assert list(map(len, found.values())) == [2**22] * 3
+
+
+def test_a_spawned_worker_that_dies_as_it_starts(monkeypatch):
+    monkeypatch.setattr(processes, "START_METHOD", "spawn")
+    with open_workers(OnArrival(os._exit, 1), 2, None, 2) as workers:
+        assert "died each time" in str(outcomes(workers, [Task(0, max, (bytes(2**22),))])[0])
+
+
+def test_spawned_workers_are_told_to_limit_accelerate(monkeypatch):
+    monkeypatch.setattr(processes, "START_METHOD", "spawn")
+    monkeypatch.delenv("VECLIB_MAXIMUM_THREADS", raising=False)
+    with open_workers("VECLIB_MAXIMUM_THREADS", 2, None, 2) as workers:
+        assert outcomes(workers, [Task(0, os.getenv, ())]) == {0: "1"} and "VECLIB_MAXIMUM_THREADS" not in os.environ
+
+
+@pytest.mark.parametrize("start_method", ["fork", "spawn"])
+def test_workers_die_with_their_parent(start_method):
+    script = f"""{PREAMBLE}
+import time
+from rdmepar.workers import base, processes
+processes.START_METHOD = {start_method!r}
+pool = processes.Processes(600, 3)
+for i in range(3):
+    pool.submit(base.Task(i, time.sleep, ()))
+print(flush=True)
+time.sleep(600)
+"""
+    with subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE) as parent:
+        parent.stdout.readline()
+        children = psutil.Process(parent.pid).children()
+        parent.kill()
+
+    def is_gone(child):
+        try:
+            return child.status() == psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return True
+
+    assert len(children) >= 3
+    wait_until(lambda: all(map(is_gone, children)))
+
+
+def test_more_workers_than_one_wait_takes(monkeypatch):
+    def limited(connections, seconds, wait=processes.wait_for):
+        assert len(connections) <= 2
+        return wait(connections, seconds)
+
+    monkeypatch.setattr(processes, "_MOST_HANDLES", 2)
+    monkeypatch.setattr(processes, "wait_for", limited)
+    with open_workers(0, 5, None, 5) as workers:
+        assert outcomes(workers, [Task(i, max, (i,)) for i in range(9)]) == {i: i for i in range(9)}
+
+
+def where_it_ran(seconds):
+    time.sleep(seconds)
+    return distributed.get_worker().address
+
+
+def test_dask_workers_that_come_late_get_work():
+    local = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0", "processes": False}
+    with (
+        distributed.LocalCluster(n_workers=0, threads_per_worker=1, **local) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+        open_workers(0.2, None, client, 100) as workers,
+    ):
+        cluster.scale(3)
+        wait_until(lambda: workers.collect(wait=True) or workers.size == 3)
+        assert len(set(outcomes(workers, [Task(i, where_it_ran, ()) for i in range(9)]).values())) == 3

@@ -1,6 +1,5 @@
 """The iteration  v[k, n+1] = F(v[k-1, n]) + G(v[k, n]) - G(v[k-1, n]),  pipelined."""
 
-import time
 from collections import defaultdict
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,6 +8,7 @@ import numpy as np
 
 from rdmepar.methods.parareal.convergence import EXACT, Convergence, StoppingRule, distance
 from rdmepar.methods.parareal.schedule import Schedule
+from rdmepar.run import stopwatch
 from rdmepar.workers.base import Task, Workers
 
 States = list[np.ndarray]
@@ -131,7 +131,7 @@ class Iteration:
             self.exact.append(found)
 
     def _advance_iterate(self, k: int, n: int) -> None:
-        problem, start, began = self._problem, self._iterates[k][n], time.thread_time()
+        problem, start, began = self._problem, self._iterates[k][n], stopwatch.busy()
         if self._is_unchanged(k, n):
             coarse, end = self._coarse[k - 1][n], self._fine[k][n].end
         elif k == 0:
@@ -140,7 +140,7 @@ class Iteration:
             end = problem.correct(self._fine[k][n].end, coarse := problem.coarse(n, start), self._coarse[k - 1][n])
         self._coarse[k].append(coarse)
         self._iterates[k].append(end)
-        self._coarse_seconds[k][n] = time.thread_time() - began
+        self._coarse_seconds[k][n] = stopwatch.busy() - began
         self._schedule.finish_coarse(k)
 
     def _judge(self, k: int, history: Convergence) -> bool:

@@ -14,6 +14,7 @@ from rdmepar.methods.parareal.iteration import Fine, Iteration, Problem, SliceNa
 from rdmepar.methods.parareal.mismatch import Mismatch
 from rdmepar.methods.parareal.serial_cost import serial_seconds
 from rdmepar.methods.ssa import Ssa
+from rdmepar.run import stopwatch
 from rdmepar.run.job import Job, check_memory, digest
 from rdmepar.run.monitor import Ending, Monitor
 from rdmepar.solvers.clock.solver import ClockSolver
@@ -63,7 +64,7 @@ class Slices:
 
 
 def run_slice(slices: Slices, n: int, state: np.ndarray) -> Fine:
-    began, path, times = time.thread_time(), slices.path(), slices.job.times
+    began, path, times = stopwatch.busy(), slices.path(), slices.job.times
     start, stop = slices.boundaries[n : n + 2].tolist()
     times = times[np.searchsorted(times, start, "right") if n else 0 : np.searchsorted(times, stop, "right")]
     averaged_from = stop - slices.average * (stop - start)
@@ -78,8 +79,8 @@ def run_slice(slices: Slices, n: int, state: np.ndarray) -> Fine:
             path.advance(stop)
             last, end = path.state(), clock.average().ravel()
     except InputError as error:
-        return Fine(state, time.thread_time() - began, failure=error)
-    return Fine(end, time.thread_time() - began, SliceOutput(frames, last, path.solver.firings))
+        return Fine(state, stopwatch.busy() - began, failure=error)
+    return Fine(end, stopwatch.busy() - began, SliceOutput(frames, last, path.solver.firings))
 
 
 def _file_of(name: SliceName) -> str:

@@ -61,7 +61,7 @@ def _unpacked(archive: Path, folder: Path) -> Path:
             if sum(one.file_size for one in members) > limits.MODEL_FILE_BYTES:
                 raise InputError("the archive's models are over the limit of 64 MB; unpack the one that you need")
             paths = {one.filename: Path(file.extract(one, folder)) for one in members}
-    except (zipfile.BadZipFile, zlib.error, OSError, EOFError, RuntimeError) as error:
+    except (zipfile.BadZipFile, zlib.error, OSError, EOFError, RuntimeError, ValueError) as error:
         raise InputError(f"this is not a whole .omex archive ({error}); download it again") from None
     models = {name: path for name, path in paths.items() if re.search(r"<(\w+:)?sbml\b", decode(path.read_bytes()))}
     entries = re.findall(

@@ -1,27 +1,26 @@
 """Reading the native file."""
 
 import json
-import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 
 from rdmepar.errors import InputError, located
-from rdmepar.files import check_readable
+from rdmepar.files import HeldFile, check_readable
 from rdmepar.mesh import stored
 from rdmepar.results.data import FinalState, Home
 from rdmepar.results.fields import ArrayFields, Fields
 
 
 @contextmanager
-def _opened(source: BinaryIO, path: Path) -> Iterator:
+def _opened(source: HeldFile, path: Path) -> Iterator:
     import h5py
 
     try:
-        with located(path), h5py.File(source, "r") as file:
+        with located(path), h5py.File(source.file, "r") as file:
             yield file
     except InputError:
         raise
@@ -34,9 +33,8 @@ def _opened(source: BinaryIO, path: Path) -> Iterator:
 class _FileFields(Fields):
     """Reads on demand. It holds the file open, so it goes on working if the file is renamed or replaced."""
 
-    def __init__(self, source: BinaryIO, path: Path, names: list[str], shape: tuple[int, int]) -> None:
+    def __init__(self, source: HeldFile, path: Path, names: list[str], shape: tuple[int, int]) -> None:
         self._source, self._path, self._names, self._shape = source, path, names, shape
-        weakref.finalize(self, source.close)
 
     def __reduce__(self) -> tuple:
         """An open file cannot be pickled, and its name may be another's by then."""
@@ -70,7 +68,7 @@ def read_parts(where: Path) -> dict[str, Any]:
         check_readable(where, 2**62)
         if where.suffix in (".pvd", ".csv", ".toml", ".msh"):
             raise InputError("only a .vtkhdf file holds a whole result; name the one that the run wrote")
-    source = where.open("rb")
+    source = HeldFile(where)
     try:
         with _opened(source, where) as file:
             own, grid = file["rdmepar"], file["VTKHDF"]

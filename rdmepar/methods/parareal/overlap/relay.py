@@ -66,7 +66,6 @@ class Relay:
 
     def run(self, workers: Workers) -> None:
         """Until all slices are accepted, or speculation is given up; `front` then says how far it came."""
-        ahead = 1 if workers.size == 1 else _SLICES_AHEAD * workers.size
         while self.front < self._slices:
             self._course.tick()
             if self._awaited is None and not self._decide():
@@ -74,6 +73,7 @@ class Relay:
             if self._awaited in self._done and not self._has_refused:
                 self._accept()
                 continue
+            ahead = 1 if workers.size == 1 else _SLICES_AHEAD * workers.size
             last = min(self.front + ahead, self._slices)
             while workers.has_room and (task := self._next_task(last)):
                 self._launched.add(task.tag)  # type: ignore[arg-type]

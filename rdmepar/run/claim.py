@@ -1,0 +1,28 @@
+"""Keeping a second job from writing the same output."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from rdmepar.errors import SimulationError
+from rdmepar.files import write_errors
+
+
+@contextmanager
+def claimed(output: Path) -> Iterator[None]:
+    """The system frees the claim if this job is killed, and forked workers do not hold it."""
+    from fasteners import InterProcessLock
+
+    path = output.with_name(f".{output.name}.lock")
+    lock = InterProcessLock(path)
+    with write_errors(path), suppress(threading.ThreadError):  # a file system without locks
+        if not lock.acquire(blocking=False):
+            raise SimulationError(f"another job is writing {output}; wait for it, or choose another output")
+    try:
+        yield
+    finally:
+        with suppress(OSError):  # Windows deletes no file that is open, and there it stays
+            path.unlink()
+        if lock.acquired:
+            lock.release()
