@@ -20,6 +20,7 @@ lint: .venv/installed-dev
 	$(BIN)/lint-imports
 
 docs: .venv/installed-dev
+	$(BIN)/python -m docs.make_api
 	$(BIN)/mkdocs build --strict --quiet
 
 wheel: .venv/installed-dev

@@ -8,16 +8,10 @@ markdown_extensions:
   - tables
 plugins:
   - search
-  - mkdocstrings:
-      handlers:
-        python:
-          options:
-            show_root_heading: true
-            show_root_full_path: false
-            show_source: false
-            members_order: source
+exclude_docs: "*.py*"
 nav:
   - Tutorial: index.md
+  - gallery.md
   - meshes.md
   - models.md
   - methods.md
@@ -29,5 +23,7 @@ nav:
   - performance.md
   - formats.md
   - api.md
+  - glossary.md
+  - references.md
   - migrating.md
   - architecture.md

@@ -18,12 +18,28 @@ def read_model(path: PathLike, mesh: PathLike | None = None, unit: str | None = 
         path: The model.
         mesh: A mesh file to use in place of the one that the model names.
         unit: The unit of the mesh file, in place of the one that the model states.
+
+    Returns:
+        A `Model`, with its mesh. The table ``[run]`` is for the command line, and is not used.
+
+    Example:
+        >>> from pathlib import Path
+        >>> _ = Path("model.toml").write_text("species.A.initial = 100")
+        >>> list(rp.read_model("model.toml").species)
+        ['A']
     """
     return model_of(open_document(as_path(path), methods.METHODS), None if mesh is None else as_path(mesh), unit)
 
 
 def load_result(path: PathLike) -> Result:
-    """Read a ``.vtkhdf`` file that rdmepar wrote. The frames of a large one are read when they are asked for."""
+    """Read a ``.vtkhdf`` file that rdmepar wrote. The frames of a large one are read when they are asked for.
+
+    Args:
+        path: The file, from this release or any earlier one.
+
+    Returns:
+        A `Result`.
+    """
     parts = read_parts(as_path(path))
     with located(path):
         check_choice("method", parts["method"], tuple(methods.METHODS))

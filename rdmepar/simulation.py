@@ -64,6 +64,18 @@ def simulate(
         checkpoint_every: Wall time between checkpoints.
         progress: Called often, with what is being done and the share of it that is. By default a long run shows a
             bar in a terminal or a notebook; False hides it.
+
+    Returns:
+        A `Result`.
+
+    Example:
+        >>> model = rp.Model(rp.Mesh.line("10 um", 21))
+        >>> model.add_species("A", diffusion="1 um^2/s", initial=1000)
+        >>> model.add_reaction("A -> 0", rate="1 /s")
+        >>> rp.simulate(model, [0, 1, 2], seed=1)["A"].shape
+        (3, 21)
+        >>> rp.simulate(model, [0, 1, 2], method="pde").total("A").round()
+        array([1000.,  368.,  135.])
     """
     chosen, moments = methods.resolve(method), check_times(times)
     interval = units.convert(checkpoint_every, units.TIME, "checkpoint_every")
@@ -107,6 +119,7 @@ class Labels:
 
     def __init__(self, model: Model, job: Job, method: Method) -> None:
         self._model, self._job, self._described = model, job, model.describe()
+        self._event_times = job.event_times()
         self.method, self.fingerprint = method, job.fingerprint(model, method.name, method.options())
 
     def _homes(self) -> dict[str, Home]:
@@ -149,6 +162,8 @@ class Labels:
             stats={} if ending is None else ending.stats,
             convergence=ending and ending.convergence,
             partial=ending is None,
+            event_times=self._event_times,
+            trigger_times=list(ending.trigger_times) if ending else [],
         )
 
 

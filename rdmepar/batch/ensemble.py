@@ -77,6 +77,19 @@ def ensemble(
         overwrite: Delete the runs that `output` holds.
         checkpoint_every: Wall time between the checkpoints of a long run.
         progress: As for `simulate`.
+
+    Returns:
+        An `Ensemble`.
+
+    Example:
+        >>> model = rp.Model(rp.Mesh.line("10 um", 21))
+        >>> model.add_species("A", diffusion="1 um^2/s", initial=1000)
+        >>> model.add_reaction("A -> 0", rate="1 /s")
+        >>> runs = rp.ensemble(model, [0, 1], runs=100, seed=1)
+        >>> runs.total("A").shape
+        (100, 2)
+        >>> bool(abs(runs.mean("A")[-1] - 368) < 6)  # four standard errors
+        True
     """
     chosen, its_workers, its_executor = methods.resolve(method).for_ensemble()
     count, (earlier, goes_on) = units.whole(runs, "runs", 1, limits.RUNS), given_once(start, continue_from)
@@ -130,7 +143,7 @@ class _Batch:
         self._plan, self._cases, self._seed, self._folder = plan, cases, seed, folder
         self.interruption, self._again = Interruption(), again
         self._fetch: Fetcher = FromFolder(folder.path.resolve()) if folder else self._again
-        self._fingerprints, field_bytes = {}, 0
+        self._fingerprints, self._event_times, field_bytes = {}, {}, 0
         for index, case in enumerate(cases):
             with located(case) if len(cases) > 1 else ExitStack():
                 job = tasks.job_for(plan, index)
@@ -140,6 +153,7 @@ class _Batch:
             check_memory(readout.frame_bytes * len(plan.times), "run it alone, with output=")
             field_bytes += 2 * readout.frame_bytes * len(plan.times)
             self._fingerprints[case.identity] = job.fingerprint(case.model, plan.method.name, plan.method.options())
+            self._event_times[index] = job.event_times()
             check_work(job, plan.method.fires_each_event)
             found = diagnostics(case.model, job.system, plan.times[-1], plan.method.is_stochastic)
             doubts += [(case.mesh_name, diagnostic) for diagnostic in found]
@@ -264,6 +278,7 @@ class _Batch:
             self.runs,
             self._fetch,
             self._moments,
+            self._event_times,
         )
         if len(self._errors) == len(self.runs) and self._folder is None:
             raise self._errors[0]

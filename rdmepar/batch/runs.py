@@ -3,13 +3,13 @@
 import csv
 import tempfile
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
 
-from rdmepar import units
+from rdmepar import notebook, units
 from rdmepar.errors import InputError, located, quote, unknown, warn
 from rdmepar.files import PathLike, as_path, read_text
 from rdmepar.loading import load_result
@@ -102,6 +102,7 @@ class Ensemble:
     runs: list[Run]
     fetch: Fetcher
     moments: dict[int, Moments]  # by case, of the fields; may be missing
+    event_times: dict[int, list[float]] = field(default_factory=dict)  # by case
 
     def __len__(self) -> int:
         return len(self.runs)
@@ -127,7 +128,15 @@ class Ensemble:
         return [run for run in self.runs if run.totals is None]
 
     def select(self, mesh: str | None = None, /, **parameters: Any) -> "Ensemble":
-        """The runs on one mesh, given by its name, and with these values of swept parameters."""
+        """The runs on one mesh, given by its name, and with these values of swept parameters.
+
+        Args:
+            mesh: The name of its file.
+            **parameters: Values by name, with or without units.
+
+        Returns:
+            An `Ensemble` of those runs.
+        """
         wanted = {name: units.parse(value).value for name, value in parameters.items()}
         for name in wanted.keys() - self.runs[0].parameters.keys():
             raise unknown("swept parameter", name, self.runs[0].parameters)
@@ -143,6 +152,10 @@ class Ensemble:
     def total(self, name: str, region: Any = None) -> np.ndarray:
         """(run, time). The rows of failed runs are NaN. For a region that was not in ``regions=``, each run is read
         from its file or run again.
+
+        Args:
+            name: A species or a rule.
+            region: A region or its name; by default everywhere.
         """
         if isinstance(region, str | int) and regional_name(name, str(region)) in self.names:
             return self.total(regional_name(name, str(region)))
@@ -155,7 +168,11 @@ class Ensemble:
         return values if name in self.fractional or self.failures else values.astype(np.int64)
 
     def firings(self, name: str) -> Any:
-        """(run, time) for a counted reaction; (forward, back) for ``<->``."""
+        """(run, time) for a counted reaction; (forward, back) for ``<->``.
+
+        Args:
+            name: That of a reaction with ``counted=True``.
+        """
         ways = [
             self.total(column) for column in (firings_name(name), firings_name(f"{name}, back")) if column in self.names
         ]
@@ -164,15 +181,34 @@ class Ensemble:
         return tuple(ways) if len(ways) > 1 else ways[0]
 
     def mean(self, name: str, *, by_subvolume: bool = False) -> np.ndarray:
-        """Over the runs: (time,) for the total, or (time, subvolume)."""
+        """Over the runs: (time,) for the total, or (time, subvolume).
+
+        Args:
+            name: A species or a rule.
+            by_subvolume: Whether to give it for each subvolume, and not for the total.
+        """
         return self._field_moments(name)[0] if by_subvolume else self._finished_totals(name).mean(axis=0)
 
     def std(self, name: str, *, by_subvolume: bool = False) -> np.ndarray:
-        """The sample standard deviation, shaped as `mean`."""
+        """The sample standard deviation, shaped as `mean`.
+
+        Args:
+            name: A species or a rule.
+            by_subvolume: Whether to give it for each subvolume, and not for the total.
+        """
         return self._field_moments(name)[1] if by_subvolume else self._finished_totals(name).std(axis=0, ddof=1)
 
     def quantile(self, name: str, q: Any, *, by_subvolume: bool = False) -> np.ndarray:
-        """Exact quantiles. By subvolume, every run is read from its file, or run again, into a scratch file."""
+        """Exact quantiles. By subvolume, every run is read from its file, or run again, into a scratch file.
+
+        Args:
+            name: A species or a rule.
+            q: A share from 0 to 1, or several.
+            by_subvolume: Whether to give it for each subvolume, and not for the total.
+
+        Returns:
+            Shaped as `mean`, after an axis for `q` if there are several.
+        """
         if not np.all((np.asarray(q) >= 0) & (np.asarray(q) <= 1)):
             raise InputError(f"q must be from 0 to 1, not {quote(q)}")
         if not by_subvolume:
@@ -186,7 +222,16 @@ class Ensemble:
             return np.stack([np.quantile(stacked[:, frame], q, axis=0) for frame in range(len(self.times))], axis=-2)
 
     def plot(self, species: Any = None, *, path: PathLike | None = None, ax: Any = None) -> Any:
-        """Mean totals over time by mesh and parameter set, in the band of 90% of the runs, or among them if few."""
+        """Mean totals over time by mesh and parameter set, in the band of 90% of the runs, or among them if few.
+
+        Args:
+            species: A name, or several; by default the first ten.
+            path: A .png, .svg, .pdf or .jpg file to save it in.
+            ax: The matplotlib axes to draw in; by default new ones.
+
+        Returns:
+            The matplotlib axes.
+        """
         from rdmepar.results.plots import charts
 
         plain = [name for name in self.names if " " not in name]
@@ -199,7 +244,11 @@ class Ensemble:
             part = replace(self, runs=[other for other in self.runs if other.case == case])
             for name, by_case in totals.items():
                 by_case[f"{label} ({case})" if label in by_case else label] = part._finished_totals(name)
-        return charts.ensemble_totals(self.times, totals, path, ax)
+        events = sorted({time for case in cases for time in self.event_times.get(case, [])})
+        return charts.ensemble_totals(self.times, totals, events, path, ax)
+
+    def _repr_html_(self) -> str:
+        return notebook.card(repr(self), (lambda ax: self.plot(ax=ax)) if len(self) > len(self.failures) else None)
 
     def __repr__(self) -> str:
         cases, seconds = len({run.case for run in self.runs}), sum(run.seconds for run in self.runs)
@@ -236,7 +285,14 @@ class Ensemble:
 
 
 def load_ensemble(folder: PathLike) -> Ensemble:
-    """Read the folder that a batch wrote."""
+    """Read the folder that a batch wrote.
+
+    Args:
+        folder: What `ensemble` was given as ``output``.
+
+    Returns:
+        An `Ensemble`. Runs that have not finished are among its `failures`.
+    """
     where = as_path(folder)
     with located(where / INDEX):
         header, *rows = csv.reader(read_text(where / INDEX, 2**40).splitlines(keepends=True))
@@ -246,15 +302,16 @@ def load_ensemble(folder: PathLike) -> Ensemble:
             raise InputError(
                 "this is not an index as rdmepar writes it; run the batch with --resume to mend it"
             ) from None
-    result = None
+    result, event_times = None, {}
     for run in runs:
         if run.status in (DONE, NOT_CONVERGED):
             result = load_result(where / run.file)
             run.totals, run.fingerprint = result.totals, result.fingerprint
+            event_times[run.case] = result.event_times
     if result is None:
         raise InputError(f"no run in {where} has finished; carry on with --resume")
     names = result.names, result.fractional, result.recorded
-    return Ensemble(result.times, *names, None, runs, FromFolder(where.resolve()), {})
+    return Ensemble(result.times, *names, None, runs, FromFolder(where.resolve()), {}, event_times)
 
 
 def index_rows(runs: list[Run]) -> tuple[list[str], Iterator[list[object]]]:

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from rdmepar import limits, units
+from rdmepar import limits, notebook, units
 from rdmepar.errors import InputError, quote, unknown, warn
 from rdmepar.files import PathLike, as_path
-from rdmepar.mesh import assemble, cracks, elements, positions, shapes, topology
+from rdmepar.mesh import assemble, cracks, elements, positions, shapes, sketch, topology
 from rdmepar.mesh.geometry import Geometry, Layer, wrapped
 from rdmepar.mesh.raw import SHAPES, RawMesh
 from rdmepar.mesh.region import KINDS, Region, Regions
@@ -28,6 +28,12 @@ class Mesh:
         regions: Regions by name. ``"boundary"`` is always there.
         repairs: What was changed in reading the mesh.
         source: The name of the file that it came from, if any.
+
+    Example:
+        >>> mesh = rp.Mesh.box((2, 1, 1), (5, 3, 3))
+        >>> left = mesh.add_region("left", lambda x, y, z: x < 1)
+        >>> len(mesh.points), round(left.measure, 6), round(mesh.regions["boundary"].measure, 6)
+        (45, 1.0, 10.0)
     """
 
     def __init__(self, geometry: Geometry, source: str = "") -> None:
@@ -74,20 +80,39 @@ class Mesh:
         return topology.components(len(self.points), self.cells if links is None else np.transpose(links.nonzero()))[0]
 
     def jump_rates(self, region: RegionLike | None = None) -> sp.csr_matrix:
-        """``[i, j]`` is the rate at which one molecule jumps from i to j at D = 1 um^2/s, within `region` if given."""
+        """``[i, j]`` is the rate at which one molecule jumps from i to j at D = 1 um^2/s, within `region` if given.
+
+        Args:
+            region: A region or its name; by default the whole mesh.
+
+        Returns:
+            A sparse matrix, in jumps per second.
+        """
         part = self.region(region)
         rates = part.conductances().copy()
         rates.data /= np.repeat(part.sizes, np.diff(rates.indptr))
         return rates
 
     def region(self, which: RegionLike | None) -> Region:
-        """The region of that name or number; the whole mesh for None."""
+        """The region of that name or number; the whole mesh for None.
+
+        Args:
+            which: A name, a number, a `Region` of this mesh, or None.
+        """
         if which is None:
             return self.whole
         return self.whole._checked(which) if isinstance(which, Region) else self.regions[str(which)]
 
     def add_region(self, name: str, region: RegionLike | Callable[..., Any]) -> Region:
-        """Name a region, or the cells whose centres satisfy a predicate, for use in models and output."""
+        """Name a region, or the cells whose centres satisfy a predicate, for use in models and output.
+
+        Args:
+            name: A new name.
+            region: A `Region`, or a function of the arrays x, y and z that is true inside.
+
+        Returns:
+            The region.
+        """
         if not isinstance(name, str) or not name or not name.isprintable():
             raise InputError(f"a region's name must be a line of text, not {quote(name)}")
         if name in self.regions:
@@ -99,11 +124,23 @@ class Mesh:
         return found
 
     def where(self, predicate: Callable[..., Any]) -> Region:
-        """The cells whose centres satisfy `predicate(x, y, z)`."""
+        """The cells whose centres satisfy `predicate(x, y, z)`.
+
+        Args:
+            predicate: A function of the arrays x, y and z, in um.
+
+        Returns:
+            A region with no name; see `add_region`.
+        """
         return self.whole.where(predicate)
 
     def interface(self, first: RegionLike, second: RegionLike) -> Region:
-        """The surface where two volumes meet."""
+        """The surface where two volumes meet.
+
+        Args:
+            first: A region, or its name.
+            second: Likewise.
+        """
         return self.region(first).interface(self.region(second))
 
     def wall(self) -> Region:
@@ -111,7 +148,14 @@ class Mesh:
         return Region(self.geometry, self.geometry.layer("wall"), self.whole.mask)
 
     def subvolumes(self, which: Sequence[int] | np.ndarray | Callable[..., Any]) -> Region:
-        """Whole subvolumes, by their indices or by a predicate on their vertices."""
+        """Whole subvolumes, by their indices or by a predicate on their vertices.
+
+        Args:
+            which: A list of indices, or a function of the arrays x, y and z.
+
+        Returns:
+            A region, which has no surface.
+        """
         chosen = np.atleast_1d(positions.select(which, self.points) if callable(which) else _array(which, "subvolumes"))
         if chosen.dtype == bool and chosen.shape == (len(self.points),):
             chosen = np.flatnonzero(chosen)
@@ -120,7 +164,11 @@ class Mesh:
         return Region(self.geometry, self.geometry.cells, np.isin(self.cells, chosen))
 
     def nearest(self, position: Sequence[float]) -> int:
-        """The index of the subvolume whose vertex is nearest to a position, in um."""
+        """The index of the subvolume whose vertex is nearest to a position, in um.
+
+        Args:
+            position: One to three coordinates.
+        """
         place = _array(position, "a position").ravel()[:3]
         return int(np.linalg.norm(self.points - np.pad(place, (0, 3 - len(place))), axis=1).argmin())
 
@@ -129,7 +177,11 @@ class Mesh:
         return " x ".join(f"{side:.4g}" for side in np.ptp(self.points, axis=0)) + " um"
 
     def save(self, path: PathLike) -> None:
-        """Write a ``.vtu`` file, which `read_mesh` and ParaView read with its regions."""
+        """Write a ``.vtu`` file, which `read_mesh` and ParaView read with its regions.
+
+        Args:
+            path: It must end in .vtu. A file of that name is replaced.
+        """
         from rdmepar.mesh import vtu
 
         vtu.save(self, as_path(path))
@@ -143,6 +195,21 @@ class Mesh:
             if part
         ]
         return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        rows = [
+            (name, KINDS[part.dimension], f"{part.measure:.4g} um^{part.dimension}", f"{len(part.vertices):,}")
+            for name, part in self.regions.items()
+            if part
+        ]
+        faces = self.whole.boundary().cells if self.dimension == 3 else self.cells
+        faces = faces[self.geometry.drawn(faces)]
+        is_drawn = self.dimension and 0 < len(faces) <= sketch.MOST_FACES
+        return notebook.card(
+            "\n".join([repr(self).partition("\n")[0], *self.repairs]),
+            (lambda ax: sketch.draw(ax, self.points, faces)) if is_drawn else None,
+            [notebook.table(["region", "kind", "size", "subvolumes"], rows)],
+        )
 
     @classmethod
     def from_raw(
@@ -264,6 +331,12 @@ class Mesh:
         """`n` evenly spaced subvolumes from x = 0 to `length`. The two at the ends are half as large as the rest.
 
         If it is `periodic`, all are alike, and the one at 0 is also that at `length`.
+
+        Args:
+            length: In um, unless it has a unit.
+            n: The number of subvolumes.
+            cross_section: Default 1 um^2.
+            periodic: Whether the ends are joined.
         """
         return cls.box([length], [n], cross_section=cross_section, periodic=periodic)
 
@@ -273,7 +346,12 @@ class Mesh:
     ) -> "Mesh":
         """A grid from the origin to `size`, with `shape` vertices along each axis. A single number serves all axes.
 
-        `periodic` names the axes that wrap round, as "xy" does; True is all of them.
+        Args:
+            size: The length along each of one to three axes, in um unless it has a unit.
+            shape: The number of vertices along each.
+            cross_section: For one dimension. Default 1 um^2.
+            thickness: For two dimensions. Default 1 um.
+            periodic: The axes that wrap round, such as "xy"; True for all.
         """
         given = [list(v) if isinstance(v, list | tuple | np.ndarray) else None for v in (size, shape)]
         axes = len(given[0] or given[1] or "xyz")
@@ -296,7 +374,12 @@ class Mesh:
 
     @classmethod
     def ball(cls, radius: Any, spacing: Any) -> "Mesh":
-        """A ball around the origin, with vertices about `spacing` apart."""
+        """A ball around the origin, with vertices about `spacing` apart.
+
+        Args:
+            radius: In um, unless it has a unit.
+            spacing: Likewise.
+        """
         size, gap = units.positive(radius, units.LENGTH, "radius"), units.positive(spacing, units.LENGTH, "spacing")
         if gap > size:
             raise InputError(f"a spacing of {gap:g} um does not fit a ball of radius {size:g} um; make it smaller")

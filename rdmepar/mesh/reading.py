@@ -20,6 +20,14 @@ def read_mesh(
         cross_section: For a 1-D mesh. Default 1 um^2.
         thickness: For a 2-D mesh. Default 1 um.
         merge: Whether vertices in the same place become one. Either way, a warning says so.
+
+    Returns:
+        A `Mesh`, in um.
+
+    Example:
+        >>> rp.Mesh.line(500, 11).save("axon.vtu")
+        >>> rp.read_mesh("axon.vtu").extent()
+        '500 x 0 x 0 um'
     """
     from rdmepar.mesh.formats import read_raw
 

@@ -64,7 +64,11 @@ class Region:
         return bool(self.mask[self.members].all())
 
     def where(self, predicate: Callable[..., Any]) -> "Region":
-        """The cells, or facets, of this region whose centres satisfy `predicate(x, y, z)`."""
+        """The cells, or facets, of this region whose centres satisfy `predicate(x, y, z)`.
+
+        Args:
+            predicate: A function of the arrays x, y and z, in um.
+        """
         chosen = np.zeros(len(self.mask), bool)
         if self:
             points, cells, _ = self.geometry.unwrapped(self.cells)
@@ -78,7 +82,11 @@ class Region:
         return Region(self.geometry, self.geometry.facets, self.sides() == 1)
 
     def interface(self, other: "Region") -> "Region":
-        """The surface where this volume meets another. If one lies within the other, the surface of the inner one."""
+        """The surface where this volume meets another. If one lies within the other, the surface of the inner one.
+
+        Args:
+            other: Another volume of the same mesh.
+        """
         inner, outer = (self, other) if other - self else (other, self)
         return inner.boundary() & (outer - inner).boundary()
 

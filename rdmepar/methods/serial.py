@@ -43,6 +43,8 @@ def follow(
     """From `point` to the end. `pack` makes what a checkpoint holds of the solver's memory."""
     solver, readout, earlier_firings = path.solver, job.system.readout, point.firings
     path.start(point.time, point.state, point.memory)
+    if kept := monitor.recall("triggers"):
+        path.trigger_times = [time for time in kept["times"].tolist() if time <= point.time]
     states: list[np.ndarray] = []
 
     def flush() -> None:
@@ -53,6 +55,8 @@ def follow(
 
     def restart_point() -> Restart | None:
         flush()
+        if path.trigger_times:
+            monitor.keep("triggers", {"times": path.trigger_times})
         found = path.restart_point()
         return found and found._replace(memory=pack(found.memory), firings=found.firings + earlier_firings)
 
@@ -73,4 +77,4 @@ def follow(
         flush()
         solver.on_progress = lambda: None  # or the circle would hold the solver's memory until the collector comes
     stats = {"events": solver.firings + earlier_firings, **solver.facts()}
-    return Ending(path.output(), stats)
+    return Ending(path.output(), stats, None, tuple(path.trigger_times))

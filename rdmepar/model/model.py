@@ -5,7 +5,7 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-from rdmepar import units
+from rdmepar import notebook, units
 from rdmepar.errors import InputError, check_choice, quote
 from rdmepar.mesh.mesh import Mesh
 from rdmepar.model import declared, placement
@@ -26,6 +26,14 @@ class Model(Names, Molecules, Reactions, Events):
         volume: In place of a mesh: the size of one well-mixed volume. Default 1 um^3, which is 1 fL.
         area: With `volume`: the area of its membrane, which is the region "boundary"; or a mapping from names to areas.
         encounters: "corrected" raises second-order rates in each subvolume by what a fine mesh loses of them.
+
+    Example:
+        >>> model = rp.Model(volume="1 fL")
+        >>> model.add_parameter("k", "3 /min")
+        >>> model.add_species("A", initial="1 uM")
+        >>> model.add_reaction("A -> 0", rate="k")
+        >>> model.parameters
+        {'k': 0.05}
     """
 
     def __init__(
@@ -45,11 +53,24 @@ class Model(Names, Molecules, Reactions, Events):
         return dict(self.scope.values)
 
     def set_parameter(self, name: str, value: Any) -> None:
-        """Give a parameter a new value. All that depends on it follows."""
+        """Give a parameter a new value. All that depends on it follows.
+
+        Args:
+            name: A parameter that has been declared.
+            value: As for `add_parameter`. A bare number is in um, s and molecules.
+        """
         self.__dict__.update(self.copy(parameters={name: value}).__dict__)
 
     def copy(self, *, mesh: Mesh | None = None, parameters: Mapping[str, Any] | None = None) -> "Model":
-        """The same model, on another mesh with the same region names, or with other values of its parameters."""
+        """The same model, on another mesh with the same region names, or with other values of its parameters.
+
+        Args:
+            mesh: The new mesh; by default the same.
+            parameters: New values, by name.
+
+        Returns:
+            A new model. Later changes to either leave the other alone.
+        """
         if not isinstance(parameters, Mapping | None) or not isinstance(mesh, Mesh | None):
             raise InputError("mesh must be a Mesh, and parameters must map names to values")
         changed = dict(parameters or {})
@@ -99,3 +120,18 @@ class Model(Names, Molecules, Reactions, Events):
         lines += [f"  {r.name}, {r.kind} {r.formula!r}" for r in self.reactions]
         lines += [f"  event {event.name}" for event in self.events]
         return "\n".join(lines if len(lines) <= 60 else [*lines[:59], f"  and {len(lines) - 59:,} more"])
+
+    def _repr_html_(self) -> str:
+        parameters = [
+            (name, f"{value:g} {self.scope.parameters[name].dimension or ''}")
+            for name, value in self.parameters.items()
+        ]
+        species = [placement.describe(self.mesh, one).split(": ", 1) for one in self.species.values()]
+        tables = [
+            notebook.table(["species", ""], species),
+            notebook.table(["reaction", ""], [(r.name, f"{r.kind} {r.formula!r}") for r in self.reactions]),
+            notebook.table(["parameter", "value"], parameters),
+            notebook.table(["event"], [[event.name] for event in self.events]),
+        ]
+        title = repr(self).partition("\n")[0]
+        return notebook.card(f"{title}\nNumbers are in um, s and molecules.", tables=tables)

@@ -59,6 +59,8 @@ class ResultData:
     convergence: "Convergence | None"
     partial: bool
     versions: dict[str, str] = field(default_factory=dict)
+    event_times: list[float] = field(default_factory=list)
+    trigger_times: list[float] = field(default_factory=list)
 
     @property
     def species(self) -> list[str]:
@@ -72,7 +74,12 @@ class ResultData:
         return name in self.names
 
     def frames(self, name: str, which: slice) -> np.ndarray:
-        """``result[name][which]``, without reading the rest from a large file."""
+        """``result[name][which]``, without reading the rest from a large file.
+
+        Args:
+            name: A species or a rule.
+            which: A slice of the outputs.
+        """
         self._check(name)
         if name not in self.recorded:
             raise InputError(f"only the total of {name} was kept; to have it by subvolume, add it to record=")
@@ -86,6 +93,13 @@ class ResultData:
 
         A subvolume on the edge of the region counts by the share of it that lies inside. For a species in a volume, a
         surface stands for the subvolumes that touch it.
+
+        Args:
+            name: A species or a rule.
+            region: A region or its name; by default everywhere.
+
+        Returns:
+            An array over the output times.
         """
         self._check(name)
         if region is None:
@@ -104,7 +118,11 @@ class ResultData:
         return self[name] @ (part.sizes / np.where(home.sizes > 0, home.sizes, np.inf))
 
     def firings(self, name: str) -> Any:
-        """How often a counted reaction has fired since the start, at each time; (forward, back) for ``<->``."""
+        """How often a counted reaction has fired since the start, at each time; (forward, back) for ``<->``.
+
+        Args:
+            name: That of a reaction with ``counted=True``.
+        """
         counted = [
             column.removeprefix(firings_name("")) for column in self.names if column.startswith(firings_name(""))
         ]
@@ -117,6 +135,10 @@ class ResultData:
         """(time, subvolume), in `unit` such as "uM", or in molecules per um^3 (per um^2 on a surface).
 
         It is 0 outside the species' region. The mean in a region is ``total(name, region) / region.measure``.
+
+        Args:
+            name: A species.
+            unit: A unit of concentration.
         """
         return self.per_size(name, self[name], unit)
 
@@ -126,7 +148,11 @@ class ResultData:
         return counts / np.where(home.sizes > 0, home.sizes * scale, np.inf)
 
     def frame_at(self, time: Any) -> int:
-        """The index of the output nearest to `time`; the last one for None."""
+        """The index of the output nearest to `time`; the last one for None.
+
+        Args:
+            time: In seconds, unless it has a unit.
+        """
         if len(self.times) == 0:
             raise InputError("this partial result has no output yet; resume the run")
         wanted = self.times[-1] if time is None else units.convert(time, units.TIME, "time")

@@ -41,6 +41,11 @@ class Job:
         """A run that continues another must not meet the same random numbers again, even under the same seed."""
         return int(amounts.derive(self.seed, self.lineage)[0]) if self.lineage else self.seed
 
+    def event_times(self) -> list[float]:
+        """The first of those that events list, within the run."""
+        listed = {float(time) for event in self.system.events for time in event.times}
+        return sorted(time for time in listed if self.system.origin <= time <= self.times[-1])[: limits.MARKED_EVENTS]
+
     def fingerprint(self, model: Model, method: str, options: dict[str, Any]) -> dict[str, str]:
         """Digests of all that the result depends on. Sums are rounded, as they may differ between machines."""
         system, mesh = self.system, model.mesh

@@ -15,6 +15,7 @@ class Ending(NamedTuple):
     state: np.ndarray
     stats: dict[str, Any]
     convergence: Any = None
+    trigger_times: tuple[float, ...] = ()
 
 
 class Monitor:

@@ -30,6 +30,7 @@ class Trajectory:
 
     def __init__(self, system: System, solver: Solver, seed: int | None) -> None:
         self.system, self.solver, self._seed = system, solver, seed
+        self.trigger_times: list[float] = []  # the first of those at which a condition fired on the way
         self._due: dict[float, list[Trigger]] = {}
         for event in system.events:
             for time in event.times:
@@ -68,7 +69,9 @@ class Trajectory:
             is_stop = solver.time == self._stop
             if is_stop or not reached:
                 state = self.state()
-                self._settle(solver.time, state, solver.held.copy(), is_stop)
+                has_triggered = self._settle(solver.time, state, solver.held.copy(), is_stop)
+                if has_triggered and len(self.trigger_times) < limits.MARKED_EVENTS:
+                    self.trigger_times.append(float(solver.time))
                 self.start(solver.time, state)
 
     def record(self, times: np.ndarray) -> Frames:
@@ -120,8 +123,9 @@ class Trajectory:
         self._network.values[: len(self.system.parameters)] = self.system.parameters_in(state)
         return conditions_at(self._network, time, self.system.counts(state))
 
-    def _settle(self, time: float, state: np.ndarray, held: np.ndarray, is_stop: bool) -> None:
-        """Fire all that is due, and all that those events set off."""
+    def _settle(self, time: float, state: np.ndarray, held: np.ndarray, is_stop: bool) -> bool:
+        """Fire all that is due, and all that those events set off. True if a condition was among them."""
+        has_triggered = False
         waiting: list[tuple[Trigger, list[float] | None]] = []
         fresh = list(self._due.get(time, [])) if is_stop else []
         for turn in range(_LONGEST_CASCADE + len(self.system.events) + len(fresh)):
@@ -130,9 +134,10 @@ class Trajectory:
             waiting = [(e, a) for e, a in waiting if e.condition is None or e.persistent or holds[e.condition]]
             waiting += [(e, self._amounts(e, time, state) if e.values_at_trigger else None) for e in fresh]
             if not waiting:
-                return
+                return has_triggered
             held, fresh = holds, []
             event, values = waiting.pop(0)
+            has_triggered |= event.condition is not None
             self._convert(event, time, state, turn)
             for index, value in enumerate(values or self._amounts(event, time, state)):
                 self._apply(event, event.changes[index], value, state, (time.hex(), turn, index))

@@ -79,6 +79,8 @@ def test_tables_in_a_rate_a_clamp_and_a_flux(method):
         "# a note\nt / ms\tCa in nM\n0\t5E+02\n1500\t2250".encode("utf-16"),
         'sep=,\ntime_ms,"Ca (µM)"\r"0","0,5"\r1500,"2,25"\r'.encode("cp1252"),
         b"  0   301.107038\n 1.5  1354.981671\n\n",
+        "Experiment 5,,,\n\nt（ms）,,Ca（uM）,\n500,,0.5,\n1000,,2.25,\n".encode(),
+        b"time;Ca\nms;uM\n500;0,5\n1000;2,25\n",
     ],
 )
 def test_a_table_as_spreadsheets_save_it(content):
@@ -89,6 +91,13 @@ def test_a_table_as_spreadsheets_save_it(content):
     model = rp.read_model("model.toml")
     Path("ca.csv").unlink()
     assert rp.simulate(model.copy(), [0, 0.75, 9]).concentration("Ca", "uM")[:, 0] == pytest.approx([0.5, 1.375, 2.25])
+
+
+@pytest.mark.parametrize("row", ["#DIV/0!,1", "NaN,NaN"])
+def test_no_row_of_a_table_is_lost_in_silence(row):
+    Path("ca.csv").write_text(f"t (ms),level\n{row}\n2,3\n")
+    with pytest.raises(rp.InputError, match=row[:3]):
+        rp.Model().add_table("level", file="ca.csv")
 
 
 def test_fields_in_rates_laws_and_events(method):

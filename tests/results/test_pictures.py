@@ -60,3 +60,36 @@ def test_a_missing_extra_names_its_install_command(result, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyvista", None)
     with pytest.raises(rp.InputError, match=r'pip install ".\[viz\]"'):
         result.to_pyvista()
+
+
+def with_events():
+    model = rp.Model(rp.Mesh.line(1, 3))
+    model.add_species("A", 1)
+    model.add_species("B")
+    model.add_event([0.25, 2, 7], add={"A": 5})
+    model.add_event(when="t > 0.5", add={"B": 1})
+    model.add_event(when="t > 2.5", add={"B": 1})
+    return model, np.linspace(0, 3, 31)
+
+
+def marks(axes):
+    return [segment[0, 0] for segment in axes.collections[-1].get_segments()]
+
+
+@pytest.mark.parametrize("method", ["ssa", "nrm", "split", "pde"])
+def test_charts_mark_events_across_a_checkpoint_and_a_file(method):
+    def stop(_, share):
+        if share > 0.5:
+            raise KeyboardInterrupt
+
+    run = {"method": method, "output": "a.vtkhdf"}
+    with pytest.raises(KeyboardInterrupt):
+        rp.simulate(*with_events(), 1, checkpoint_every=0, progress=stop, **run)
+    result = rp.simulate(*with_events(), 1, resume=True, **run)
+    for axes in result.plot(path="a.png"), result.plot_kymograph("A", path="a.png"):
+        assert marks(axes) == pytest.approx([0.25, 2, 0.5, 2.5])
+
+
+def test_an_ensemble_marks_the_events_that_its_runs_share():
+    for runs in rp.ensemble(*with_events(), 2, 1, 1, output="batch"), rp.load_ensemble("batch"):
+        assert marks(runs.plot(path="a.png")) == [0.25, 2]

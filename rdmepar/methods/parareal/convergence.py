@@ -61,6 +61,7 @@ class Convergence:
 
     @property
     def converged(self) -> bool:
+        """Whether the run met its stopping rule."""
         return self.status in (EXACT, WITHIN_TOLERANCE)
 
     @property
@@ -69,11 +70,20 @@ class Convergence:
         return float(sum(times[times > 0][-1] for times in self.slice_seconds.T if times.any()))
 
     def projected_seconds(self, workers: int) -> float:
-        """The wall time on so many workers, from replaying the measured times through the schedule."""
+        """The wall time on so many workers, from replaying the measured times through the schedule.
+
+        Args:
+            workers: How many.
+        """
         return replay(self.slice_seconds, self.coarse_seconds, workers)
 
     def projected_speedup(self, workers: int, over: str = "nrm") -> float:
-        """The time of a serial run by "nrm" or "ssa", over `projected_seconds`."""
+        """The time of a serial run by "nrm" or "ssa", over `projected_seconds`.
+
+        Args:
+            workers: How many.
+            over: "nrm" or "ssa".
+        """
         check_choice("serial method", over, ("nrm", "ssa"))
         serial = self.serial_seconds if over == "nrm" else self.ssa_seconds
         if serial is None:

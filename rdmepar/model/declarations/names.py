@@ -14,7 +14,12 @@ from rdmepar.model.tree import Node
 class Names(Declarations):
     @declares("parameter")
     def add_parameter(self, name: str, value: Any) -> None:
-        """Name a number, a quantity, or an expression in earlier parameters."""
+        """Name a number, a quantity, or an expression in earlier parameters.
+
+        Args:
+            name: Any identifier that is not yet taken.
+            value: Such as ``5``, ``"2 uM"`` or ``"k_off / k_on"``.
+        """
         self.scope.check_new(name)
         found = self.scope.read(value)
         number = self.scope.constant(found.node)
@@ -27,6 +32,10 @@ class Names(Declarations):
         """Name an expression in species, parameters and ``t``, to use in others and to read from the result.
 
         In the result its species are counts, or concentrations where its units call for them, as in ``A / (km + A)``.
+
+        Args:
+            name: Any identifier that is not yet taken.
+            expression: Such as ``"Ca + Held"``.
         """
         self.scope.check_new(name)
         rule = self.scope.read(expression, ["species", "time"], lambda species: None).node

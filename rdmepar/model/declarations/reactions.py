@@ -98,6 +98,12 @@ class Reactions(Declarations):
         """Let molecules in through a surface: so many per um^2 and second, or in all with a unit such as ``"3e5 /s"``.
 
         For a flux outwards, give the reaction ``A -> 0`` on that surface a rate in um/s.
+
+        Args:
+            species: Its name.
+            rate: The flux. It may depend on parameters, the place and ``t``.
+            region: The surface.
+            side: On an inner surface: the volume that the molecules enter.
         """
         place, sides = placement.reaction_place(self.mesh, [self._species(species)], region, side)
         value = self.scope.read(rate, ["time", "position"])

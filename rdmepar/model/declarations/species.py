@@ -60,6 +60,12 @@ class Molecules(Declarations):
         """Hold a species at a concentration, or at a total `count`, in the subvolumes that `region` touches.
 
         They act as a reservoir. The level may depend on parameters, the place and ``t``, and need not be whole.
+
+        Args:
+            species: Its name.
+            concentration: The level, such as "50 nM".
+            region: Where it is held; by default wherever it lives.
+            count: In place of a concentration: the number of molecules in all those subvolumes.
         """
         held = self._species(species)
         if (concentration is None) == (count is None):
@@ -81,6 +87,11 @@ class Molecules(Declarations):
 
         A pair gives the permeability from the first region to the second, and back. For a species on a membrane, the
         regions are parts of that, or the volumes under them.
+
+        Args:
+            species: Its name.
+            between: The two regions.
+            permeability: A speed, or a pair of them.
         """
         crossing = self._species(species)
         if not isinstance(between, list | tuple) or len(between) != 2:

@@ -29,6 +29,9 @@ def read_sbml(
         substance_unit: Such as "item" or "nmol", in place of the units of amounts that the file states or implies.
         volume: Scale all compartments alike, to this size for the largest, and keep the concentrations. Many files
             say one litre, and mean any volume.
+
+    Returns:
+        A `Model`, to which more may be added.
     """
     from rdmepar.model.sbml.document import load
     from rdmepar.model.sbml.importer import Importer

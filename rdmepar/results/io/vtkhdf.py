@@ -78,6 +78,8 @@ def _write_own(group: h5py.Group, result: ResultData) -> None:
     plain = ("names", "recorded", "fractional", "seed", "method", "options", "model", "fingerprint", "stats", "partial")
     places = list(dict.fromkeys([*result.mesh.regions.values(), *(home.region for home in result.homes.values())]))
     header = {key: getattr(result, key) for key in plain} | {
+        "event_times": result.event_times,
+        "trigger_times": result.trigger_times,
         "homes": {name: [places.index(home.region), home.size_factor] for name, home in result.homes.items()},
         "final": {key: value for key, value in result.final._asdict().items() if key != "counts"},
         "convergence": result.convergence and result.convergence.to_plain(),

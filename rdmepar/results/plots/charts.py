@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 _FEWEST_FOR_A_BAND = 10  # runs
 _LARGEST_GAP = 3
+_MOST_FULL_MARKS = 25
 
 
 def concentration_unit(result: ResultData, species: str, unit: str | None) -> tuple[str | None, str]:
@@ -47,14 +48,27 @@ def _finish(ax: Any, path: PathLike | None) -> Any:
     return ax
 
 
-def totals(times: np.ndarray, curves: dict[str, np.ndarray], path: PathLike | None, ax: Any) -> Any:
+def _mark(ax: Any, events: list[float], times: np.ndarray, colour: str = "0.4") -> dict[str, Any]:
+    """Gives the entry for a legend, if any event is in view. Many are short ticks, so as not to hide the curves."""
+    shown = [time for time in events if len(times) and times[0] <= time <= times[-1]]
+    if not shown:
+        return {}
+    foot, style = (0, ":") if len(shown) <= _MOST_FULL_MARKS else (0.96, "-")
+    return {"event": ax.vlines(shown, foot, 1, colour, style, lw=1, transform=ax.get_xaxis_transform())}
+
+
+def totals(result: ResultData, names: list[str], path: PathLike | None, ax: Any) -> Any:
     ax = _axes(ax, path)
-    ax.legend([ax.plot(times, values)[0] for values in curves.values()], list(curves))
+    lines = [ax.plot(result.times, result.total(name))[0] for name in names]
+    marks = _mark(ax, result.event_times + result.trigger_times, result.times)
+    ax.legend([*lines, *marks.values()], [*names, *marks])
     ax.set(xlabel="time (s)", ylabel="molecules")
     return _finish(ax, path)
 
 
-def ensemble_totals(times: np.ndarray, runs: dict[str, dict[str, np.ndarray]], path: PathLike | None, ax: Any) -> Any:
+def ensemble_totals(
+    times: np.ndarray, runs: dict[str, dict[str, np.ndarray]], events: list[float], path: PathLike | None, ax: Any
+) -> Any:
     """`runs[species][case]` is (run, time). A species has one hue, and its cases go from light to dark."""
     ax, lines, labels = _axes(ax, path), [], []
     for hue, (species, cases) in enumerate(runs.items()):
@@ -67,6 +81,8 @@ def ensemble_totals(times: np.ndarray, runs: dict[str, dict[str, np.ndarray]], p
             elif len(values) > 1:
                 ax.plot(times, values.T, color=shade, alpha=0.35, lw=0.6)
                 ax.set_title(f"{len(values)} runs, and their mean", fontsize="medium")
+    marks = _mark(ax, events, times)
+    lines, labels = [*lines, *marks.values()], [*labels, *marks]
     beside = {"loc": "upper left", "bbox_to_anchor": (1, 1), "fontsize": "small"} if len(labels) > 4 else {}
     units = "values in µm, s and molecules" if any("=" in label for label in labels) else None
     ax.legend(lines, labels, title=units, title_fontsize="small", ncols=-(-len(labels) // 18), **beside)
@@ -99,6 +115,7 @@ def kymograph(
     profile = concentration @ (weights[:, filled] / weights[:, filled].sum(axis=0))
     ax = _axes(ax, path)
     image = ax.pcolormesh(result.times, centres, profile.T, shading="nearest", cmap="magma", rasterized=True)
+    _mark(ax, result.event_times + result.trigger_times, result.times, "white")
     ax.figure.colorbar(image, ax=ax, label=f"{species} ({label})")
     ax.set(xlabel="time (s)", ylabel=f"{'xyz'[along]} (µm)")
     return _finish(ax, path)
