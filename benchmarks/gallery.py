@@ -1,4 +1,4 @@
-"""Run every example, print its time and its numbers, and put its picture in docs/images: python -m benchmarks.gallery"""
+"""Run every example, print its time and numbers, and put its picture in docs/images: python -m benchmarks.gallery"""
 
 import re
 import subprocess

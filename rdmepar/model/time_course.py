@@ -140,7 +140,7 @@ def _numbers(title: str, cells: list[tuple[int, str]], delimiter: str) -> tuple[
         numbers[row] = float(text.replace(",", ".")) if is_number else math.nan
         if not math.isfinite(numbers[row]):
             raise InputError(
-                f"line {cells[row][0]} has {quote(text)} for a number; mend it, with any unit in the header, as 't (ms)'"
+                f"line {cells[row][0]} has {quote(text)} for a number; mend it (a unit goes in the header: 't (ms)')"
             )
     found = _UNIT.fullmatch(re.sub(r"^\[[^\]]*\]", "", title))  # as in "[Ca] (uM)"
     unit = next(filter(None, found.groups()), "").strip() if found else ""
