@@ -120,6 +120,10 @@ def test_the_projection_follows_the_schedule():
     assert [history.projected_seconds(n) for n in (1, 8)] == [89.25, 13.25]
     history.coarse_seconds[0], history.passed[3] = 0, False
     assert [history.projected_seconds(n) for n in (1, 8)] == [87.5, 21.5]
+    history.passed[1] = history.passed[5] = False  # repeats run side by side, unless one waits for another
+    assert history.projected_seconds(8) == 21.5
+    history.passed[4] = False
+    assert history.projected_seconds(8) == 41.5
 
 
 def test_a_fault_counts_only_on_the_accepted_path():

@@ -82,6 +82,11 @@ class _Replay(Course):
     def body(self, part: Part, head: Any) -> Task:
         return Task(part, float, (self._history.slice_seconds[1, part.slice],))
 
+    repeat = body
+
+    def would_refuse(self, n: int, before: Any, head: Any) -> bool:
+        return not self._history.passed[n - 1]
+
     def passes(self, n: int, head: Any) -> bool:
         self._machine.spend(self._history.coarse_seconds[1, n])
         return self._history.passed[n - 1]

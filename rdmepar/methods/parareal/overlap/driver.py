@@ -91,6 +91,17 @@ class _OnSystem(Course):
     def body(self, part: Part, head: Stretch | None) -> Task:
         return Task(part, run_body, (part.slice, head.end if head else self.front.state))
 
+    def repeat(self, part: Part, before: list[Stretch]) -> Task:
+        return Task(part, run_body, (part.slice, before[-1].end))
+
+    def would_refuse(self, n: int, before: list[Stretch], head: Stretch) -> bool:
+        if before[-1].failure or head.failure:
+            return False
+        try:
+            return self._mismatch(self._slices.join_time(n), before[-1].end, head.end) > self._bound
+        except InputError:  # counts only if the path comes that way
+            return False
+
     def passes(self, n: int, head: Stretch) -> bool:
         began, history, tail = stopwatch.now(), self.history, self.front.state
         mismatch = np.inf if head.failure else self._mismatch(self._slices.join_time(n), tail, head.end)
