@@ -42,6 +42,13 @@ def _die_with_parent() -> None:
     os._exit(1)
 
 
+def _survive_broken_pipes() -> None:
+    """Gmsh undoes this behind Python's back, and a message to a dead worker would then kill us without a word."""
+    with suppress(AttributeError, ValueError):  # on Windows, and off the main thread
+        if signal.getsignal(signal.SIGPIPE) == signal.SIG_IGN:
+            signal.signal(signal.SIGPIPE, signal.SIG_IGN)
+
+
 def _ready(connections: list[Any], seconds: float) -> list[Any]:
     if len(connections) <= _MOST_HANDLES:
         return wait_for(connections, seconds)
@@ -89,6 +96,7 @@ class Processes(Workers):
     def __init__(self, shared: Any, size: int) -> None:
         self.size, self._shared = size, shared
         self._workers: list[_Worker] = []
+        _survive_broken_pipes()
 
     @property
     def has_room(self) -> bool:

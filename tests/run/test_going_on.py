@@ -43,7 +43,8 @@ def test_every_method_carries_the_clock_and_the_events_across_a_checkpoint(metho
     with suppress(KeyboardInterrupt):
         rp.simulate(protocol(), [0.5, 0.6, 0.9, 1], 1, method, progress=stop, **options)
     later = rp.simulate(protocol(), [0.5, 0.6, 0.9, 1], 1, method, **options)
-    assert later.total("Fired") - first.total("Fired") == pytest.approx([0, 0, 1, 1], abs=1e-6)
+    # `t > 0.5` does not yet hold at 0.5.
+    assert later.total("Fired") - first.total("Fired") == pytest.approx([0, 10, 11, 11], abs=1e-6)
     assert later.final.parameters["k_on"] == pytest.approx(0.2) and later["A"][0] == pytest.approx(first["A"][0])
     assert later.firings("inflow")[0] == pytest.approx(first.firings("inflow")[0])
 

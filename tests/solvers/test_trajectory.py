@@ -181,7 +181,7 @@ def test_events_and_time_leave_parareal_bit_for_bit(mesh, slices):
         (lambda m: m.add_event(when="t > A", add={"A": 1}), None, "cannot be found exactly"),
         (lambda m: m.add_event(1, add={"a": 1}), None, "did you mean 'A'"),
         (lambda m: m.add_event(1, add={"A": -1}), None, "remove="),
-        (lambda m: (m.add_species("B", "k"), m.add_event(1, set={"k": 1})), None, "diffusion constant of B"),
+        (lambda m: (m.add_species("B", "k"), m.add_event(1, set={"k": 1})), None, "velocity of B"),
         (lambda m: m.add_event(1, add={"A": 1}), rp.Parareal(streams="clock", average=0.5), "average"),
         (lambda m: m.add_reaction("0 -> A", "t"), rp.Parareal(streams="clock"), "depend on t"),
     ],

@@ -216,6 +216,24 @@ def test_a_spawned_worker_that_dies_as_it_starts(monkeypatch):
         assert "died each time" in str(outcomes(workers, [Task(0, max, (bytes(2**22),))])[0])
 
 
+def test_a_dead_worker_does_not_take_a_script_that_uses_gmsh_with_it(gmsh):
+    script = f"""{PREAMBLE}
+import gmsh
+from rdmepar.workers import base, processes
+gmsh.initialize()
+gmsh.finalize()
+pool, found = processes.Processes(1, 1), []
+for turn in range(2):
+    pool.submit(base.Task(turn, max, (turn,)))
+    while len(found) <= turn:
+        found += pool.collect(True)
+    pool._workers[0].process.kill()
+    pool._workers[0].process.join()
+print(found)
+"""
+    assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "[(0, 1), (1, 1)]\n"
+
+
 def test_spawned_workers_are_told_to_limit_accelerate(monkeypatch):
     monkeypatch.setattr(processes, "START_METHOD", "spawn")
     monkeypatch.delenv("VECLIB_MAXIMUM_THREADS", raising=False)

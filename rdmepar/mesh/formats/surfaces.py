@@ -104,7 +104,7 @@ def read_off(text: str) -> RawMesh:
 def read_vtp(path: Path) -> RawMesh:
     pyvista = require("pyvista", "mesher")
     with pyvista.VtkErrorCatcher(raise_errors=True, send_to_logging=False):
-        surface = pyvista.XMLPolyDataReader(path).read().triangulate(pass_verts=False, pass_lines=False)
+        surface = pyvista.XMLPolyDataReader(path).read().triangulate()
     raw = RawMesh(np.array(surface.points, float))
     raw.add("triangle", np.array(surface.faces).reshape(-1, 4)[:, 1:])
     return raw
