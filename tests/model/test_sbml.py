@@ -359,6 +359,8 @@ def test_faults_in_notes_and_layout_do_not_stop_a_model(level):
         .replace("<listOfComp", "<notes>plain</notes><annotation><a/><a/></annotation><listOfComp")
     )
     layout = 'xmlns:layout="http://www.sbml.org/sbml/level3/version1/layout/version1" layout:required="false" level='
+    if level[0] == 2:  # as COPASI writes it
+        layout = 'xmlns:layout_L2="http://projects.eml.org/bcb/sbml/level2" layout_L2:required="false" ' + layout
     drawing = "<layout:listOfLayouts><layout:layout/></layout:listOfLayouts>" * (level[0] == 3)
     text = text.replace("level=", layout).replace("</model>", drawing + "</model>")
     Path("model.xml").write_text(text)

@@ -46,7 +46,7 @@ def _text(path: Path) -> str:
 def _check_errors(document: Any, libsbml: Any) -> None:
     for error in map(document.getError, range(document.getNumErrors())):
         is_of_a_note = error.getErrorId() in _OF_NOTES or error.getPackage() in _HARMLESS_PACKAGES
-        is_of_a_drawing = re.search(r"[Pp]ackage '?(layout|render)\b", error.getMessage())  # but reported by the core
+        is_of_a_drawing = re.search(r"[Pp]ackage '?(layout|render)", error.getMessage())  # but reported by the core
         if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR and not (is_of_a_note or is_of_a_drawing):
             detail = " ".join(error.getMessage().split())[-300:]
             raise InputError(f"line {error.getLine()} is not valid SBML: {error.getShortMessage()} ({detail})")

@@ -1,7 +1,8 @@
 """The direct method for a small network of plain mass action, with no branch that depends on what fired.
 
-Working out all rates costs less than finding the few that changed. They are summed by fours, which shortens the chain
-from one event to the next. The random numbers are those of `direct`, and so is the path.
+Working out all rates costs less than finding the few that changed. Each reaction keeps its own copy of its two factors,
+so a firing adds one row of changes to them all, and the counts follow from a tally at the end. Rates are summed by
+fours, and four fours side by side make a block. The random numbers are those of `direct`, and so is the path.
 """
 
 import math
@@ -10,84 +11,129 @@ from typing import NamedTuple
 import numpy as np
 from numba import uint64
 
-from rdmepar.kernels.intrinsics import select
+from rdmepar.kernels import quads
 from rdmepar.kernels.jit import kernel, step
+from rdmepar.kernels.memory import aligned
+from rdmepar.kernels.quads import Quad
 from rdmepar.kernels.random import exponential, state_of, store_state, uniform, xoshiro
 from rdmepar.solvers import chemistry
-from rdmepar.system.network import TERM, Network
+from rdmepar.system.network import Network
 
-_MOST_CHANGES, _LARGEST_CHANGE = 4, 10**9
-SPARE_COUNTS = 1 + _MOST_CHANGES  # a 1 for a factor that is not there, and a place for each change that is not
-_FORM = np.dtype([("first", np.uint32), ("second", np.uint32), ("taken", np.float64), ("scale", np.float64)])
+_BLOCK = 16
+_LARGEST_CHANGE = 10**9  # so that no count passes 2^53 within a call
 
 
 class Tables(NamedTuple):
-    forms: np.ndarray  # filled up to a multiple of four
-    changes: np.ndarray  # _MOST_CHANGES for each reaction
+    """All but the last two are in the order of the lanes: the first reaction of each four in a block, then the second."""
+
+    scales: np.ndarray
+    pools: np.ndarray  # of the factors: a quad of first ones, a quad of second ones, and so on
+    taken: np.ndarray  # from each factor
+    factors: np.ndarray
+    changes: np.ndarray  # of the factors, for each reaction; and a last row of zeros
     running: np.ndarray  # the sums before each reaction
+    stoichiometry: np.ndarray  # (reactions, pools)
+    tally: np.ndarray
 
 
 def tables(network: Network, scales: np.ndarray, pools: int) -> Tables | None:
     """None for a network that does not suit."""
-    simple, fours = chemistry.simple_forms(network, pools), -(-len(scales) // 4)
-    forms, changes = np.zeros(4 * fours, _FORM), np.zeros((4 * fours, _MOST_CHANGES), TERM)
-    for name in ("first", "second", "taken"):
-        forms[name][: len(scales)] = simple[name]
-    forms["scale"][: len(scales)], changes["pool"] = scales, pools + 1 + np.arange(_MOST_CHANGES)
-    for row, reaction in zip(changes, network.reactions, strict=False):
+    forms, stoichiometry = chemistry.simple_forms(network, pools), np.zeros((len(scales) + 1, pools + 1))
+    for row, reaction in zip(stoichiometry, network.reactions, strict=False):
         own = network.terms[reaction["changes"] : reaction["changes_end"]]
-        if len(own) > _MOST_CHANGES or np.abs(own["amount"]).max() > _LARGEST_CHANGE:
-            return None
-        row[: len(own)] = own
-    return Tables(forms, changes.ravel(), np.zeros(4 * fours)) if simple["applies"].all() else None
+        np.add.at(row, own["pool"], own["amount"])
+    if not forms["applies"].all() or np.abs(stoichiometry).max() > _LARGEST_CHANGE:
+        return None
+
+    def in_lanes(*columns: np.ndarray) -> np.ndarray:
+        padded = np.pad(np.array(columns), [(0, 0), (0, -len(scales) % _BLOCK)])
+        return padded.reshape(len(columns), -1, 4, 4).transpose(1, 3, 0, 2).ravel()
+
+    read = in_lanes(forms["first"], forms["second"])
+    return Tables(
+        scales=_on_cache_lines(in_lanes(scales)),
+        pools=read,
+        taken=in_lanes(np.zeros(len(scales)), forms["taken"]),
+        factors=aligned(len(read), np.dtype(float)),
+        changes=_on_cache_lines(stoichiometry[:, read].ravel()),
+        running=aligned(len(read) // 2, np.dtype(float)),
+        stoichiometry=stoichiometry[:-1, :-1].copy(),
+        tally=np.zeros(len(scales), np.int64),
+    )
+
+
+def _on_cache_lines(values: np.ndarray) -> np.ndarray:
+    copy = aligned(len(values), np.dtype(float))
+    copy[:] = values
+    return copy
 
 
 @step
-def _rate(t: Tables, four: int, i: int, counts: np.ndarray) -> float:
-    form = t.forms[four * uint64(4) + uint64(i)]
-    return chemistry.simple_rate(form, form.scale, counts)
+def _factor(t: Tables, row: int, at: int) -> Quad:
+    factor = quads.load(t.factors, at) + quads.load(t.changes, row + at)
+    quads.store(t.factors, at, factor)
+    return factor
 
 
 @step
-def _accumulate(t: Tables, counts: np.ndarray) -> float:
-    total, running = 0.0, t.running
-    for four in range(uint64(len(t.forms) // 4)):
-        first, third, at = _rate(t, four, 0, counts), _rate(t, four, 2, counts), four * uint64(4)
-        two = first + _rate(t, four, 1, counts)
-        three = two + third
-        running[at], running[at + uint64(1)] = total, total + first
-        running[at + uint64(2)], running[at + uint64(3)] = total + two, total + three
-        total += three + _rate(t, four, 3, counts)
+def _rates(t: Tables, row: int, block: int, i: int) -> Quad:
+    at = block * uint64(4) + uint64(i)
+    return quads.load(t.scales, at) * _factor(t, row, at + at) * _factor(t, row, at + at + uint64(1))
+
+
+@step
+def _fire_and_accumulate(t: Tables, fired: int) -> float:
+    total, row = 0.0, fired * uint64(len(t.factors) // 4)
+    for block in range(uint64(len(t.scales) // _BLOCK)):
+        one, at = _rates(t, row, block, 0), block * uint64(4)
+        two = one + _rates(t, row, block, 1)
+        three = two + _rates(t, row, block, 2)
+        a, b, c, d = quads.unpack(three + _rates(t, row, block, 3))
+        before = quads.pack(total, total + a, total + a + b, total + a + b + c)
+        total = total + a + b + c + d
+        for i, sums in enumerate((before, before + one, before + two, before + three)):
+            quads.store(t.running, at + uint64(i), sums)
     return total
 
 
 @step
 def _choose(t: Tables, target: float) -> int:
-    at, running = uint64(0), t.running
-    for four in range(uint64(1), uint64(len(t.forms) // 4)):
-        at = select(running[four * uint64(4)] < target, four * uint64(4), at)
-    within = uint64(running[at + uint64(1)] < target) + uint64(running[at + uint64(2)] < target)
-    return at + within + uint64(running[at + uint64(3)] < target)
+    """The last reaction before which the sum is under the target."""
+    passed, targets = uint64(0), quads.pack(target, target, target, target)
+    for block in range(uint64(len(t.scales) // _BLOCK)):
+        for i in range(4):
+            passed += quads.lanes_below(quads.load(t.running, block * uint64(4) + uint64(i)), targets)
+    return max(passed, uint64(1)) - uint64(1)
+
+
+@step
+def _settle_tally(t: Tables, counts: np.ndarray) -> None:
+    for r in range(len(t.tally)):
+        for pool in range(t.stoichiometry.shape[1]):
+            counts[pool] += t.tally[r] * t.stoichiometry[r, pool]
+        t.tally[r] = 0
 
 
 @kernel
 def advance(
     t: Tables, counts: np.ndarray, lanes: np.ndarray, next_time: np.ndarray, reports: np.ndarray, until: float
 ) -> None:
-    progress, random, changes = reports[0], state_of(lanes, 0), t.changes
-    time, carry, now, firings, total = next_time[0], next_time[1], progress.time, 0, _accumulate(t, counts)
+    """`counts` ends with a 1, for a factor that is not there."""
+    for i in range(len(t.factors)):
+        t.factors[i] = counts[t.pools[i]] - t.taken[i]
+    progress, random, total = reports[0], state_of(lanes, 0), _fire_and_accumulate(t, uint64(len(t.tally)))
+    time, carry, now, firings = next_time[0], next_time[1], progress.time, 0
     if math.isnan(time):
         word, random = xoshiro(random)
         time, carry = chemistry.add_wait(now, 0.0, exponential(word) / total)
     while time <= until and firings < chemistry.STEPS_PER_CALL:
         word, random = xoshiro(random)
         fired = _choose(t, uniform(word) * total)
-        for i in range(_MOST_CHANGES):
-            change = changes[fired * uint64(_MOST_CHANGES) + uint64(i)]
-            counts[change.pool] += change.amount
-        now, firings, total = time, firings + 1, _accumulate(t, counts)
+        t.tally[fired] += 1
+        now, firings, total = time, firings + 1, _fire_and_accumulate(t, fired)
         word, random = xoshiro(random)
         time, carry = chemistry.add_wait(time, carry, exponential(word) / total)
+    _settle_tally(t, counts)
     store_state(lanes, 0, random)
     next_time[0], next_time[1], progress.firings = time, carry, progress.firings + firings
     progress.time, progress.status = (until, chemistry.REACHED) if time > until else (now, chemistry.RUNNING)

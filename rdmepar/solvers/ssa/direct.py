@@ -107,7 +107,7 @@ class DirectSolver(Sampler):
 
     def _plan(self, counts: np.ndarray) -> None:
         scales = self.coefficients[0]
-        self._counts = np.append(counts, np.ones(branchless.SPARE_COUNTS))
+        self._counts = np.append(counts, 1.0)
         self._plain = None if len(self.held) else branchless.tables(self.network, scales, counts.size)
         self._state = _Single(
             progress=self.progress,
