@@ -24,7 +24,7 @@ _LARGEST_CHANGE = 10**9  # so that no count passes 2^53 within a call
 
 
 class Tables(NamedTuple):
-    """All but the last two are in the order of the lanes: the first reaction of each four in a block, then the second."""
+    """All but the last two are in the order of the lanes: the first reaction of each four, then the second."""
 
     scales: np.ndarray
     pools: np.ndarray  # of the factors: a quad of first ones, a quad of second ones, and so on

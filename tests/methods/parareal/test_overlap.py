@@ -85,6 +85,25 @@ def test_it_is_a_true_sample(name):
         assert abs(overlap.scores_with_every_join_accepted(case, exact, 40)["variance"]) > overlap.BOUND
 
 
+@pytest.mark.parametrize(
+    ("rate", "event", "expected"), [(100, False, 100), ("100 * (1 + (t > 85))", False, 200), (100, True, 200)]
+)
+def test_guesses_rest_only_if_nothing_can_wake_them(rate, event, expected):
+    model = rp.Model()
+    model.add_species("A")
+    model.add_parameter("k", 1)
+    model.add_reaction("0 -> A", propensity=f"k * {rate}")
+    model.add_reaction("A -> 0", 5)
+    if event:
+        model.add_event(85, set={"k": 2})
+    guesser = Guesser(build_system(model), "adaptive")
+    mean = guesser.opening()
+    for until in range(10, 101, 10):
+        mean = guesser.advance(mean, until, 1000)
+    assert mean.state[0] == pytest.approx(expected / 5, abs=1) and mean.time == 100
+    assert mean.is_at_rest == (expected == 100)
+
+
 def test_a_join_sees_slow_and_scarce_things():
     model = rp.Model(rp.Mesh.line(1, 16))
     for name, diffusion, initial in [("A", 1, 1e5), ("B", 1, 1e5), ("Rare", 1, 3), ("Fixed", 0, 1e5)]:

@@ -82,7 +82,8 @@ class _Replay(Course):
     def body(self, part: Part, head: Any) -> Task:
         return Task(part, float, (self._history.slice_seconds[1, part.slice],))
 
-    repeat = body
+    def repeat(self, part: Part, before: Any) -> Task:
+        return self.body(part, before)
 
     def would_refuse(self, n: int, before: Any, head: Any) -> bool:
         return not self._history.passed[n - 1]

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from rdmepar.errors import InputError
 from rdmepar.methods.parareal.convergence import EXACT, WITHIN_TOLERANCE
 from rdmepar.methods.parareal.overlap.account import OverlapConvergence, blank_account
 from rdmepar.methods.parareal.overlap.guesses import Guesser, MeanField
@@ -45,15 +46,15 @@ class _Front(NamedTuple):
         optional = {"coarse": self.mean.memory, "solver": solver_memory}
         arrays = {name: array for name, array in optional.items() if array is not None}
         arrays |= {"anchor": self.anchor, "mean": self.mean.state}
-        note = json.dumps({"history": self.history.to_plain(), "mean_time": self.mean.time})
-        np.savez(stored := io.BytesIO(), note=note, **arrays)  # type: ignore[arg-type]
+        facts = {"history": self.history.to_plain(), "mean_time": self.mean.time, "at_rest": self.mean.is_at_rest}
+        np.savez(stored := io.BytesIO(), note=json.dumps(facts), **arrays)  # type: ignore[arg-type]
         return np.frombuffer(stored.getvalue() + bytes(-stored.tell() % 8), np.uint64)
 
     @classmethod
     def unpack(cls, point: Restart) -> tuple["_Front", np.ndarray | None]:
         with np.load(io.BytesIO(point.memory.tobytes())) as arrays:
             note = json.loads(str(arrays["note"]))
-            mean = MeanField(note["mean_time"], arrays["mean"], arrays.get("coarse"))
+            mean = MeanField(note["mean_time"], arrays["mean"], arrays.get("coarse"), note["at_rest"])
             history = OverlapConvergence.from_plain(note["history"])
             return cls(point.state, point.firings, arrays["anchor"], mean, history), arrays.get("solver")
 

@@ -17,12 +17,14 @@ _ACCURACY = Accuracy(rtol=1e-4, atol=1e-3, noise=0.2, krylov=0.3)
 _SURE_STEPS = 40  # however few the firings
 _FIRINGS_PER_UNKNOWN, _FIRINGS_PER_SPARSE_STEP = 50, 20_000  # what a coarse step costs, as firings of `ssa`
 _SHARE_OF_THE_WORK = 0.15
+_AT_REST = 1e-6  # Poisson deviations in a slice
 
 
 class MeanField(NamedTuple):
     time: float
     state: np.ndarray
     memory: np.ndarray | None = None  # the solver's; None for a state from a stochastic run
+    is_at_rest: bool = False  # it is then not solved again, as on many workers the guesses are the serial part
 
 
 class _TooSlow(Exception):
@@ -42,15 +44,19 @@ class Guesser:
 
     def advance(self, mean: MeanField, until: float, steps: float) -> MeanField:
         """To `until`; or as far as it comes in so many steps, or before it fails."""
+        if mean.is_at_rest:
+            return mean._replace(time=until)
         self._last_step = self._solver.steps + steps
         try:
-            self._path.start(*mean)
+            self._path.start(mean.time, mean.state, mean.memory)
             self._path.advance(until)
         except _TooSlow:
             pass
         except InputError:  # only a guess is lost: whether the model fails is for the fine solver to say
             return mean
-        return MeanField(self._solver.time, self._path.state(), self._solver.restart_point().memory)
+        state, is_autonomous = self._path.state(), not (self._system.events or self._system.is_timed)
+        is_at_rest = is_autonomous and np.all(np.abs(state - mean.state) < _AT_REST * np.sqrt(np.abs(state) + 1))
+        return MeanField(self._solver.time, state, self._solver.restart_point().memory, bool(is_at_rest))
 
     def affordable_steps(self, time: float, state: np.ndarray, span: float) -> float:
         """Counted and not timed, so that the result does not depend on the machine's load."""
