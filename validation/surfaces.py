@@ -28,7 +28,7 @@ def dendrite():
 
 if __name__ == "__main__":
     is_sound = True
-    for make, spacing in (spine, 0.06), (dendrite, 0.2):
+    for make, spacing in (spine, 0.04), (dendrite, 0.16):
         surface, began = make().triangulate().clean(), time.perf_counter()
         mesh = rp.Mesh.from_surface((surface.points, surface.faces.reshape(-1, 4)[:, 1:]), spacing)
         seconds, mode = time.perf_counter() - began, quality.diffusion_errors(mesh.whole, 3)

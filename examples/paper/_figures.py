@@ -19,5 +19,6 @@ def draw(name, species, runs):
         paths.legend(fontsize="small", ncols=6, loc="upper center")
         paths.margins(y=0.2)
         result.plot_convergence(ax=errors)
+        errors.set_title(history.status)
         print(f"{title}: errors", *(f"{error:.3g}" for error in history.errors))
     figure.savefig(f"{name}.png", dpi=110)

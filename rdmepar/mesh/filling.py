@@ -26,6 +26,8 @@ _DEFAULT_VERTICES, _MOST_VERTICES = 3000, 2e6
 _EDGE = 1.3  # the mesher's ideal edge, in spacings
 _ENVELOPE = 0.04  # how far it may move the surface, as a share of volume over area; it then loses about 0.5%
 _ITERATIONS = 5
+# Unless its worst cell is as good as it asks, the mesher polishes for twenty rounds. Only coarse meshes gain by that.
+_WORST_ENERGY, _ANY_ENERGY, _VERTICES_OF_A_FINE_MESH = 10.0, 1e12, 2000
 _SIZING_POINTS = 30_000
 _SECONDS_PER_VERTEX = 0.007  # for the progress bar
 _VOLUME_ERROR, _AREA_ERROR = 0.02, 0.03
@@ -107,6 +109,7 @@ def _tetrahedra(surfaces: list[Surface], spacing: float, vertices: float) -> tup
         "edge_length_abs": max(edge, 0.2),
         "epsilon": min(_ENVELOPE * min(surface.volume / surface.area for surface in scaled), edge / 10),
         "num_opt_iter": _ITERATIONS,
+        "stop_energy": _ANY_ENERGY if vertices > _VERTICES_OF_A_FINE_MESH else _WORST_ENERGY,
     }
     with tempfile.TemporaryDirectory() as folder, shown(None) as progress:
         np.savez(Path(folder, "in.npz"), **options)

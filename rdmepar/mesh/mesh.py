@@ -287,7 +287,7 @@ class Mesh:
 
     @classmethod
     def from_surface(cls, surface: Any, spacing: Any = None, unit: str = "um") -> "Mesh":
-        """Fill a closed surface with tetrahedra, by fTetWild (extra ``mesher``). 10,000 vertices take about a minute.
+        """Fill a closed surface with tetrahedra, by fTetWild (extra ``mesher``). 10,000 vertices take under a minute.
 
         Args:
             surface: An STL, OBJ, PLY, OFF or VTP file, or (points, triangles); or a mapping from names to several of

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 _FEWEST_FOR_A_BAND = 10  # runs
 _LARGEST_GAP = 3
 _MOST_FULL_MARKS = 25
+_SMALL_LETTERS_PER_INCH = 17
 
 
 def concentration_unit(result: ResultData, species: str, unit: str | None) -> tuple[str | None, str]:
@@ -125,7 +126,8 @@ def convergence(history: "Convergence", stats: dict[str, Any], path: PathLike | 
     ax = _axes(ax, path)
     (_joins if history.overlap or history.reason else _iterations)(history, ax)
     notes = [*history.progress(stats), *history.speed(stats)]
-    ax.set_title("\n".join(textwrap.fill(note, 95) for note in notes), fontsize="small")
+    letters = int(_SMALL_LETTERS_PER_INCH * ax.get_position().width * ax.figure.get_figwidth())
+    ax.set_title("\n".join(textwrap.fill(note, max(letters, 30)) for note in notes), fontsize="small")
     return _finish(ax, path)
 
 
