@@ -8,6 +8,7 @@ from rdmepar.results.io.vtkhdf import FORMAT_VERSION
 from tests.support import binding, two_rooms
 
 METHODS = {"nrm": "nrm", "ssa": "ssa", "parareal": rp.Parareal(4, 1, 0)}
+SINCE_FORMAT_2 = {"ssa": "ssa", "split": "split", "overlap": rp.Parareal(4, 1, overlap=1)}
 
 
 def run(method, **options):
@@ -24,6 +25,13 @@ def run_gene(**options):
     model.add_reaction("Free + P <-> Bound", (100, 0.1))
     model.add_reaction("P -> P + Made", 0.5)
     return rp.simulate(model, [i / 10 for i in range(800)], 1, record=[], checkpoint_every=0, **options)
+
+
+def run_turnover(method, **options):
+    model = rp.Model(rp.Mesh.line(1, 5))
+    model.add_species("A", 1, 2000)
+    model.add_reaction("A <-> 0", (10, 20_000))
+    return rp.simulate(model, range(41), 1, SINCE_FORMAT_2[method], checkpoint_every=0, **options)
 
 
 def run_ring(**options):
@@ -52,4 +60,7 @@ if __name__ == "__main__":
     with suppress(KeyboardInterrupt):
         run_gene(output=f"{stem}-gene.vtkhdf", progress=stop_half_way)
     Path(f"{stem}-gene.vtkhdf").unlink()
+    for method in SINCE_FORMAT_2:
+        with suppress(KeyboardInterrupt):
+            run_turnover(method, output=f"{stem}-turnover-{method}.vtkhdf", progress=stop_half_way)
     rp.ensemble(binding(), [0, 1], 1, 1, output=f"{stem}-batch")

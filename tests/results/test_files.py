@@ -134,6 +134,16 @@ def test_files_of_every_format_version_open():
     assert (ring.firings("decay") + ring.total("A")).tolist() == [100, 100] and ring.total("A", "half")[0] > 30
 
 
+@pytest.mark.parametrize("method", make_samples.SINCE_FORMAT_2)
+def test_checkpoints_of_format_2_resume(method):
+    stem = ROOT / f"tests/data/format-2-turnover-{method}.vtkhdf"
+    shutil.copytree(f"{stem}.checkpoint", "run.vtkhdf.checkpoint")
+    stored, resumed = rp.load_result(stem), make_samples.run_turnover(method, output="run.vtkhdf", resume=True)
+    assert 10 < len(stored.times) < len(resumed.times) == 41
+    np.testing.assert_array_equal(resumed["A"][: len(stored.times)], stored["A"])
+    assert resumed.total("A") == pytest.approx(2000, abs=5 * 2000**0.5)  # Poisson
+
+
 @pytest.mark.parametrize("path", ["run.vtkhdf", "run.pvd", "run.csv"])
 def test_a_full_disk_leaves_the_earlier_file_whole(result, path):
     result.save(path)
