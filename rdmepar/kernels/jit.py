@@ -14,10 +14,11 @@ import sys
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numba
-from numba.core import caching, compiler, serialize
+from numba.core import caching, codegen, compiler, serialize
 
 from rdmepar.errors import InputError, SimulationError
 from rdmepar.files import replacing
@@ -28,14 +29,44 @@ _PACKAGE_PARENT = Path(__file__).parents[2]
 Unsigned = Any  # a numpy.uint64, which compiled code indexes with and need not check for a sign
 
 
+class _PartOfKernel(codegen.JITCodeLibrary):
+    """Left as LLVM's intermediate code, for the kernel that links it.
+
+    numba would optimise it and make machine code of it on its own, and again within each of its callers. Python never
+    calls it, and that work would be up to half of the first run on a machine.
+    """
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalize_dynamic_globals()
+        self._finalized = True
+
+    def get_pointer_to_function(self, name: str) -> int:
+        self._ensure_finalized()
+        return 0
+
+    @property
+    def codegen(self) -> Any:
+        """Without machine code, there is no address at which to store its environment."""
+        return SimpleNamespace(set_env=lambda name, environment: None)
+
+
+class _PartCompiler(compiler.Compiler):
+    def define_pipelines(self) -> Any:
+        self.state.library = _PartOfKernel(self.state.targetctx.codegen(), self.state.func_id.func_qualname)
+        return super().define_pipelines()
+
+
 def step(function: Callable[..., Any]) -> Any:
     """A named step of a kernel, inlined wherever it is called."""
-    return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+    return numba.njit(forceinline=True, no_cpython_wrapper=True, pipeline_class=_PartCompiler, **_OPTIONS)(function)
 
 
 def subroutine(function: Callable[..., Any]) -> Any:
     """A large or rarely taken part of a kernel, which need not be inlined."""
-    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    return numba.njit(no_cpython_wrapper=True, pipeline_class=_PartCompiler, **_OPTIONS)(function)
 
 
 def kernel(function: Callable[..., Any], home: str | None = None) -> Any:
