@@ -3,7 +3,7 @@ BIN := .venv/bin
 PEERS ?= ../shared/peers/run
 DSMTS ?= ../shared/outside/dsmts
 
-.PHONY: run test lint docs wheel validate fuzz bench
+.PHONY: run test test-slow lint docs wheel validate fuzz bench
 
 run: .venv/installed
 	$(BIN)/rdmepar run examples/binding.toml -o out/binding.vtkhdf --overwrite
@@ -12,6 +12,9 @@ run: .venv/installed
 
 test: .venv/installed-dev
 	$(BIN)/pytest -q -n 2 --dist worksteal
+
+test-slow: .venv/installed-dev
+	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -39,6 +39,7 @@ def test_all_are_listed_and_tested(capsys):
     )
 
 
+@pytest.mark.slow
 def test_binding():
     result = result_of("binding")
     constant = 10 * result.mesh.measure / (6e6 / 6.02214076e8)
@@ -66,6 +67,7 @@ def test_calcium_wave():
     assert numbers_from("calcium_wave")[1] == pytest.approx([0.724], abs=0.005)  # as the equations have it
 
 
+@pytest.mark.slow
 def test_spine():
     assert numbers_from("spine")[0] == pytest.approx([0.5], rel=0.05)
 
@@ -84,12 +86,14 @@ def test_axon():
     assert travelled == pytest.approx(0.5 * 240 + 0.5 / 0.4, abs=1.8)  # 4 standard errors
 
 
+@pytest.mark.slow
 def test_turing():
     waves = np.linspace(0.1, 2, 500)
     growth = [np.linalg.eigvals([[0.8 - k * k, 1], [-1.8, -1 - 20 * k * k]]).real.max() for k in waves]
     assert numbers_from("turing")[0] == pytest.approx([2 * np.pi / waves[np.argmax(growth)]], rel=0.15)
 
 
+@pytest.mark.slow
 def test_min():
     assert numbers_from("min")[0] == pytest.approx([30.3], rel=0.1)
 

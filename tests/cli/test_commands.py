@@ -118,6 +118,7 @@ def test_help_imports_nothing_heavy():
 
 
 @needs_outside
+@pytest.mark.slow
 def test_the_example_on_a_real_bacterium():
     mesh = ["--mesh", str(OUTSIDE / "meshes/pyurdme/coli.msh"), "--unit", "m"]
     assert main(["run", str(ROOT / "examples/binding.toml"), *mesh, "--t-end", "0.5", "-o", "coli.vtkhdf"]) == 0

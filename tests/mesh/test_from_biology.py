@@ -26,6 +26,7 @@ def assert_sound(mesh):
     assert np.abs(errors).max() < 0.03
 
 
+@pytest.mark.slow
 def test_nested_surfaces_become_regions_from_the_command_line():
     outer, inner = pyvista.Sphere(radius=1e-6), pyvista.Sphere(radius=4e-7, center=(2e-7, 0, 0))
     outer.save("cytosol.stl"), inner.save("nucleus.vtp")

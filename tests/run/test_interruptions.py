@@ -51,6 +51,7 @@ assert sorted(os.listdir()) == ["run.vtkhdf", "script.py", "warm.vtkhdf", "whole
 
 
 @pytest.mark.parametrize(("method", "outputs"), [("'nrm'", 60), ("'ssa'", 200), ("rp.Parareal(5, 2, 0)", 30)])
+@pytest.mark.slow
 def test_twenty_kills_change_nothing(method, outputs):
     run_script(KILLER.format(root=str(ROOT), method=method, outputs=outputs), timeout=500)
 

@@ -116,8 +116,13 @@ def line_moves(state, saturation):
 @pytest.mark.parametrize("engine", SPATIAL)
 @pytest.mark.parametrize(
     "fault, saturation",
-    [({}, 0), ({"k_on": 1.05}, 0), ({"d_a": 1.05}, 0), ({}, 0.1), ({"k_on": 1.05}, 0.1)],
-    ids=["right", "binding 5% off", "diffusion 5% off", "a law", "a law 5% off"],
+    [
+        pytest.param({}, 0, id="right"),
+        pytest.param({}, 0.1, id="a law"),
+        pytest.param({"k_on": 1.05}, 0, id="binding 5% off", marks=pytest.mark.slow),
+        pytest.param({"d_a": 1.05}, 0, id="diffusion 5% off", marks=pytest.mark.slow),
+        pytest.param({"k_on": 1.05}, 0.1, id="a law 5% off", marks=pytest.mark.slow),
+    ],
 )
 def test_master_equation_on_three_subvolumes(engine, fault, saturation):
     states, generator = master_equation([2, 0, 0, 0, 0, 1, 0, 0, 0], lambda state: line_moves(state, saturation))

@@ -96,6 +96,7 @@ def test_the_rule_on_the_mismatch_is_not_fooled_by_a_slow_random_walk():
     assert_same(rp.simulate(model, TIMES, 1, rp.Parareal(20, 1, overlap=0)), rp.simulate(model, TIMES, 1, "nrm"))
 
 
+@pytest.mark.slow
 def test_the_rule_on_the_mismatch_neither_revives_the_extinct_nor_repeats_an_event():
     logistic, decay = rp.Model(), rp.Model()
     logistic.add_species("A", initial=8)
@@ -112,6 +113,7 @@ def test_the_rule_on_the_mismatch_neither_revives_the_extinct_nor_repeats_an_eve
         assert np.all(np.diff(is_extinct.astype(int)) >= 0)
 
 
+@pytest.mark.slow
 def test_the_rule_on_the_mismatch_does_not_bias_an_ensemble():
     (means, _), (variances, _), iterations = parareal_bias.scores(150)
     assert len(means) > 30 and np.abs([means, variances]).max() < 4
@@ -130,6 +132,7 @@ def test_a_slice_hands_on_its_time_average():
 @pytest.mark.parametrize(
     ("options", "after", "bound"), [({}, 2, 0.05), ({"streams": "clock", "average": 0.25}, 4, 0.01)]
 )
+@pytest.mark.slow
 def test_the_papers_five_cells(options, after, bound, monkeypatch, quietly):
     monkeypatch.setattr(sys, "path", [str(ROOT / "examples/paper"), *sys.path])
     model = runpy.run_path(ROOT / "examples/paper/five_cells.py")["five_cells"](25)

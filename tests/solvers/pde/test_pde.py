@@ -109,6 +109,7 @@ def krylov_iterations(spacing):
     return system.shape[0], problem.iterations
 
 
+@pytest.mark.slow
 def test_krylov_iterations_stay_nearly_flat():
     (few, first), (many, last) = krylov_iterations(0.17), krylov_iterations(0.035)
     assert few < 1200 and many > 100_000
