@@ -1,4 +1,4 @@
-"""Turing spots from Schnakenberg's kinetics, on a sheet with no edges. About 15 s."""
+"""Turing spots from Schnakenberg's kinetics, on a sheet with no edges. A few seconds."""
 
 import numpy as np
 from matplotlib.figure import Figure

@@ -1,4 +1,4 @@
-"""Engblom's fast dimerisation and slow isomerisation, homogenised by averaging. About 20 s."""
+"""Engblom's fast dimerisation and slow isomerisation, homogenised by averaging. About 10 s."""
 
 import numpy as np
 from _figures import draw

@@ -15,7 +15,10 @@ if TYPE_CHECKING:
 OfSpecies = Callable[[str], Dimension | None]
 _LIKE_THEIR_PARTS = ("+", "-", "min", "max", "abs", "if")
 _PRODUCTS = ("*", "/", "^", "sqrt")
-_MEND = "species are counts in a propensity and in an event, and concentrations in a law"
+_MEND = (
+    "species are counts in a propensity and in an event, and concentrations in a law; in an event, write "
+    "concentration(A) for that of A"
+)
 
 
 def as_counts(species: str) -> Dimension:

@@ -176,4 +176,4 @@ class Scope:
             return _BUILT_IN[leaf.value]
         if leaf.value in AXES and "position" in allow:
             return Node("position", value=AXES.index(leaf.value))
-        raise unknown("name", leaf.value, self.kinds)
+        raise InputError(f"{unknown('name', leaf.value, self.kinds)} (a new constant is declared as a parameter first)")

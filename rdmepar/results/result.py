@@ -120,7 +120,7 @@ class Result(ResultData):
             species: Its name.
             path: The .png file.
             time: The output nearest to it is taken; by default the last.
-            cut: "x", "y" or "z", to open the mesh across that axis.
+            cut: "x", "y" or "z", to open the mesh across that axis, and outline its regions there.
             unit: Such as "nM". By default uM in a volume, and molecules per um^2 on a surface.
         """
         rendering.render(self, species, [self.frame_at(time)], as_path(path), cut, unit)
@@ -131,7 +131,7 @@ class Result(ResultData):
         Args:
             species: Its name.
             path: The .gif file.
-            cut: "x", "y" or "z", to open the mesh across that axis.
+            cut: "x", "y" or "z", to open the mesh across that axis, and outline its regions there.
             unit: Such as "nM". By default uM in a volume, and molecules per um^2 on a surface.
         """
         frames = np.unique(np.linspace(0, self.frame_at(None), 200).round().astype(int))

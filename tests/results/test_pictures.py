@@ -37,6 +37,16 @@ def test_a_sweep_of_few_runs_shows_each_and_no_band():
     assert not axes.collections
 
 
+def test_a_single_output_is_seen():
+    model = binding(rp.Mesh.line(1, 5))
+    result, runs = rp.simulate(model, [0.1], 1), rp.ensemble(model, [0.1], 2, 1, 1)
+    for draw in (result.plot, runs.plot, result.plot_kymograph):
+        draw("A", path="one.png")
+        picture = np.asarray(Image.open("one.png").convert("RGB"), int)
+        centre = picture[150:350, 300:550]  # clear of the legend and the colour bar
+        assert np.ptp(centre, axis=2).max() > 50
+
+
 def test_a_view_and_an_animation_or_else_a_clear_message(result):
     try:
         result.render("Slope", "view.png", cut="y")
@@ -44,6 +54,9 @@ def test_a_view_and_an_animation_or_else_a_clear_message(result):
         assert "libosmesa6" in str(error) and not os.listdir()
         pytest.skip("no OpenGL here")
     assert len(Image.open("view.png").getcolors(10**6)) > 200
+    row = np.asarray(Image.open("view.png").convert("RGB"), int)[320, :770]  # up to the colour bar
+    green = row[np.ptp(row, axis=1) > 20, 1]
+    assert green[-20] > green[20] + 50 and row[-1].min() == 255  # x runs to the right, and ends before the bar
     result.animate("C", "film.gif")
     assert Image.open("film.gif").n_frames == 3
 

@@ -19,10 +19,15 @@ def declares(what: str) -> Callable[[_Method], _Method]:
     """Name the part in any error, and remember the call once it has succeeded."""
 
     def decorate(method: Any) -> Any:
-        names = list(inspect.signature(method).parameters)[1:]
+        signature = inspect.signature(method)
+        names = list(signature.parameters)[1:]
 
         @functools.wraps(method)
         def remembering(model: "Declarations", *args: Any, **options: Any) -> None:
+            try:
+                signature.bind(model, *args, **options)
+            except TypeError as error:
+                raise TypeError(f"Model.{method.__name__}: {error}; it takes {', '.join(names)}") from None
             args, options = declared.frozen(args), declared.frozen(options)
             if options.get("file") is not None:
                 options["file"] = declared.DeclaredFile.of(options["file"])

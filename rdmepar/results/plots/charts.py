@@ -58,9 +58,14 @@ def _mark(ax: Any, events: list[float], times: np.ndarray, colour: str = "0.4") 
     return {"event": ax.vlines(shown, foot, 1, colour, style, lw=1, transform=ax.get_xaxis_transform())}
 
 
+def _style(times: np.ndarray) -> str:
+    """A line through one point would not show."""
+    return "-" if len(times) > 1 else "o"
+
+
 def totals(result: ResultData, names: list[str], path: PathLike | None, ax: Any) -> Any:
     ax = _axes(ax, path)
-    lines = [ax.plot(result.times, result.total(name))[0] for name in names]
+    lines = [ax.plot(result.times, result.total(name), _style(result.times))[0] for name in names]
     marks = _mark(ax, result.event_times + result.trigger_times, result.times)
     ax.legend([*lines, *marks.values()], [*names, *marks])
     ax.set(xlabel="time (s)", ylabel="molecules")
@@ -74,13 +79,13 @@ def ensemble_totals(
     ax, lines, labels = _axes(ax, path), [], []
     for hue, (species, cases) in enumerate(runs.items()):
         for shade, (case, values) in zip(_shades(hue, len(cases)), cases.items(), strict=True):
-            lines += ax.plot(times, values.mean(axis=0), color=shade)
+            lines += ax.plot(times, values.mean(axis=0), _style(times), color=shade)
             labels.append(f"{species}, {case}" if case else species)
             if len(values) >= _FEWEST_FOR_A_BAND:
                 ax.fill_between(times, *np.quantile(values, [0.05, 0.95], axis=0), color=shade, alpha=0.25, lw=0)
                 ax.set_title(f"mean of {len(values):,} runs, and the band from 5% to 95%", fontsize="medium")
             elif len(values) > 1:
-                ax.plot(times, values.T, color=shade, alpha=0.35, lw=0.6)
+                ax.plot(times, values.T, _style(times), color=shade, alpha=0.35, lw=0.6)
                 ax.set_title(f"{len(values)} runs, and their mean", fontsize="medium")
     marks = _mark(ax, events, times)
     lines, labels = [*lines, *marks.values()], [*labels, *marks]
@@ -114,8 +119,11 @@ def kymograph(
     filled = weights.any(axis=0)
     centres = ((edges[1:] + edges[:-1]) / 2)[filled]
     profile = concentration @ (weights[:, filled] / weights[:, filled].sum(axis=0))
-    ax = _axes(ax, path)
-    image = ax.pcolormesh(result.times, centres, profile.T, shading="nearest", cmap="magma", rasterized=True)
+    ax, times = _axes(ax, path), result.times
+    if len(times) == 1:  # a column needs a width
+        ax.set_xticks(times)
+        times, profile = times + np.array([-0.5, 0.5]), profile[[0, 0]]
+    image = ax.pcolormesh(times, centres, profile.T, shading="nearest", cmap="magma", rasterized=True)
     _mark(ax, result.event_times + result.trigger_times, result.times, "white")
     ax.figure.colorbar(image, ax=ax, label=f"{species} ({label})")
     ax.set(xlabel="time (s)", ylabel=f"{'xyz'[along]} (µm)")

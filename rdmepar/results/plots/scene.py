@@ -8,15 +8,20 @@ import pyvista as pv
 from PIL import Image
 
 
-def _aim(plotter: pv.Plotter, points: np.ndarray, cut: int) -> None:
-    """The longest axis runs across the picture, and we look at the cut, or along the shortest axis."""
+def _directions(points: np.ndarray, cut: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Right, up, and towards us. The longest axis runs to the right; we look at the cut, or along the shortest axis."""
     extent = np.ptp(points, axis=0)
     depth = cut if cut >= 0 else int(2 - extent[::-1].argmin())
-    across, up = np.eye(3)[sorted({0, 1, 2} - {depth}, key=lambda axis: -extent[axis])]
-    tilt = 0.3 * (across + up) if extent[depth] > 0 else 0
-    plotter.view_vector(np.eye(3)[depth] + tilt, up)
+    right, up = np.eye(3)[sorted({0, 1, 2} - {depth}, key=lambda axis: -extent[axis])]
+    return right, up, np.cross(right, up)
+
+
+def _aim(plotter: pv.Plotter, points: np.ndarray, cut: int) -> None:
+    right, up, front = _directions(points, cut)
+    plotter.view_vector(front + (0.3 * (right + up) if np.ptp(points @ front) > 0 else 0), up)
     plotter.reset_camera()
-    plotter.renderer.ResetCameraScreenSpace(0.85)
+    plotter.renderer.ResetCameraScreenSpace(0.78)
+    plotter.camera.SetWindowCenter(0.14, 0)  # clear of the colour bar
 
 
 def _centre(points: np.ndarray) -> np.ndarray:
@@ -32,6 +37,7 @@ def _add_context(plotter: pv.Plotter, scene: np.lib.npyio.NpzFile) -> None:
         outlines = pv.PolyData.from_regular_faces(points, scene["walls"]).slice(np.eye(3)[cut], _centre(points))
         if outlines.n_points:
             plotter.add_mesh(outlines, color="tomato", line_width=3, lighting=False)
+            plotter.add_text("outlines of regions", "lower_edge", font_size=9, color="tomato")
 
 
 def draw(scene: np.lib.npyio.NpzFile, path: str) -> None:
@@ -44,7 +50,7 @@ def draw(scene: np.lib.npyio.NpzFile, path: str) -> None:
     images = []
     for index, time in enumerate(scene["times"]):
         grid.point_data["value"] = values[index]
-        shown = grid if cut < 0 else grid.clip(np.eye(3)[cut], _centre(points))
+        shown = grid if cut < 0 else grid.clip(_directions(points, cut)[2], _centre(points))
         plotter.add_mesh(
             shown,
             name="cell",
