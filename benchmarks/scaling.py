@@ -75,7 +75,11 @@ def memory(folder):
             f"{PREAMBLE}rp.simulate(binding(rp.read_mesh({path!r}), {molecules}), np.linspace(0, 2e-3, {outputs}), 1, "
             f"'{{}}', output='{folder}/out.vtkhdf', overwrite=True)"
         )
-        peaks = ", ".join(f"{method} {in_new_process(run.format(method))[1]:.0f} MB" for method in ("ssa", "nrm"))
+        # The lesser of two runs, as the first may compile.
+        peaks = ", ".join(
+            f"{method} {min(in_new_process(run.format(method))[1] for _ in range(2)):.0f} MB"
+            for method in ("ssa", "nrm")
+        )
         print(f"{vertices:.0e} subvolumes, {2 * molecules:.0e} molecules, {outputs} outputs: {peaks}", flush=True)
 
 
