@@ -16,8 +16,7 @@ def _directions(points: np.ndarray, cut: int) -> tuple[np.ndarray, np.ndarray, n
     return right, up, np.cross(right, up)
 
 
-def _aim(plotter: pv.Plotter, points: np.ndarray, cut: int) -> None:
-    right, up, front = _directions(points, cut)
+def _aim(plotter: pv.Plotter, points: np.ndarray, right: np.ndarray, up: np.ndarray, front: np.ndarray) -> None:
     plotter.view_vector(front + (0.3 * (right + up) if np.ptp(points @ front) > 0 else 0), up)
     plotter.reset_camera()
     plotter.renderer.ResetCameraScreenSpace(0.78)
@@ -47,10 +46,12 @@ def draw(scene: np.lib.npyio.NpzFile, path: str) -> None:
     plotter = pv.Plotter(off_screen=True, window_size=[900, 640])
     bar: Any = {"title": "", "fmt": "%.3g", "vertical": True, "position_x": 0.87, "position_y": 0.15, "height": 0.7}
     extent = " x ".join(f"{side:.3g}" for side in np.ptp(points, axis=0))
+    right, up, front = _directions(points, cut)
+    centre = _centre(points)
     images = []
     for index, time in enumerate(scene["times"]):
         grid.point_data["value"] = values[index]
-        shown = grid if cut < 0 else grid.clip(_directions(points, cut)[2], _centre(points))
+        shown = grid if cut < 0 else grid.clip(front, centre)
         plotter.add_mesh(
             shown,
             name="cell",
@@ -65,7 +66,7 @@ def draw(scene: np.lib.npyio.NpzFile, path: str) -> None:
         if index == 0:
             plotter.add_axes()
             _add_context(plotter, scene)
-            _aim(plotter, points, cut)
+            _aim(plotter, points, right, up, front)
         images.append(Image.fromarray(np.asarray(plotter.screenshot())))
     if len(images) > 1:
         images[0].save(path, save_all=True, append_images=images[1:], duration=80, loop=0)
