@@ -59,14 +59,17 @@ class _PartCompiler(compiler.Compiler):
         return super().define_pipelines()
 
 
+_PART_OPTIONS = _OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": _PartCompiler}
+
+
 def step(function: Callable[..., Any]) -> Any:
     """A named step of a kernel, inlined wherever it is called."""
-    return numba.njit(forceinline=True, no_cpython_wrapper=True, pipeline_class=_PartCompiler, **_OPTIONS)(function)
+    return numba.njit(forceinline=True, **_PART_OPTIONS)(function)
 
 
 def subroutine(function: Callable[..., Any]) -> Any:
     """A large or rarely taken part of a kernel, which need not be inlined."""
-    return numba.njit(no_cpython_wrapper=True, pipeline_class=_PartCompiler, **_OPTIONS)(function)
+    return numba.njit(**_PART_OPTIONS)(function)
 
 
 def kernel(function: Callable[..., Any], home: str | None = None) -> Any:

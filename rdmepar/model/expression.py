@@ -54,10 +54,9 @@ class _Parser:
         found = self._tokens[-1]
         if found == "," and re.search(r"\d,\d", self._text):
             return self._decimal_comma()
-        if found == "=":
-            return InputError(f"cannot read the expression {quote(self._text)}: to compare, write == in place of =")
         where = f"before {quote(found)}" if found else "at the end"
-        return InputError(f"cannot read the expression {quote(self._text)}: {wanted} is missing {where}")
+        mend = "to compare, write == in place of =" if found == "=" else f"{wanted} is missing {where}"
+        return InputError(f"cannot read the expression {quote(self._text)}: {mend}")
 
     def _decimal_comma(self) -> InputError:
         return InputError(
