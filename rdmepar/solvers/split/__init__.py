@@ -7,6 +7,7 @@ trade      an abundant species: each edge moves a net number, with the mean and 
 walk       a scarce species: each molecule makes its exact jumps
 react      the reactions of a block: most subvolumes are passed over; the rest go to `direct` and `leap`
 kernel     one step as stages of tasks, which threads claim
-step_size  the step that the model needs; `pairs` keeps second-order rates right at long steps
+step_size  the step that the model needs; `births`, `bursts` and `thresholds` are among its causes
+pairs      keeps second-order rates right at long steps
 outputs    the state between two steps
 """

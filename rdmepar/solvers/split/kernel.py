@@ -24,6 +24,7 @@ _SPINS = 100_000  # some 50 us, before a waiting thread goes to sleep
 ORDER = np.dtype(
     [(name, np.float64) for name in ("origin", "step", "diffusion", "reaction")]  # the last two: how long in each step
     + [(name, np.int64) for name in ("first", "sweeps", "phases", "taken", "is_shared", "is_timed", "is_triggered")]
+    + [("is_outdated", np.int64)]  # whether a total has left the range that the step was chosen for
     + [("key", np.uint64)]
 )
 POOL = np.dtype(
@@ -45,7 +46,8 @@ class Shared(NamedTuple):
     held: np.ndarray
     edges: Edges
     paths: walk.Paths
-    watched: np.ndarray
+    watched: np.ndarray  # the totals, and then the gauges
+    watched_bounds: np.ndarray  # (2, watched): outside them, a threshold has come nearer or moved away
 
 
 class Own(NamedTuple):
@@ -129,6 +131,9 @@ def _audit(shared: Shared, network: Any, number: int) -> bool:
     watched = shared.watched
     if len(network.conditions):
         _read_gauges(shared, network)
+        for index, total in enumerate(watched):
+            goes_on &= shared.watched_bounds[0, index] <= total <= shared.watched_bounds[1, index]
+    order.is_outdated = not goes_on
     for index, condition in enumerate(network.conditions):
         code, time = network.code[condition.code : condition.code_end], order.origin + number * order.step
         if execute(code, network.values, watched, watched, 1, time + order.reaction, network.registers[0]) == 0:

@@ -8,13 +8,18 @@ import numpy as np
 
 from rdmepar.solvers.split import trade, walk
 from rdmepar.solvers.split.blocks import make_blocks, make_lattices
-from rdmepar.system.network import Network
-from rdmepar.system.system import System
+from rdmepar.system.degrees import nonlinear_pools
+from rdmepar.system.network import Network, factors_of
+from rdmepar.system.system import System, per_system
 
 # Nanoseconds, roughly. They choose between ways, and are fixed so that the path does not depend on the machine.
 _PER_JUMP, _PER_TRADE, _PER_CHANNEL, _PER_FIRING, _PER_STEP = 6, 2, 1, 50, 300
 _SWEEPS_SINCE_THE_START, _FINEST_SWEEP = 24, 1 / 8  # a young state may have steep edges, whose tails need more
 _ALWAYS_WALKING, _ALWAYS_WALKING_PER_SUBVOLUME = 200, 1  # molecules
+# Trades have the right mean and variance, but not the higher moments that a steep rate reads. So its species walk up to
+# so many molecules in a subvolume.
+_WALKING_FOR_HIGH_ORDERS, _WALKING_FOR_LAWS = 20, 100
+_RIPPLE_OVER_NOISE, _LARGEST_RIPPLE, _SMALLEST_RIPPLE = 0.15, 0.005, 1e-5  # the first adds 2% to a variance
 
 
 class Layout:
@@ -30,7 +35,11 @@ class Layout:
         flows = np.einsum("vp,vp->p", system.diffusion.leaving, system.sizes)
         self.jump_rates = flows / np.maximum(system.sizes.sum(axis=0), 1e-300)  # of a molecule, on average
         self._edge_counts = np.array([*(rates.nnz / 2 for rates in lattices.rates), 0])[lattices.of_pool]
-        self._scarce = _ALWAYS_WALKING + _ALWAYS_WALKING_PER_SUBVOLUME * np.count_nonzero(system.sizes, axis=0)
+        self._subvolume_counts = np.maximum(np.count_nonzero(system.sizes, axis=0), 1)
+        self._walkers_per_subvolume = _walkers_per_subvolume(system)
+        self._scarce = _ALWAYS_WALKING + self._walkers_per_subvolume * self._subvolume_counts
+        ripples = [trade.ripple(rates, its_sizes) for rates, its_sizes in zip(lattices.rates, sizes, strict=True)]
+        self._ripples = np.array([*ripples, 0])[lattices.of_pool] * lattices.speeds**2
 
     @cached_property
     def edges(self) -> trade.Edges:
@@ -45,6 +54,8 @@ class Layout:
             [sizes, diffusion.leaving, diffusion.constants, diffusion.table_of, *(t.data for t in diffusion.tables)]
             for sizes, diffusion in ((self._sizes, self._diffusion), (system.sizes, system.diffusion))
         )
+        ours.append(self._walkers_per_subvolume)
+        theirs.append(_walkers_per_subvolume(system))
         return len(ours) == len(theirs) and all(map(np.array_equal, ours, theirs))
 
     def reordered(self, network: Network) -> Network:
@@ -55,16 +66,38 @@ class Layout:
         """For diffusion over `span`: which pools walk, how many sweeps the others trade in, and what it costs."""
         finest = np.maximum(_FINEST_SWEEP * self.longest_sweeps, (age + span) / _SWEEPS_SINCE_THE_START)
         sweeps = np.ceil(span / np.minimum(finest, self.longest_sweeps))
+        if self._ripples.any():
+            sweeps = np.where(self._ripples > 0, self._sweeps_under_drift(totals, span, sweeps), sweeps)
         trading, walking = _PER_TRADE * sweeps * self._edge_counts, _PER_JUMP * totals * (1 + span * self.jump_rates)
         may_walk = (sweeps > 0) & (totals < 2**29) & (len(self._sizes) < walk.MOST_SUBVOLUMES)
         walks = may_walk & ((totals <= self._scarce) | (walking < trading))
         return walks, sweeps * ~walks, float(np.where(walks, walking, trading).sum())
+
+    def _sweeps_under_drift(self, totals: np.ndarray, span: float, fewest: np.ndarray) -> np.ndarray:
+        """Enough to hide their ripple in the noise; and an even number, as a sweep back undoes most of it."""
+        noise = np.sqrt(self._subvolume_counts / np.maximum(totals, 1))
+        allowed = np.clip(_RIPPLE_OVER_NOISE * noise, _SMALLEST_RIPPLE, _LARGEST_RIPPLE)
+        return 2 * np.ceil(np.maximum(span * np.sqrt(self._ripples / allowed), fewest) / 2)
 
     def step_cost(self, totals: np.ndarray, step: float, reactions: int, firing_rate: float) -> float:
         """In nanoseconds."""
         firings = min(firing_rate * step, len(self._sizes) * (10 + reactions))
         channels = len(self._sizes) * (reactions + len(totals))
         return self.transport(totals, step)[2] + _PER_CHANNEL * channels + _PER_FIRING * firings + _PER_STEP
+
+
+@per_system
+def _walkers_per_subvolume(system: System) -> np.ndarray:
+    """For each pool, the mean count up to which it walks, whatever that costs."""
+    most = np.full(system.shape[1], _ALWAYS_WALKING_PER_SUBVOLUME)
+    if not system.diffusion.leaving.any():
+        return most
+    for r in range(len(system.network.reactions)):
+        factors = factors_of(system.network, r)
+        cubed = [pool for pool in factors if factors.count(pool) > 2]
+        most[cubed] = np.maximum(most[cubed], _WALKING_FOR_HIGH_ORDERS)
+        most[nonlinear_pools(system.network, r)] = _WALKING_FOR_LAWS
+    return most
 
 
 _LATEST: dict[int, Layout] = {}  # for as long as its mesh lives, since one mesh is mostly run many times

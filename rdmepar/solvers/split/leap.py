@@ -5,7 +5,7 @@ fire ends the leap, and fires alone.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import int64
@@ -15,12 +15,17 @@ from rdmepar.limits import COUNT
 from rdmepar.solvers import chemistry
 from rdmepar.solvers.split.draws import fraction, poisson
 from rdmepar.solvers.split.subvolume import Subvolume, choose, evaluate, next_bits, rate_of, renew_hazard
+from rdmepar.system.derivatives import add_gradient
+from rdmepar.system.intervals import widen_over_counts
+from rdmepar.system.program import execute
 
 FEWEST_FIRINGS = 10  # for a leap to pay, and one more for each reaction
 TURNOVER, _NET_CHANGE = 0.15, 0.05  # the shares of a count that a leap may turn over, and may add or take
 _ABUNDANT = 50
 _TURNOVER_WITH_FORMULAS = 0.05  # a law may be steeper than mass action
 _SMOOTH, _NEGLIGIBLE = 0.05, 1e-3  # how much a formula may change in a leap: as a share, or in firings
+_STIFFEST = 0.3  # the share by which a leap's turnover, all one way, may change a law; as for mass action of order two
+_DEVIATIONS, _ROUGHEST = 4, 0.5  # over so much of a leap's noise, a law may vary by this share of its largest value
 
 
 class Leap(NamedTuple):
@@ -31,10 +36,14 @@ class Leap(NamedTuple):
     turnover: np.ndarray
     drift: np.ndarray
     trial: np.ndarray
+    variance: np.ndarray  # that the leaping reactions add to each count in a second
+    least: np.ndarray  # the counts that the leap may reach
+    most: np.ndarray
+    slopes: np.ndarray  # of one law, by each count
 
 
 def make_leap(reactions: int, pools: int) -> Leap:
-    return Leap(np.zeros(reactions, bool), *np.zeros((3, reactions)), *np.ones((3, pools + 1)))
+    return Leap(np.zeros(reactions, bool), *np.zeros((3, reactions)), *np.ones((7, pools + 1)))
 
 
 @step
@@ -45,7 +54,7 @@ def _is_read(here: Subvolume, pool: int) -> bool:
 @step
 def _classify(here: Subvolume, leap: Leap) -> tuple[float, float]:
     """The sum of the leaping rates, and of the critical ones."""
-    leap.turnover[:], leap.drift[:] = 0.0, 0.0
+    leap.turnover[:], leap.drift[:], leap.variance[:] = 0.0, 0.0, 0.0
     leaping, critical = 0.0, 0.0
     for r, reaction in enumerate(here.network.reactions):
         changes, rate = here.network.terms[reaction.changes : reaction.changes_end], here.rates[r]
@@ -57,6 +66,7 @@ def _classify(here: Subvolume, leap: Leap) -> tuple[float, float]:
         for change in changes[: len(changes) * leaps]:
             leap.turnover[change.pool] += rate * abs(change.amount)
             leap.drift[change.pool] += rate * change.amount
+            leap.variance[change.pool] += rate * change.amount**2
     return leaping, critical
 
 
@@ -89,6 +99,48 @@ def _is_smooth(here: Subvolume, leap: Leap, length: float) -> bool:
 
 
 @step
+def _is_stiff(here: Subvolume, leap: Leap, reaction: Any, length: float) -> bool:
+    """Whether a law answers the counts far more steeply than mass action would, as a difference of them does."""
+    network, clock = here.network, here.clock[0]
+    code, registers = network.code[reaction.code : reaction.code_end], network.registers
+    fields = network.fields[clock.subvolume]
+    value = execute(code, network.values, fields, here.counts, 1, clock.start + clock.now, registers[0])
+    leap.slopes[:] = 0.0
+    add_gradient(code, network.values, registers[0], registers[1], 1.0, leap.slopes)
+    change = 0.0
+    for pool, slope in enumerate(leap.slopes):
+        change += abs(slope) * leap.turnover[pool] * length
+    return change > _STIFFEST * value
+
+
+@step
+def _range_of(here: Subvolume, leap: Leap, reaction: Any) -> tuple[float, float]:
+    """Bounds on a law, over all the counts that the leap may reach."""
+    network, clock = here.network, here.clock[0]
+    code, registers, time = network.code[reaction.code : reaction.code_end], network.registers, clock.start + clock.now
+    execute(code, network.values, network.fields[clock.subvolume], leap.least, 1, time, registers[0])
+    return widen_over_counts(code, network.values, leap.most, time, time, registers[0], registers[1])
+
+
+@subroutine
+def _laws_allow(here: Subvolume, leap: Leap, length: float) -> bool:
+    """Whether no law is stiff, and none has an edge or a narrow band that the leap could come to."""
+    for pool, count in enumerate(here.counts):
+        noise = _DEVIATIONS * math.sqrt(leap.variance[pool] * length)
+        leap.least[pool] = max(min(count, leap.trial[pool]) - noise, 0.0)
+        leap.most[pool] = max(count, leap.trial[pool]) + noise
+    for r, reaction in enumerate(here.network.reactions):
+        if reaction.code_end == 0 or reaction.factors < reaction.factors_end or here.scales[r] == 0:
+            continue
+        least, most = _range_of(here, leap, reaction)
+        if least >= 0 and most * here.scales[r] * length < _NEGLIGIBLE:
+            continue
+        if not most - least <= _ROUGHEST * most < math.inf or _is_stiff(here, leap, reaction, length):
+            return False
+    return True
+
+
+@step
 def _look_ahead(here: Subvolume, leap: Leap, length: float) -> bool:
     """Fill `at_end`. False if the leap is too long; a fault out there is none of the path's."""
     for pool in range(len(here.counts)):
@@ -96,7 +148,7 @@ def _look_ahead(here: Subvolume, leap: Leap, length: float) -> bool:
     evaluate(here, leap.trial, here.clock[0].now + length, 0.0, leap.at_end)
     is_sound = _is_smooth(here, leap, length) and here.report[0].status == chemistry.RUNNING
     here.report[0].status = chemistry.RUNNING
-    return is_sound
+    return is_sound and (len(here.network.code) == 0 or _laws_allow(here, leap, length))
 
 
 @step
@@ -128,6 +180,9 @@ def _draw(here: Subvolume, leap: Leap, length: float) -> bool:
     if not _apply(here, leap):
         return False
     evaluate(here, leap.trial, clock.now + length, 0.0, leap.with_noise)
+    if here.report[0].status != chemistry.RUNNING:  # if the path itself comes there, its exact firings will say so
+        here.report[0].status = chemistry.RUNNING
+        return False
     for r, rate in enumerate(here.rates):
         answer = np.floor(length * (leap.with_noise[r] - leap.at_end[r]) / 2 + fraction(next_bits(clock)))
         if leap.is_leaping[r] and length * rate > 1:  # of fewer, too many would be cut off at zero
@@ -177,7 +232,7 @@ def try_leap(here: Subvolume, leap: Leap) -> bool:
     taken = min(length, wait, clock.stop - clock.now)
     _shorten(here, leap, taken / length)
     if not _draw(here, leap, taken):
-        return here.report[0].status != chemistry.RUNNING
+        return False
     _accept(here, leap)
     clock.now = clock.stop if taken == clock.stop - clock.now else clock.now + taken
     clock.hazard -= critical * taken

@@ -19,6 +19,7 @@ from scipy.special import ive
 from rdmepar.system.network import factors_of, products_of
 from rdmepar.system.system import System
 
+VISITS = 1.5  # of a walker to its start, on a cubic lattice (Watson's integral, 1.516)
 _MOST_CHANCE = 0.7
 _STEPS_SUMMED = 30
 _JUMPS = np.logspace(-3, 4, 71)  # in a step
@@ -65,6 +66,11 @@ def _shortfalls(dimension: int) -> np.ndarray:
 
 def shortfall(jumps: np.ndarray, dimension: int) -> np.ndarray:
     return np.interp(jumps, _JUMPS, _shortfalls(dimension))
+
+
+def time_added(step: float | np.ndarray, parting: np.ndarray) -> np.ndarray:
+    """How much longer splitting keeps together molecules that part at this rate, if they meet at any time of a step."""
+    return step * (0.5 - shortfall(step * parting, 3)) * (parting > 0)
 
 
 def gain(reactions: np.ndarray, jumps: np.ndarray, dimension: int) -> np.ndarray:

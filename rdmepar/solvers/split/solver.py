@@ -14,7 +14,7 @@ from rdmepar.solvers import chemistry
 from rdmepar.solvers.interface import Restart
 from rdmepar.solvers.split.layout import layout_of
 from rdmepar.solvers.split.outputs import Branches, key_for
-from rdmepar.solvers.split.step_size import Limit, StepSize
+from rdmepar.solvers.split.step_size import NEAR_A_THRESHOLD, Limit, StepSize
 from rdmepar.solvers.split.stepper import State, Stepper
 from rdmepar.system.system import System
 
@@ -25,6 +25,7 @@ _PLAINLY_TOO_LONG = 3
 _SLACK, _SLACK_WITHOUT_DIFFUSION = (1.4, 10), (10, 1000)  # a total's change that ends an epoch: a factor, and molecules
 _LONGEST_STEP = 1e200
 _BISECTIONS = 24
+_FINEST_AT_A_THRESHOLD = 2.0**-40  # of the time, which a step must still move by thousands of roundings
 
 
 @dataclass
@@ -91,7 +92,8 @@ class SplitSolver:
 
     def facts(self) -> dict[str, Any]:
         usage = self._memory.usage
-        step = max(usage, key=lambda step: usage[step][0])
+        # The many short steps at a threshold say nothing of the step that the model needs.
+        step = max(usage, key=lambda step: (not usage[step][1].startswith(NEAR_A_THRESHOLD), usage[step][0]))
         return {"steps": sum(taken for taken, _ in usage.values()), "step": float(step), "step_limit": usage[step][1]}
 
     def restart_point(self) -> Restart:
@@ -114,7 +116,11 @@ class SplitSolver:
         counts = np.empty(self.system.shape)
         counts[self._order] = state.counts.T
         self._epoch_start = Restart(time, counts, memory.pack(), self._fired)
-        (step, cause), firing_rate = self._next_step(time)
+        limit, firing_rate = self._next_step(time)
+        (step, cause), bounds = self._step_size.near_thresholds(state.counts, limit)
+        if step < limit.step:
+            step = min(max(_rounded_down(step), time * _FINEST_AT_A_THRESHOLD), limit.step)
+        stepper.watch_within(bounds)
         if step < time / chemistry.MOST_WAITS:
             raise InputError(f"at t = {time:g} s, a step of {step:g} s (set by {cause}) no longer moves the clock")
         if step != self._scaled_for:
@@ -163,9 +169,8 @@ class SplitSolver:
             raise self._error(outcome.fault)
         self._taken, self._fired = self._taken + outcome.steps, self._fired + outcome.firings
         self._memory.usage[repr(step)][0] += outcome.steps
-        self._of_this_step, pools, totals = (None, None), self._stepper.pools, self._state.totals
-        is_outdated = np.any((totals < pools["least"]) | (totals > pools["most"]))
-        if not self._is_triggered and (self._taken == self._memory.length or is_outdated):
+        self._of_this_step = None, None
+        if not self._is_triggered and (self._taken == self._memory.length or outcome.is_outdated):
             self._plan(self._reached)
 
     def _branches(self) -> Branches:

@@ -31,6 +31,7 @@ class Outcome(NamedTuple):
     firings: int
     is_triggered: bool
     fault: np.void | None
+    is_outdated: bool = False  # whether the totals call for a new plan
 
 
 class Stepper:
@@ -51,7 +52,12 @@ class Stepper:
             len(system.network.gauge_pools) > 0,
             np.zeros(count + len(system.network.gauge_pools)),
         )
+        self._watched_bounds = np.zeros((2, len(self._watched)))
         self.cost = 0.0  # of a step
+
+    def watch_within(self, bounds: np.ndarray | None) -> None:
+        """Stop after a step in which a total or a gauge leaves these bounds."""
+        self._watched_bounds[:] = [[-np.inf], [np.inf]] if bounds is None else bounds
 
     def load(self, network: Network) -> None:
         network = self.layout.reordered(network)
@@ -72,6 +78,7 @@ class Stepper:
             self.pools["walks"] = self.pools["sweeps"] = 0
         order["key"], order["first"], order["diffusion"], order["reaction"] = key, first, diffusion, reaction
         order["sweeps"], order["taken"], order["is_triggered"] = self.pools["sweeps"].max(), 0, False
+        order["is_outdated"] = False
         order["is_shared"] = self._threads > 1 and steps * self.cost > _WORTH_A_THREAD
         tickets[:] = 0
         tickets[kernel.LAST] = steps * (order["sweeps"] * order["phases"] + 3) * (len(layout.blocks.starts) - 1)
@@ -79,15 +86,15 @@ class Stepper:
         arrays = self._orders, self.pools, tickets, layout.blocks.starts, state.counts, self._arrivals, self.scales
         edges = layout.edges if order["sweeps"] else self._no_edges
         paths = layout.paths if self.pools["walks"].any() else self._no_paths
-        self._work_together(
-            kernel.Shared(*arrays, state.totals, self._changed, state.held, edges, paths, self._watched)
-        )
+        watched = self._watched, self._watched_bounds
+        self._work_together(kernel.Shared(*arrays, state.totals, self._changed, state.held, edges, paths, *watched))
         reports = self._reports[:, 0]
         faults = reports[reports["status"] != chemistry.RUNNING]
         if len(faults):
             self._arrivals[:], self._changed[:] = 0, 0
         fault = faults[faults["time"].argmin()] if len(faults) else None
-        return Outcome(int(order["taken"]), int(reports["firings"].sum()), bool(order["is_triggered"]), fault)
+        firings = int(reports["firings"].sum())
+        return Outcome(int(order["taken"]), firings, bool(order["is_triggered"]), fault, bool(order["is_outdated"]))
 
     def _work_together(self, shared: kernel.Shared) -> None:
         others = self._own[1:] if self.order["is_shared"] else []

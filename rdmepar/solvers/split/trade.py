@@ -21,6 +21,8 @@ _RARE = 1e-3  # a mean below which single precision needs the outcomes centred o
 # A sweep slows diffusion by up to 0.23 s j, if it closes the share s of an edge's gap, and a molecule makes j jumps.
 _SLOWING, _MEAN_ERROR, _LOCAL_ERROR = 0.23, 0.012, 0.02
 _SMOOTHINGS = 16
+# Under drift, sweeps of the time s leave a ripple of up to this times s^2, the net jump rate and the whole jump rate.
+_RIPPLE = 0.15
 
 
 class Edges(NamedTuple):
@@ -95,6 +97,19 @@ def longest_sweep(rates: sp.csr_matrix, sizes: np.ndarray) -> float:
     for _ in range(_SMOOTHINGS):
         local = (local + rates @ local / scale) / 2
     return math.sqrt(min(_MEAN_ERROR / mean, _LOCAL_ERROR / local.max()))
+
+
+def ripple(rates: sp.csr_matrix, sizes: np.ndarray) -> float:
+    """The share by which a sweep there and back makes an even density uneven, over the square of a sweep's time.
+
+    Without drift it is zero, as each edge by itself leaves an even density alone.
+    """
+    flows = sp.csr_matrix(sp.diags(sizes) @ rates)
+    net = abs(flows - flows.T) @ np.ones(len(sizes)) / 2
+    if net.sum() < 1e-9 * flows.sum():
+        return 0.0
+    local = net / np.where(sizes > 0, sizes, 1) * (rates @ np.ones(len(sizes)))
+    return _RIPPLE * math.sqrt(np.average(local**2, weights=sizes))
 
 
 @step

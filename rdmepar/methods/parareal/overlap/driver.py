@@ -12,7 +12,7 @@ from rdmepar.errors import InputError
 from rdmepar.methods.parareal.convergence import EXACT, WITHIN_TOLERANCE
 from rdmepar.methods.parareal.overlap.account import OverlapConvergence, blank_account
 from rdmepar.methods.parareal.overlap.guesses import Guesser, MeanField
-from rdmepar.methods.parareal.overlap.joins import JoinTest
+from rdmepar.methods.parareal.overlap.joins import Heads, JoinTest
 from rdmepar.methods.parareal.overlap.plan import make_plan
 from rdmepar.methods.parareal.overlap.relay import Course, Part, Relay
 from rdmepar.methods.parareal.overlap.slices import Slices, Stretch, run_body, run_head
@@ -64,7 +64,8 @@ class _OnSystem(Course):
         self._slices, self._guesser, self._bound, self._monitor = slices, guesser, bound, monitor
         self.front, self.output = front, front.state
         self.history = copy.deepcopy(front.history)  # runs ahead of the front's, by the join that has been decided
-        self._test, self._length = JoinTest(slices.job.system), float(slices.boundaries[1] - slices.boundaries[0])
+        self._test = JoinTest(slices.job.system, Heads(slices.overlap, guesser.probe(slices.job.span), slices.job.span))
+        self._length = float(slices.boundaries[1] - slices.boundaries[0])
         self._anchor, self._means = front.anchor, {max(front.history.accepted - 1, 0): front.mean}
         self._guesses: dict[int, np.ndarray] = {}
         self._fine = np.zeros((2, 2))  # of `ssa` and of `nrm`: seconds, and firings

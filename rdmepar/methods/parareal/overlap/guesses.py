@@ -17,6 +17,7 @@ _ACCURACY = Accuracy(rtol=1e-4, atol=1e-3, noise=0.2, krylov=0.3)
 _SURE_STEPS = 40  # however few the firings
 _FIRINGS_PER_UNKNOWN, _FIRINGS_PER_SPARSE_STEP = 50, 20_000  # what a coarse step costs, as firings of `ssa`
 _SHARE_OF_THE_WORK = 0.15
+_PROBE_AT, _PROBE_STEPS = 1 / 16, 30  # a share of the span, unless it takes more steps
 _AT_REST = 1e-6  # Poisson deviations in a slice
 
 
@@ -38,9 +39,16 @@ class Guesser:
         self._solver.on_progress = self._check_cost
         self._path, self._last_step = Trajectory(system, self._solver, None), math.inf
         self.on_progress = lambda: None
+        self._probes: dict[float, MeanField] = {}
 
     def opening(self) -> MeanField:
         return MeanField(self._system.origin, self._path.opening(self._system.expected_start))
+
+    def probe(self, span: float) -> MeanField:
+        """A state early in a run of this span, which is taken to be typical of it."""
+        if span not in self._probes:
+            self._probes[span] = self.advance(self.opening(), self._system.origin + _PROBE_AT * span, _PROBE_STEPS)
+        return self._probes[span]
 
     def advance(self, mean: MeanField, until: float, steps: float) -> MeanField:
         """To `until`; or as far as it comes in so many steps, or before it fails."""

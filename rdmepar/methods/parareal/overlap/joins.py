@@ -2,15 +2,19 @@
 
 That noise is the least of Poisson's and of what the firings in a slice could add, so a conserved quantity has none and
 must agree exactly. The quantities are totals, blocks of space, and subvolumes. Among the totals are those that only
-the slower reactions change, which would else hide behind the fast ones' noise.
+the slower reactions change, which would else hide behind the fast ones' noise. A small pocket would hide behind the bulk
+in the same way, so the sums whose noise outlasts a head are tested too.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from rdmepar.methods.parareal.blocks import halvings
+from rdmepar.methods.parareal.overlap.guesses import MeanField
+from rdmepar.methods.parareal.overlap.modes import noise_added, slow_sums
 from rdmepar.solvers.chemistry import propensities
 from rdmepar.solvers.conditions import agree_on_events
 from rdmepar.system.conservation import conservation_laws
@@ -22,10 +26,21 @@ _STRICTER_ON_TOTALS = 2  # users measure these most; and a slow one that slips t
 _STRICTER_ON_FAST_TOTALS, _TURNOVERS_OF_A_FAST_TOTAL = 1.5, 50  # in a slice
 _BLOCKS_WITHOUT_ALLOWANCE = 12  # the worst of more gaps than these is larger by chance alone, as sqrt(log)
 _TIERS = 8  # of reactions, each ten times slower than the last
+_LENIENCE_ON_ONE_SUBVOLUME = 7  # a gap of 4 deviations in one alone is then refused; chance does not make that
+
+
+class Heads(NamedTuple):
+    """What tells which noise the heads of a run do not forget."""
+
+    overlap: float
+    typical: MeanField
+    span: float  # of the run
 
 
 class JoinTest:
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, heads: Heads | None = None) -> None:
+        self._heads = heads
+        self._slow_sums: dict[bytes, np.ndarray] = {}  # by the parameters, which events may change
         self._system, levels = system, halvings(system.points)
         self._blocks = sp.vstack(levels[1:] or levels, "csr")
         self._squared_changes = system.stoichiometry.power(2)
@@ -56,7 +71,27 @@ class JoinTest:
         )
         in_blocks = _ratio(np.square(self._blocks @ (one - other)), variances) / allowance
         in_subvolumes = _ratio(np.square(one - other).sum(axis=0), np.minimum(counts, changes).sum(axis=0))
-        return math.sqrt(max(in_total, in_blocks, in_subvolumes))
+        in_one_subvolume = _ratio(np.square((one - other) / _LENIENCE_ON_ONE_SUBVOLUME), counts + _LEAST_VARIANCE)
+        in_slow_sums = self._in_slow_sums(one - other, counts, parameters, firings, span)
+        return math.sqrt(max(in_total, in_blocks, in_subvolumes, in_one_subvolume, in_slow_sums))
+
+    def _in_slow_sums(
+        self, gaps: np.ndarray, counts: np.ndarray, parameters: np.ndarray, firings: np.ndarray, span: float
+    ) -> float:
+        """The mean square of their gaps, over that of their noise."""
+        if self._heads is None or not gaps.any():
+            return 0.0
+        system, (overlap, typical, whole_span) = self._system, self._heads
+        if parameters.tobytes() not in self._slow_sums:
+            mean_counts = system.counts(typical.state)
+            typical = typical._replace(state=np.append(mean_counts, parameters))
+            in_the_run = whole_span * propensities(system, typical.time, np.ceil(mean_counts), parameters).sum(axis=0)
+            self._slow_sums[parameters.tobytes()] = slow_sums(system, typical, in_the_run, overlap)
+        squared_gap = variance = 0.0
+        for weights in self._slow_sums[parameters.tobytes()]:
+            squared_gap += (_STRICTER_ON_TOTALS * (weights * gaps).sum()) ** 2
+            variance += min((weights**2 * counts).sum(), noise_added(system, weights, counts, firings, span))
+        return squared_gap / (variance + 1e-100)
 
     def size(self, perturbations: np.ndarray, counts: np.ndarray) -> float:
         """The typical `mismatch` of these perturbations, on Poisson's scale."""

@@ -8,10 +8,9 @@ import numpy as np
 from rdmepar.errors import InputError
 from rdmepar.methods.parareal.overlap.guesses import Guesser, MeanField
 from rdmepar.methods.parareal.overlap.joins import JoinTest
+from rdmepar.methods.parareal.overlap.modes import linearised_at, random_perturbations
 from rdmepar.solvers.chemistry import firing_rate, propensities
-from rdmepar.solvers.pde.solver import Accuracy, PdeSolver
 from rdmepar.system import amounts
-from rdmepar.system.conservation import groups_of
 from rdmepar.system.system import System
 
 _FORGOTTEN = 0.15  # of a Poisson deviation: a quarter of what a join may have by default
@@ -21,10 +20,7 @@ _FEWEST_HEADS = 16  # in a slice that we choose; a head and a tail cost about te
 _FEWEST_HEADS_IF_ASKED = 3
 _MOST_SLICES = 4096
 _FIRINGS_PER_SLICE = 4e6  # at least, to outweigh its set-up
-_PERTURBATIONS = 4
 _BLOWN_UP = 1e6
-_LINEAR = Accuracy(rtol=1e-3, atol=1e-3, noise=0.2, krylov=1e-4)
-_PROBE_AT, _PROBE_STEPS = 1 / 16, 30  # a share of the span, unless it takes more steps
 _FIRST_TRY, _JUMPS_IN_THE_FIRST_TRY = 2.0**-17, 8
 
 
@@ -44,8 +40,7 @@ def make_plan(system: System, span: float, slices: int | None, overlap: float | 
     if overlap:
         fits = 2 * overlap < span
         return Plan(_slices_for(span / overlap), overlap) if fits else Plan(1, 0.0, "the overlap is half of the run")
-    opening = guesser.opening()
-    probe = guesser.advance(opening, system.origin + _PROBE_AT * span, _PROBE_STEPS)
+    probe = guesser.probe(span)
     typical = guesser.whole(probe, amounts.random_start(system, 0))
     worthwhile = span * firing_rate(system, probe.time, typical) / _FIRINGS_PER_SLICE
     if not slices and worthwhile < 4:
@@ -64,10 +59,9 @@ def _slices_for(heads: float) -> int:
 
 def forgetting_time(system: System, mean: MeanField, typical: np.ndarray, span: float, longest: float) -> float:
     """How long the equations, linearised at `mean`, take to forget noise of Poisson's size. Infinite if too long."""
-    counts, test, solver = system.counts(mean.state), JoinTest(system), PdeSolver(system, _LINEAR)
-    solver.start(mean.time, counts, system.parameters_in(mean.state), None)
+    counts, test, solver = system.counts(mean.state), JoinTest(system), linearised_at(system, mean)
     firings = span * propensities(system, mean.time, system.counts(typical), system.parameters_in(typical)).sum(axis=0)
-    perturbations = np.array([_noise(system, counts, firings, index).ravel() for index in range(_PERTURBATIONS)])
+    perturbations = random_perturbations(system, counts, firings)
     jump_rate = (system.diffusion.leaving * counts).sum() / (counts.sum() + 1e-300)
     step = max(_FIRST_TRY * span, min(_JUMPS_IN_THE_FIRST_TRY / (jump_rate + 1e-300), longest / 64))
     time, size = 0.0, test.size(perturbations, counts)
@@ -88,24 +82,3 @@ def forgetting_time(system: System, mean: MeanField, typical: np.ndarray, span: 
 
 def _e_foldings(before: float, after: float) -> float:
     return max(math.log(max(before, 1e-9) / max(after, 1e-10)), 1e-9)
-
-
-def _noise(system: System, counts: np.ndarray, firings: np.ndarray, index: int) -> np.ndarray:
-    """What jumps and reactions could have done to the counts."""
-    random, groups = amounts.generator(index, "perturbation"), groups_of(system)
-    noise = np.sqrt(counts) * random.standard_normal(counts.shape)
-    excess, totals = (np.bincount(groups.ravel(), part.ravel()) for part in (noise, counts))
-    noise -= counts * (excess / (totals + 1e-300))[groups]
-    changes = system.stoichiometry
-    for r in np.flatnonzero(firings):
-        entries = slice(changes.indptr[r], changes.indptr[r + 1])
-        pools, change = changes.indices[entries], changes.data[entries]
-        variances = (counts[:, pools] / change**2).min(axis=1) * (system.geometry[:, r] > 0)
-        if variances.any():
-            extents = np.sqrt(variances) * random.standard_normal(len(counts))
-            # By chance alone, a reaction and its reverse might cancel in every perturbation.
-            sign = random.choice([-1, 1]) if index % 2 else math.copysign(1, noise[:, pools].sum(axis=0) @ change)
-            wanted = sign * math.sqrt(min(variances.sum(), firings[r]))
-            extents *= min(1.0, math.sqrt(firings[r] / variances.sum()))
-            noise[:, pools] += np.outer(extents + (wanted - extents.sum()) * variances / variances.sum(), change)
-    return noise
