@@ -198,6 +198,11 @@ def finished_result(file: Path, fingerprint: dict[str, str]) -> Result | None:
     return None if earlier.partial else earlier
 
 
+def _may_hold_a_partial_result(file: Path) -> bool:
+    """Only the native format can say that it is partial, and a whole result is never replaced by a part of one."""
+    return file.suffix == saving.NATIVE and (not file.exists() or reading.is_partial(file))
+
+
 def run_to_file(
     job: Job, labels: Labels, file: Path, resume: bool, interval: float, progress: Progress | None
 ) -> Result:
@@ -214,12 +219,17 @@ def run_to_file(
             with journal.interruption.catching():
                 ending = run(job, labels.method, journal)
         except KeyboardInterrupt:
-            if file.suffix == saving.NATIVE and (not file.exists() or reading.is_partial(file)):
+            if _may_hold_a_partial_result(file):
                 labels.result(*journal.outputs(), None).save(file)
             raise
-        except InputError:
-            checkpoint.discard(folder)  # the model would fail again in the same place
-            raise
+        except InputError as error:
+            if not journal.holds_work:  # so that the mended model can take the same name
+                checkpoint.discard(folder)
+            if not journal.recorded:
+                raise
+            kept = file if _may_hold_a_partial_result(file) else folder / f"partial{saving.NATIVE}"
+            labels.result(*journal.outputs(), None).save(kept)
+            raise InputError(f"{error}. The outputs before that are in {kept}") from None
         result = labels.result(*journal.outputs(), ending)
         result.save(file)
         if file.suffix == saving.NATIVE:

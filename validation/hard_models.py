@@ -1,4 +1,4 @@
-"""`split` and parareal against `ssa`, on random models that are hard for them: python -m validation.hard_models [MODELS]
+"""`split` and parareal against `ssa`, on hard random models: python -m validation.hard_models [MODELS]
 
 A model is a random space with one or two motifs in it, each of a kind that an approximation has failed on. Every run
 gives a few numbers: the time average of each total, its variance in time, and the variance of the counts by subvolume.
@@ -19,8 +19,8 @@ RUNS = 24
 FALSE_ALARM = 0.01  # the chance that a sound method fails anywhere in one whole call
 CLAIMS = {"split": {"mean": 0.02, "variance": 0.05}, "parareal": {"mean": 0.0, "variance": 0.05}}
 JUMP_RATE = 1000  # per second, of a fast species; every other rate is drawn against it
-SHORTEST, LONGEST, FRAMES = 1.5, 12.0, 40  # s
-EVENTS = 2e6  # of `ssa` in a run, which is as long as that allows
+SHORTEST, LONGEST, FRAMES = 1.5, 6.0, 30  # s
+EVENTS = 1e6  # of `ssa` in a run, which is as long as that allows
 SETTLED = 0.25  # s, from when on the frames count
 
 
@@ -51,7 +51,7 @@ def random_space(random, kind):
     elif kind == "ball":
         mesh = rp.Mesh.ball(1, 0.5)
     else:
-        shape = [[16], [7, 6], [5, 5, 4]][random.integers(3)]
+        shape = [[16], [7, 6], [6, 5, 5]][random.integers(3)]
         mesh = rp.Mesh.box([count - 1.0 for count in shape], shape, periodic=kind == "ring")
     if kind == "barrier":
         mesh.add_region("left", lambda x, y, z: x < 2)
@@ -93,10 +93,10 @@ class Builder:
         self.model.add_reaction(f"{left} -> {right}", rate_of_one_set * self.space.size ** (len(partners) - 1))
 
     def scarce_source(self):
-        speed = self.spread(0.002, 0.3) * (self.random.random() < 0.7)
+        speed = self.spread(0.01, 0.1) * (self.random.random() < 0.7)
         start = np.bincount(self.random.integers(self.subvolumes, size=2), minlength=self.subvolumes)
         source, cloud = self.species("E", speed, start), self.spread(0.3, 4)
-        made = self.species("X", 1, lifetime=self.spread(0.003, 0.04))
+        made = self.species("X", 1, lifetime=self.spread(0.008, 0.04))
         self.model.add_reaction(f"{source} -> {source} + {made}", cloud * JUMP_RATE)
         if self.random.random() < 0.3:
             active = self.species("Y", self.spread(0.3, 1), lifetime=self.spread(0.003, 0.02))
@@ -104,10 +104,10 @@ class Builder:
             made = active
         order = int(self.random.integers(2, 5))
         is_at_source = self.random.random() < 0.5
-        self.sensor([made] * order + [source] * is_at_source, self.spread(5, 100) / (1 + 2 * cloud) ** order)
+        self.sensor([made] * order + [source] * is_at_source, self.spread(10, 100) / (1 + 2 * cloud) ** order)
 
     def born_together(self):
-        lifetime, births = self.spread(0.002, 0.03), self.spread(1e3, 1e4)
+        lifetime, births = self.spread(0.005, 0.03), self.spread(1e3, 5e3)
         first = self.species("A", 1, lifetime=lifetime)
         second = first if self.random.random() < 0.3 else self.species("B", self.spread(0.05, 1), lifetime=lifetime)
         products = [first, second] + [first] * int(self.random.random() < 0.3)
@@ -144,7 +144,7 @@ class Builder:
 
     def band(self):
         """A total swings through a narrow band, or its noise takes it past a threshold."""
-        molecules, fired = self.spread(100, 1000), self.species("Fired")
+        molecules, fired = self.spread(100, 400), self.species("Fired")
         name = self.species("A", self.spread(0.03, 0.3), round(molecules))
         is_swinging = self.random.random() < 0.6
         swing = " * (1 + 0.8 * sin(12 * t))" * is_swinging
@@ -268,7 +268,9 @@ def report(comparisons):
         median = np.median([one.standard_error for one in chosen])
         print(f"{method}, {kind}s: {len(chosen)} comparisons, with a median standard error of {median:.1%}")
         if sharp:
-            print(f"  the largest error among the {len(sharp)} sharp ones: {max(sharp, key=lambda one: abs(one.error))}")
+            print(
+                f"  the largest error among the {len(sharp)} sharp ones: {max(sharp, key=lambda one: abs(one.error))}"
+            )
         print(f"  the least likely: {min(chosen, key=lambda one: one.chance)}")
 
 

@@ -14,6 +14,7 @@ from rdmepar.errors import InputError, located, quote, unknown, warn
 from rdmepar.files import PathLike, as_path, read_text
 from rdmepar.loading import load_result
 from rdmepar.results.result import Result
+from rdmepar.run.checkpoint import changed_parts
 from rdmepar.system.readout import firings_name, regional_name
 
 INDEX = "index.csv"
@@ -51,7 +52,7 @@ class FromFolder:
 
     def __call__(self, run: Run) -> Result:
         result = load_result(self.folder / run.file)
-        if run.fingerprint not in (None, result.fingerprint):
+        if run.fingerprint is not None and changed_parts(result.fingerprint, run.fingerprint):
             raise InputError(
                 f"{self.folder / run.file} has been replaced since this ensemble was made; read the new one with "
                 "load_ensemble, or give each batch a folder of its own"
@@ -159,6 +160,7 @@ class Ensemble:
         """
         if isinstance(region, str | int) and regional_name(name, str(region)) in self.names:
             return self.total(regional_name(name, str(region)))
+        name = self._own_name(name)
         if not isinstance(name, str) or name not in self.names:
             raise unknown("species", name, self.names)
         column, missing = self.names.index(name), np.full(len(self.times), np.nan)
@@ -259,6 +261,13 @@ class Ensemble:
         lines += [f"{run}: {run.status}. {run.message}" for run in troubled[:20]]
         return "\n".join(lines + [f"and {len(troubled) - 20:,} more"] * (len(troubled) > 20))
 
+    def _own_name(self, name: Any) -> Any:
+        """A side of a barrier answers to every name of its region."""
+        finished = [run for run in self.runs if run.totals is not None]
+        if isinstance(name, str) and " " in name and name not in self.names and finished:
+            return self.fetch.ending(finished[0]).own_name(name)
+        return name
+
     def _finished(self) -> list[Run]:
         if len({run.case for run in self.runs}) > 1:
             raise InputError("these runs differ in mesh or parameters; choose some first, as in select(k=1.0)")
@@ -273,7 +282,7 @@ class Ensemble:
         return replace(self, runs=self._finished()).total(name)
 
     def _field_moments(self, name: str) -> tuple[np.ndarray, np.ndarray]:
-        runs = self._finished()
+        runs, name = self._finished(), self._own_name(name)
         if name not in self.recorded:
             raise unknown("recorded species", name, self.recorded)
         moments, column = self.moments.get(runs[0].case), self.recorded.index(name)

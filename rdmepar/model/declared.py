@@ -2,6 +2,7 @@
 
 import hashlib
 import types
+import warnings
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import cached_property
@@ -23,10 +24,17 @@ class DeclaredFunction:
         self.__name__ = getattr(function, "__name__", "")
         self._function = function
         self._first: tuple[np.ndarray, np.ndarray] | None = None  # points and values
+        self._components = 1
+
+    def values_at(self, points: np.ndarray) -> np.ndarray:
+        """As its declaration took them."""
+        with warnings.catch_warnings(action="ignore"):  # the declaration has said it already
+            return self(points, self._components)
 
     def __call__(self, points: np.ndarray, components: int = 1) -> np.ndarray:
         evaluate = positions.evaluate if components == 1 else positions.evaluate_vector
         if self._first is None:
+            self._components = components
             self._first = points.copy(), evaluate(self._function, points).copy()
             self._function = _detached(self._function, {})
         first_points, values = self._first

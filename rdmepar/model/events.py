@@ -10,10 +10,10 @@ from rdmepar.errors import InputError, quote, unknown
 from rdmepar.mesh.mesh import Mesh
 from rdmepar.model import placement, tree
 from rdmepar.model.expression import Gauger
-from rdmepar.model.functions import ONE, ZERO, call
+from rdmepar.model.functions import call
 from rdmepar.model.parts import Action, Conversion, Gauge, Species
 from rdmepar.model.scope import Scope
-from rdmepar.model.tree import Node
+from rdmepar.model.tree import ZERO, Node
 
 
 def event_times(scope: Scope, at: Any) -> list[float]:
@@ -49,7 +49,7 @@ def _with_bare_time(scope: Scope, node: Node) -> Node:
     node = Node(node.op, *(_with_bare_time(scope, arg) for arg in node.args))
     if node.op not in tree.COMPARISONS or [arg.op for arg in node.args if arg.leaves("time")] == ["time"]:
         return node
-    line = _line(node.args[0] - node.args[1])
+    line = tree.as_line(node.args[0] - node.args[1], lambda part: part.op == "time")
     if line is None or line[0] is ZERO or any(name not in scope.parameters for name in node.leaves("name")):
         return node
     slope, offset = line
@@ -58,26 +58,6 @@ def _with_bare_time(scope: Scope, node: Node) -> Node:
     return call(
         "piecewise", rising, Node("<", ZERO, slope), falling, Node("<", slope, ZERO), Node(node.op, offset, ZERO)
     )
-
-
-def _line(node: Node) -> tuple[Node, Node] | None:
-    """The slope and the offset, if it is linear in t."""
-    if not node.leaves("time"):
-        return ZERO, node
-    if node.op == "time":
-        return ONE, ZERO
-    if (
-        node.op not in ("+", "-", "*", "/")
-        or (left := _line(node.args[0])) is None
-        or (right := _line(node.args[1])) is None
-    ):
-        return None
-    offset = Node(node.op, left[1], right[1])
-    if node.op in ("+", "-"):
-        return Node(node.op, left[0], right[0]), offset
-    if right[0] is ZERO:
-        return Node(node.op, left[0], right[1]), offset
-    return (left[1] * right[0], offset) if node.op == "*" and left[0] is ZERO else None
 
 
 def time_thresholds(condition: Node) -> list[Node]:
@@ -102,6 +82,7 @@ def event_actions(
         if target in species:
             actions.append(_species_action(mesh, species[target], verb, value, region))
         elif target in scope.parameters:
+            value = scope.in_units_of(target, value, given)
             wanted = scope.parameters[target].dimension or value.dimension or units.COUNT
             actions.append(Action(verb, target, value.expect(wanted, f"the value for {target}"), None))
         else:

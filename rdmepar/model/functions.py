@@ -5,9 +5,8 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 from rdmepar.errors import InputError, unknown
-from rdmepar.model.tree import Node, fold, number
+from rdmepar.model.tree import ZERO, Node, fold, number
 
-ZERO, ONE = number(0), number(1)
 _MANY = range(1, 10**6)
 _LONGEST_CHAIN = 60  # of choices, each of which is a level of nesting
 

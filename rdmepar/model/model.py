@@ -2,13 +2,13 @@
 
 import copy
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from rdmepar import notebook, units
 from rdmepar.errors import InputError, check_choice, quote
 from rdmepar.mesh.mesh import Mesh
-from rdmepar.model import declared, placement
+from rdmepar.model import content, declared, placement
 from rdmepar.model.declarations.events import Events
 from rdmepar.model.declarations.names import Names
 from rdmepar.model.declarations.reactions import Reactions
@@ -46,6 +46,7 @@ class Model(Names, Molecules, Reactions, Events):
         check_choice("kind of encounters", encounters, ("plain", "corrected"))
         super().__init__(mesh or Mesh.from_volumes([1 if volume is None else volume], area=area))
         self.encounters = encounters
+        self._content: list[tuple[str, Any]] | None = None  # of a portable twin, whose calls are only described
 
     @property
     def parameters(self) -> dict[str, float]:
@@ -76,9 +77,14 @@ class Model(Names, Molecules, Reactions, Events):
         changed = dict(parameters or {})
         for name, value in changed.items():
             self.scope.check_is("parameter", name)
+            if name in self.scope.levels.values() and all(name != call.get("name") for _, call in self._calls):
+                raise InputError(f"{name} stands for a species that an event changes; give the event another amount")
             if name in self.scope.folded:
                 raise InputError(f"{name} was worked into a size or a start on import; change it in the SBML file")
-            if (dimension := self.scope.parameters[name].dimension) and dimension != units.COUNT:
+            if name in self.scope.imported.units:
+                if (converted := self.scope.in_units_of(name, found := self.scope.read(value), value)) is not found:
+                    changed[name] = float(f"{self.scope.constant(converted.node):.15g}")
+            elif (dimension := self.scope.parameters[name].dimension) and dimension != units.COUNT:
                 node = (found := self.scope.read(value)).expect(dimension, f"the value {quote(value)} for {name}")
                 if found.dimension is None:  # a bare number keeps the parameter's units, which may decide its meaning
                     changed[name] = f"{self.scope.constant(node)!r} * {dimension}"
@@ -88,6 +94,7 @@ class Model(Names, Molecules, Reactions, Events):
             self.scope.signed,
             self.scope.least_amount,
         )
+        twin.scope.imported = self.scope.imported
         for method, arguments in self._calls:
             if method == "add_parameter" and arguments["name"] in changed:
                 arguments = {**arguments, "value": changed[arguments["name"]]}
@@ -103,7 +110,17 @@ class Model(Names, Molecules, Reactions, Events):
             for name, one in self.species.items()
         }
         twin._calls = [(method, declared.plain(arguments)) for method, arguments in self._calls]
+        twin._content = self._declared_content()
         return twin
+
+    def digest(self, more_regions: Iterable[str] = ()) -> str:
+        """A text that changes with anything that the model was told, or with these regions of its mesh."""
+        return content.digest(self._declared_content(), self.mesh, more_regions)
+
+    def _declared_content(self) -> list[tuple[str, Any]]:
+        if self._content is not None:
+            return self._content
+        return [*content.of_declarations(self._calls, self.mesh), ("signed", list(self.scope.signed))]
 
     def describe(self) -> dict[str, list[dict[str, Any]]]:
         """The declarations as plain data, as a result file holds them. Arrays and functions are only named."""

@@ -21,11 +21,13 @@ class Clamp(NamedTuple):
     region: Region
     concentration: Node
     is_from_total: bool
+    given_region: Region | None = None  # a surface, say, where `region` is the subvolumes that touch it
 
 
 class Interface(NamedTuple):
     sides: tuple[Region, Region]
     permeabilities: tuple[Node, Node]  # from the first side to the second, and back
+    names: tuple[str, ...] = ()  # of the sides, where they were given by name
 
 
 class Profile:
@@ -85,6 +87,7 @@ class Reaction:
     sides: dict[str, Region]  # for a reaction on an inner surface: where each species comes from or goes to
     targets: dict[str, Region] = field(default_factory=dict)  # where one goes, if not to the side that it came from
     counter: str | None = None  # the name under which its firings are counted
+    size_factor: float = 1.0  # where its species have a well-mixed compartment of their own
 
 
 class Action(NamedTuple):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from rdmepar import limits, units
-from rdmepar.errors import InputError, located, quote, unknown
+from rdmepar.errors import InputError, located, quote, unknown, warn
 from rdmepar.mesh.mesh import Mesh
 from rdmepar.mesh.region import Region
 from rdmepar.model.parts import Placement, Species
@@ -133,6 +133,20 @@ def reaction_place(mesh: Mesh, involved: list[Species], region: Any, side: Any) 
             if volume.dimension == 3 and np.any(volume.sides()[place.members] > 1):
                 raise InputError(f"{species.name} lies on both sides of the surface; name the one meant as side=")
     return place, sides
+
+
+def compartment_of(reaction: str, involved: list[Species]) -> float:
+    """The size of the well-mixed compartment in which these species react, over the model's own volume."""
+    factors = {species.size_factor for species in involved}
+    if len(factors) < 2:
+        return max(factors, default=1.0)
+    factor = 1.0 if 1.0 in factors else max(factors)
+    volume = factor * involved[0].region.measure
+    warn(
+        f"the species of {reaction} have volumes of different sizes, so its rate is taken for {volume:.4g} um^3; to "
+        "say how often it fires, give propensity="
+    )
+    return factor
 
 
 def _sides(mesh: Mesh, involved: list[Species], side: Any) -> dict[str, Region]:

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Collection
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,8 +12,9 @@ from rdmepar import units
 from rdmepar.errors import InputError, quote, unknown
 from rdmepar.model import expression, tree
 from rdmepar.model.dimensions import Dimensions, OfSpecies, as_counts, check_counts
+from rdmepar.model.singularities import with_limits
 from rdmepar.model.tree import Node
-from rdmepar.units import Dimension
+from rdmepar.units import Dimension, Quantity
 
 _BUILT_IN = {"t": tree.TIME, "time": tree.TIME, "pi": tree.number(math.pi)}
 AXES = ("x", "y", "z")
@@ -45,6 +47,15 @@ def _example(wanted: Dimension) -> str:
     return f", such as {usual[wanted]!r}" if wanted in usual else ""
 
 
+@dataclass
+class Imported:
+    """What an importer knows of a model, beside its declarations."""
+
+    # The parameters that are numbers in their file's units; with the worth of that unit, where the file states it.
+    units: dict[str, Quantity | None] = field(default_factory=dict)
+    constant_species: set[str] = field(default_factory=set)  # which events may give another level
+
+
 class Scope:
     def __init__(self, points: np.ndarray | None = None) -> None:
         self.points = np.zeros((1, 3)) if points is None else points
@@ -57,7 +68,30 @@ class Scope:
         self.folded: set[str] = set()  # parameters whose values an importer has worked into other numbers
         self.signed: dict[str, None] = {}  # imported reactions that run backward where their law is negative
         self.least_amount = 1.0  # of molecules that an imported model tells from none
+        self.imported = Imported()
+        self.levels: dict[str, str] = {}  # for a constant species that events change, the parameter that holds it
         self._built_ins_used: set[str] = set()
+
+    def add_parameter(self, name: str, value: Any) -> None:
+        self.check_new(name)
+        found = self.read(value)
+        number = self.constant(found.node)
+        if not math.isfinite(number):
+            raise InputError(f"its value is {number}; it must be finite")
+        self.kinds[name], self.parameters[name], self.values[name] = "parameter", found, number
+
+    def in_units_of(self, parameter: str, value: Value, given: Any) -> Value:
+        """A new value for a parameter. If that was imported, its laws read it as a number in its file's units."""
+        has_units = value.dimension is not None or Dimensions(self, as_counts).stated(value.node)
+        if parameter not in self.imported.units or not has_units:
+            return value
+        unit = self.imported.units[parameter]
+        if unit is None or unit.dimension is None:
+            raise InputError(
+                f"{quote(given)} has a unit, but the SBML file states none for {parameter} that can be converted; give "
+                f"a bare number in the file's own units, in which it is now {self.values[parameter]:g}"
+            )
+        return Value(value.expect(unit.dimension, f"the value {quote(given)} for {parameter}") / unit.value, None)
 
     def check_new(self, name: Any) -> None:
         if not isinstance(name, str) or not re.fullmatch(expression.NAME, name) or len(name) > 1000:
@@ -75,7 +109,7 @@ class Scope:
             raise unknown(kind, name, self.named(kind))
 
     def constant(self, node: Node) -> float:
-        return float(node.evaluate(lambda leaf: self.values[leaf.value]))
+        return float(with_limits(node, self.values).evaluate(lambda leaf: self.values[leaf.value]))
 
     def at_vertices(self, node: Node) -> np.ndarray:
         """Of an expression in parameters, fields and the position."""
@@ -85,7 +119,8 @@ class Scope:
                 return self.points[:, leaf.value]
             return leaf.value.values if leaf.op == "profile" else self.values[leaf.value]
 
-        return np.broadcast_to(np.asarray(node.evaluate(leaf_value), float), len(self.points))
+        values = with_limits(node, self.values).evaluate(leaf_value)
+        return np.broadcast_to(np.asarray(values, float), len(self.points))
 
     def read(
         self,

@@ -138,6 +138,27 @@ def fold(op: str, terms: Sequence[Node]) -> Node:
     return Node(op, fold(op, terms[:middle]), fold(op, terms[middle:]))
 
 
+def as_line(node: Node, is_variable: Callable[[Node], bool]) -> tuple[Node, Node] | None:
+    """The slope and the intercept, if it is linear in a variable. The slope is ZERO itself if it does not read it."""
+    if is_variable(node):
+        return ONE, ZERO
+    if not any(map(is_variable, node.walk())):
+        return ZERO, node
+    if node.op not in ("+", "-", "*", "/"):
+        return None
+    left, right = (as_line(arg, is_variable) for arg in node.args)
+    if left is None or right is None:
+        return None
+    intercept = Node(node.op, left[1], right[1])
+    if node.op in ("+", "-"):
+        return Node(node.op, left[0], right[0]), intercept
+    if right[0] is ZERO:
+        return Node(node.op, left[0], right[1]), intercept
+    if node.op == "*" and left[0] is ZERO:
+        return left[1] * right[0], intercept
+    return None
+
+
 def truth(node: Node) -> Node:
     """1 where it is not zero, and otherwise 0."""
     return node if node.op in COMPARISONS else Node("if", node, number(1), number(0))
@@ -169,3 +190,4 @@ def _is_switch(node: Node) -> bool:
 
 
 TIME = Node("time")
+ZERO, ONE = number(0), number(1)

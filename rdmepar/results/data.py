@@ -10,6 +10,8 @@ from rdmepar.errors import InputError, quote, unknown
 from rdmepar.mesh.mesh import Mesh, RegionLike
 from rdmepar.mesh.region import Region
 from rdmepar.results.fields import ArrayFields, Fields
+from rdmepar.results.rules import rule_in_region
+from rdmepar.system.pools import regions_of_side
 from rdmepar.system.readout import firings_name, regional_name
 
 if TYPE_CHECKING:
@@ -71,7 +73,7 @@ class ResultData:
         return self.frames(name, slice(None))
 
     def __contains__(self, name: object) -> bool:
-        return name in self.names
+        return self.own_name(name) in self.names
 
     def frames(self, name: str, which: slice) -> np.ndarray:
         """``result[name][which]``, without reading the rest from a large file.
@@ -80,7 +82,7 @@ class ResultData:
             name: A species or a rule.
             which: A slice of the outputs.
         """
-        self._check(name)
+        name = self._checked(name)
         if name not in self.recorded:
             raise InputError(f"only the total of {name} was kept; to have it by subvolume, add it to record=")
         return self.typed(name, self.fields.series(self.recorded.index(name), which))
@@ -101,21 +103,35 @@ class ResultData:
         Returns:
             An array over the output times.
         """
-        self._check(name)
+        name = self._checked(name)
         if region is None:
             return self.typed(name, self.totals[:, self.names.index(name)])
         called = [key for key, known in self.mesh.regions.items() if known is self.mesh.region(region)]
         if kept := [column for key in called if (column := regional_name(name, key)) in self.names]:
             return self.total(kept[0])
+        if name not in self.homes and any(rule["name"] == name for rule in self.model.get("rule", [])):
+            return self._rule_in(name, self.mesh.region(region))
         if name in self.homes and name not in self.recorded:
             raise InputError(f"only the whole total of {name} was kept; add it to record=, or the region to regions=")
-        if sides := [side for side in self.homes if side.startswith(f"{name} ")]:
+        if sides := self.sides_of(name):
             return np.sum([self.total(side, region) for side in sides], axis=0)
         home = self.home(name).region
         part = home & self.mesh.region(region)
         if part.dimension != home.dimension:
             return self[name][:, part.vertices].sum(axis=1)
         return self[name] @ (part.sizes / np.where(home.sizes > 0, home.sizes, np.inf))
+
+    def _rule_in(self, name: str, region: Region) -> np.ndarray:
+        def size_of(species: str) -> float:
+            homes = [self.homes[side] for side in self.sides_of(species) or [species]]
+            return sum(home.sizes @ home.region.shares_in(region) for home in homes) or np.inf
+
+        dimensions = {species: self.homes[species].region.dimension for species in self.species}
+        return rule_in_region(name, self.model, dimensions, self.times, lambda one: self.total(one, region), size_of)
+
+    def sides_of(self, species: str) -> list[str]:
+        """The names of the parts into which barriers split a species; none if it has no barrier."""
+        return [side for side in self.homes if side.startswith(f"{species} ")]
 
     def firings(self, name: str) -> Any:
         """How often a counted reaction has fired since the start, at each time; (forward, back) for ``<->``.
@@ -134,7 +150,9 @@ class ResultData:
     def concentration(self, name: str, unit: str | None = None) -> np.ndarray:
         """(time, subvolume), in `unit` such as "uM", or in molecules per um^3 (per um^2 on a surface).
 
-        It is 0 outside the species' region. The mean in a region is ``total(name, region) / region.measure``.
+        It is 0 outside the species' region. In a part of that region, the mean is ``total(name, part) / part.measure``.
+        That does not hold for a solute at a membrane, which has an area and no volume. There, take
+        ``np.average(concentration(name), axis=1, weights=membrane.sizes)``.
 
         Args:
             name: A species.
@@ -170,12 +188,24 @@ class ResultData:
         else:
             self.fields = ArrayFields(np.concatenate([np.zeros((0, *shape[1:])), *self.fields.blocks()]))
 
-    def _check(self, name: str) -> None:
-        if not isinstance(name, str) or name not in self.names:
+    def own_name(self, name: Any) -> Any:
+        """A side of a barrier answers to every name of its region, and to its number."""
+        if not isinstance(name, str) or name in self.names:
+            return name
+        species = name.partition(" ")[0]
+        for number, side in enumerate(self.sides_of(species), 1):
+            regions = regions_of_side(self.mesh, self.homes[species].region, self.homes[side].region)
+            if name in [f"{species} side {number}", *(f"{species} in {region}" for region in regions)]:
+                return side
+        return name
+
+    def _checked(self, name: str) -> str:
+        if not isinstance(name, str) or name not in self:
             raise unknown("species", name, self.names)
+        return self.own_name(name)
 
     def home(self, name: str) -> Home:
-        self._check(name)
+        name = self._checked(name)
         if name not in self.homes:
             raise InputError(f"{quote(name)} is a rule or a tally, and has no size or place; name a species")
         return self.homes[name]

@@ -11,7 +11,7 @@ def summarise(result: ResultData) -> list[str]:
     space = f"{subvolumes:,} subvolumes" if subvolumes > 1 else "well mixed"
     lines = [f"{method}, {space}, {len(result.times):,} outputs, seed {result.seed}"]
     if result.partial:
-        lines.append("PARTIAL: the run was interrupted; carry on with resume (--resume)")
+        lines.append("PARTIAL: the run stopped early; if it was interrupted, carry on with resume (--resume)")
     elif "steps" in stats:
         lines.append(f"{stats['steps']:,} steps in {stats['seconds']:.3g} s")
     else:

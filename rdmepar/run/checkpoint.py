@@ -30,6 +30,7 @@ from rdmepar.solvers.interface import Restart
 from rdmepar.system.readout import Frames, Readout
 
 FORMAT_VERSION = 1
+_NOT_IN_EARLIER_RELEASES = ("start", "model or one of its regions")  # digests in a fingerprint
 _HEADER = struct.Struct("<QQ")  # the frames in a block, and its bytes
 
 
@@ -74,9 +75,14 @@ def read_header(folder: Path) -> dict[str, Any] | None:
     return header
 
 
+def changed_parts(stored: dict[str, str], wanted: dict[str, str]) -> list[str]:
+    """The digests that differ between two fingerprints."""
+    kept = [part for part in wanted if part in stored or part not in _NOT_IN_EARLIER_RELEASES]
+    return [part for part in kept if stored.get(part) != wanted[part]]
+
+
 def check_same(stored: dict[str, str], wanted: dict[str, str], what: object) -> None:
-    stored = {"start": wanted.get("start", "")} | stored  # version 0.1 kept no digest of that name
-    if changed := [part for part in wanted if stored.get(part) != wanted[part]]:
+    if changed := changed_parts(stored, wanted):
         raise InputError(
             f"cannot resume {what}: the {changed[0]} has changed since; put it back, choose another output, "
             "or start again with overwrite (--overwrite)"
@@ -92,6 +98,7 @@ class Checkpoint(Monitor, Fields):
         self._folder, self._readout, self._fingerprint, self._interval = folder, readout, fingerprint, interval
         self._bytes = 0
         self._point: Restart | None = None
+        self._has_a_point = False
         if header := read_header(folder):
             check_same(header["fingerprint"], fingerprint, folder)
             self._take_up(header)
@@ -104,6 +111,7 @@ class Checkpoint(Monitor, Fields):
         arrays = _load(self._folder / "state.npz")
         if "state" in arrays:
             self._point = Restart(float(arrays["time"]), arrays["state"], arrays["memory"], int(arrays["events"]))
+            self._has_a_point = True
             self._bytes = header["frame_bytes"]
             self.recorded = sum(len(frames.totals) for frames in self._stored_frames())
 
@@ -115,7 +123,14 @@ class Checkpoint(Monitor, Fields):
         header = {"format": FORMAT_VERSION, "fingerprint": self._fingerprint, "frame_bytes": self._bytes}
         arrays = dict(zip(("time", "state", "memory", "events"), point, strict=True)) if point else {}
         _store(self._folder / "state.npz", header=json.dumps(header), **arrays)
+        self._has_a_point = point is not None
         self._saved_at = time.monotonic()
+
+    @property
+    def holds_work(self) -> bool:
+        """Whether there is anything in the folder that a run would have to do again."""
+        others = (path for path in self._folder.glob("*.npz") if path.name != "state.npz")
+        return self.recorded > 0 or self._has_a_point or any(others)
 
     def resume_point(self) -> Restart | None:
         return self._point

@@ -47,27 +47,41 @@ class Job:
         return sorted(time for time in listed if self.system.origin <= time <= self.times[-1])[: limits.MARKED_EVENTS]
 
     def fingerprint(self, model: Model, method: str, options: dict[str, Any]) -> dict[str, str]:
-        """Digests of all that the result depends on. Sums are rounded, as they may differ between machines."""
-        system, mesh = self.system, model.mesh
-        changed = [change.sizes for event in system.events for change in event.changes if change.sizes is not None]
-        tables = (
+        """Digests of all that the result depends on, each under the name of what a user may have changed.
+
+        Stored runs are known by them, so none may ever change. `Model.digest` covers all of a model.
+        """
+        mesh, readout = model.mesh, self.system.readout
+        recorded, names = (
+            [readout.other_names.get(n, n) for n in listed] for listed in (readout.recorded, readout.names)
+        )
+        found = {
+            "mesh": digest(mesh.points.tobytes(), mesh.cells.astype(np.int64).tobytes()),
+            "model": digest(model.describe(), self._sums_of_tables(model), self.continues),
+            "seed": str(self.seed),
+            "output times": digest(self.times.tobytes()),
+            "method": digest(method, options),
+            "record": digest(recorded, names) if readout.regional else digest(recorded),
+        }
+        if self.lineage:
+            found["start"] = self.lineage
+        found["model or one of its regions"] = model.digest(readout.names if readout.regional else [])
+        return found
+
+    def _sums_of_tables(self, model: Model) -> list[str]:
+        """All that earlier releases knew of a model beside its text. They are rounded, as machines may differ."""
+        system = self.system
+        tables = [
             system.sizes,
             system.geometry[:, : system.declared_reactions],
             system.diffusion.leaving,
             system.counts(system.expected_start),
-            *changed,
-        )
-        tables += (system.network.fields,) * any(reaction.formula.is_spatial for reaction in model.reactions)
+        ]
+        tables += [change.sizes for event in system.events for change in event.changes if change.sizes is not None]
+        if any(reaction.formula.is_spatial for reaction in model.reactions):
+            tables.append(system.network.fields)
         weights = 2 + np.sin(np.arange(system.shape[0]))  # so that it matters where things are
-        sums = [f"{value:.9g}" for table in tables for value in weights @ table]
-        return {
-            "mesh": digest(mesh.points.tobytes(), mesh.cells.astype(np.int64).tobytes()),
-            "model": digest(model.describe(), sums, self.continues),
-            "seed": str(self.seed),
-            "output times": digest(self.times.tobytes()),
-            "method": digest(method, options),
-            "record": digest(system.readout.recorded, *[system.readout.names] * bool(system.readout.regional)),
-        } | ({"start": self.lineage} if self.lineage else {})
+        return [f"{value:.9g}" for table in tables for value in weights @ table]
 
 
 def digest(*parts: Any) -> str:

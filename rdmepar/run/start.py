@@ -93,7 +93,7 @@ def deposits_from(earlier: Result, model: Model, system: System, goes_on: bool =
 
 def _last_counts(earlier: Result, name: str, pools: list[Pool]) -> list[tuple[np.ndarray, Region]]:
     """The counts of each side of a species, and where that side is."""
-    sides = [side for side in earlier.homes if side.startswith(f"{name} ")] or [name]
+    sides = earlier.sides_of(name) or [name]
     found = []
     for side, counts in zip(sides, earlier.final.counts.T[np.array(earlier.final.pools) == name], strict=True):
         # Files of version 0.1 have what clamps held in their frames alone.

@@ -1,7 +1,7 @@
 """From a Model to a System."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -12,12 +12,13 @@ from rdmepar.model import tree
 from rdmepar.model.events import time_thresholds
 from rdmepar.model.model import Model
 from rdmepar.model.parts import Action, Conversion, Gauge, Reaction, Species
+from rdmepar.model.singularities import with_limits
 from rdmepar.model.tree import Node
 from rdmepar.system.channels import ChannelBuilder, separated
 from rdmepar.system.encounters import find_encounters
 from rdmepar.system.jumps import build_diffusion, diffusion_pieces
 from rdmepar.system.network import build_network, needs_program
-from rdmepar.system.pools import Pool, make_pools, named_sides
+from rdmepar.system.pools import Pool, make_pools, named_sides, other_side_names
 from rdmepar.system.readout import Readout, Reservoir, firings_name
 from rdmepar.system.system import Change, Deposit, Placing, System, Trigger, Turning
 
@@ -57,7 +58,11 @@ class _Builder:
 
     def bind(self, formula: Node) -> Node:
         """Parameters become numbers, or places in the state if events change them."""
-        return formula.substitute(self.bound)
+        return self._with_limits(formula).substitute(self.bound)
+
+    def _with_limits(self, formula: Node) -> Node:
+        changing = [name for name in formula.leaves("name") if name in self.bound and self.bound[name].op != "number"]
+        return with_limits(formula, self.scope.values, changing)
 
     def system(self) -> System:
         model = self.model
@@ -66,7 +71,9 @@ class _Builder:
         pools += [_counter(model, name, index) for name, index in self.counters.items()]
         pieces = [diffusion_pieces(pool) for pool in pools]
         builder = ChannelBuilder(self.pools, self.bind, self.scope, self.counters)
-        forward, backward = _by_sign(model)
+        # Limits are taken while the species are still names, and so have their own scale.
+        reactions = [replace(reaction, formula=self._with_limits(reaction.formula)) for reaction in model.reactions]
+        forward, backward = _by_sign(reactions, self.scope.signed)
         channels = [channel for reaction in forward for channel in builder.for_reaction(reaction)]
         channels += builder.for_interfaces()
         channels += [channel for pool in pools for channel in builder.for_reservoirs(pool, pieces[pool.index])]
@@ -90,7 +97,7 @@ class _Builder:
         network = build_network(
             channels, conditions, len(pools), parameters, _columns(builder.fields.values(), count), self.gauges
         )
-        return System(
+        system = System(
             network=network,
             reaction_names=[channel.name for channel in channels],
             pool_names=[pool.species.name for pool in pools],
@@ -112,8 +119,12 @@ class _Builder:
             declared_reactions=declared,
             least_amount=self.scope.least_amount,
             courses=list(dict.fromkeys(course for channel in channels for course in channel.formula.leaves("course"))),
-            encounters=find_encounters(network, diffusion) if model.encounters == "corrected" else [],
+            encounters=[],
         )
+        if model.encounters == "corrected":
+            start = system.counts(system.expected_start)
+            return replace(system, encounters=find_encounters(network, diffusion, system.sizes, start))
+        return system
 
     def _check_diffusion_is_fixed(self) -> None:
         for species in self.model.species.values():
@@ -190,7 +201,10 @@ class _Builder:
         inside = [(pool.region & action.region).sizes * pool.species.size_factor for pool in pools]
         parts = [sizes * pool.free for sizes, pool in zip(inside, pools, strict=True)]
         if not np.any(parts):
-            raise InputError(f"an event changes {action.target} where it is clamped; change the clamp's parameter")
+            raise InputError(
+                f"an event changes {action.target} where it is clamped; give the clamp a parameter as its level, and "
+                "let the event change that"
+            )
         if action.is_concentration:
             amount = amount * float(np.sum(parts))
         elif action.verb == "set" and (held := self._held_by_clamps(pools, inside)):
@@ -202,9 +216,10 @@ class _Builder:
         return Change("adjust" if reads_itself else action.verb, _span(pools), amount, np.column_stack(parts))
 
     def _rule(self, name: str, counts: dict[str, Node]) -> Node:
+        rule = self._with_limits(self.scope.rules[name])
         if name in self.scope.on_concentrations:
             counts = {species: count / Node("size", value=count.value) for species, count in counts.items()}
-        return self.bind(self.scope.rules[name].substitute(counts))
+        return self.bind(rule.substitute(counts))
 
     def _readout(self, pools: list[Pool]) -> Readout:
         reservoirs = [
@@ -232,14 +247,15 @@ class _Builder:
             names,
             self.model.mesh.points,
             len(self.counters),
+            other_names=other_side_names(self.model.mesh, self.pools),
         )
 
 
-def _by_sign(model: Model) -> tuple[list[Reaction], list[Reaction]]:
+def _by_sign(reactions: list[Reaction], signed: Container[str]) -> tuple[list[Reaction], list[Reaction]]:
     """A signed law is two reactions, each of which rests while the other runs."""
     forward, backward = [], []
-    for one in model.reactions:
-        if one.name.partition(" ")[0] in model.scope.signed:
+    for one in reactions:
+        if one.name.partition(" ")[0] in signed:
             formula = Node("max", -one.formula, tree.number(0))
             backward.append(replace(one, reactants=one.products, products=one.reactants, formula=formula))
             one = replace(one, formula=Node("max", one.formula, tree.number(0)))

@@ -155,6 +155,8 @@ class ChannelBuilder:
         else:
             read = [name for name in reaction.formula.leaves("name") if name in sources]
             channel.formula = reaction.formula.substitute({name: quantity(sources[name]) for name in read})
+        if reaction.size_factor != 1:
+            channel.formula *= reaction.size_factor
         channel.formula = self._bind(channel.formula)
         for sign, side, pools in ((-1, reaction.reactants, sources), (1, reaction.products, targets)):
             for name, amount in side.items():

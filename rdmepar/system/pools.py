@@ -2,6 +2,7 @@
 
 import itertools
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -82,19 +83,35 @@ def _sides(species: Species) -> list[Region]:
 
 def named_sides(mesh: Mesh, pools: dict[str, list[Pool]]) -> dict[str, Pool]:
     """The pools of the species that have several, under names such as "A in nucleus"."""
+    return {names[0]: pool for names, pool in _names_of_sides(mesh, pools)}
 
-    def title(pool: Pool, number: int) -> str:
-        volumes = {name: part for name, part in mesh.regions.items() if part.dimension >= pool.region.dimension}
-        if pool.region.dimension == 3:
-            volumes = {name: part for name, part in volumes.items() if part.layer is pool.region.layer}
-        matching = (name for name, part in volumes.items() if _same(pool.species.region & part, pool.region))
-        return next((f"in {name}" for name in matching if re.fullmatch(r"\w+", name)), f"side {number}")
 
-    return {
-        f"{name} {title(pool, number)}": pool
-        for name, sides in pools.items()
-        for number, pool in enumerate(sides if len(sides) > 1 else [], 1)
-    }
+def other_side_names(mesh: Mesh, pools: dict[str, list[Pool]]) -> dict[str, str]:
+    """For each side, the name after the first of the mesh's regions that fits it, such as a label's number.
+
+    Release 77ffd63 called it that, and its checkpoints are known by these names.
+    """
+    return {names[0]: names[1] for names, _ in _names_of_sides(mesh, pools)}
+
+
+def _names_of_sides(mesh: Mesh, pools: dict[str, list[Pool]]) -> Iterator[tuple[tuple[str, str], Pool]]:
+    for name, sides in pools.items():
+        for number, pool in enumerate(sides if len(sides) > 1 else [], 1):
+            fitting = regions_of_side(mesh, pool.species.region, pool.region)
+            words = [region for region in fitting if re.fullmatch(r"\w+", region)]
+            given = [region for interface in pool.species.interfaces for region in interface.names]
+            chosen = [region for region in fitting if region in given and re.fullmatch(r"[\w -]+", region)]
+            chosen += sorted(words, key=str.isdigit)
+            best, first = (f"{name} in {found[0]}" if found else f"{name} side {number}" for found in (chosen, words))
+            yield (best, first), pool
+
+
+def regions_of_side(mesh: Mesh, home: Region, side: Region) -> list[str]:
+    """The names of the regions whose part in a species' `home` is this side of its barrier."""
+    volumes = {name: part for name, part in mesh.regions.items() if part.dimension >= side.dimension}
+    if side.dimension == 3:
+        volumes = {name: part for name, part in volumes.items() if part.layer is side.layer}
+    return [name for name, part in volumes.items() if _same(home & part, side)]
 
 
 def crossings(pools: list[Pool]) -> list[tuple[Reaction, Pool, Pool]]:

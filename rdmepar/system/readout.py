@@ -1,7 +1,7 @@
 """From a solver's states to what is recorded: species, with their pools summed and their clamps added, and rules."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -47,6 +47,7 @@ class Readout:
     points: np.ndarray
     counters: int  # the last pools
     regional: tuple[np.ndarray, ...] = ()  # for each region, (subvolumes, pools): the share that lies in it
+    other_names: dict[str, str] = field(default_factory=dict)  # that sides answer to as well
 
     @property
     def spatial_names(self) -> list[str]:
@@ -58,7 +59,9 @@ class Readout:
             return self
         if not isinstance(names, list | tuple | str):
             raise InputError(f"record must list species, or be empty for totals only; got {quote(names)}")
-        chosen = [names] if isinstance(names, str) else names
+        meant = {other: name for name, other in self.other_names.items()}
+        listed = [names] if isinstance(names, str) else names
+        chosen = [meant.get(name, name) if isinstance(name, str) else name for name in listed]
         for name in chosen:
             if name not in self.spatial_names:
                 raise unknown("species to record", name, self.spatial_names)

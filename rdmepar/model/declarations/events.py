@@ -5,9 +5,9 @@ from typing import Any
 
 from rdmepar.errors import InputError, quote
 from rdmepar.mesh.mesh import RegionLike
-from rdmepar.model import events
+from rdmepar.model import events, tree
 from rdmepar.model.declarations.base import Declarations, declares
-from rdmepar.model.parts import Event
+from rdmepar.model.parts import Action, Event
 from rdmepar.model.tree import Node
 
 
@@ -63,7 +63,27 @@ class Events(Declarations):
         condition = (
             None if when is None else events.event_condition(self.scope, when, events.gauger(self.mesh, self.species))
         )
+        actions = [self._on_the_level(action) for action in actions]
         title = str(name or (f"at {quote(at)}" if when is None else f"when {when}"))
         self.events.append(
             Event(title, times, condition, actions, at_start, persistent, values_at_trigger, conversions)
         )
+
+    def _on_the_level(self, action: Action) -> Action:
+        """An imported constant species is clamped, so to change it is to change a parameter that holds its total."""
+        if action.region is None or action.target not in self.scope.imported.constant_species:
+            return action
+        species = self.species[action.target]
+        if species.region - action.region:
+            return action
+        clamp, size = species.clamps[0], float(species.sizes.sum())
+        if species.name not in self.scope.levels:
+            level = f"{species.name}_molecules"
+            if level not in clamp.concentration.leaves("name"):
+                while level in self.scope:
+                    level += "_"
+                self.scope.add_parameter(level, clamp.concentration * size)
+            species.clamps[0] = clamp._replace(concentration=Node("max", tree.name(level), tree.ZERO) / size)
+            self.scope.levels[species.name] = level
+        amount = action.amount * size if action.is_concentration else action.amount
+        return Action(action.verb, self.scope.levels[species.name], amount, None)

@@ -1,6 +1,5 @@
 """Names for values: parameters, rules, tables and fields."""
 
-import math
 from typing import Any
 
 from rdmepar import units
@@ -20,12 +19,7 @@ class Names(Declarations):
             name: Any identifier that is not yet taken.
             value: Such as ``5``, ``"2 uM"`` or ``"k_off / k_on"``.
         """
-        self.scope.check_new(name)
-        found = self.scope.read(value)
-        number = self.scope.constant(found.node)
-        if not math.isfinite(number):
-            raise InputError(f"its value is {number}; it must be finite")
-        self.scope.kinds[name], self.scope.parameters[name], self.scope.values[name] = "parameter", found, number
+        self.scope.add_parameter(name, value)
 
     @declares("rule")
     def add_rule(self, name: str, expression: Any) -> None:

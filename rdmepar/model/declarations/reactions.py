@@ -89,9 +89,11 @@ class Reactions(Declarations):
             formula = placement.non_negative(self.scope, value, Dimension(length, -1), what, place)
         else:
             formula = value.expect(Dimension(-place.dimension if kind == "law" else 0, -1), f"{kind} {quote(given)}")
-        return Reaction(
-            f"{name} ({written})" if name else written, reactants, products, kind, formula, place, sides, targets
-        )
+        title = f"{name} ({written})" if name else written
+        reaction = Reaction(title, reactants, products, kind, formula, place, sides, targets)
+        if kind != "propensity" and place.dimension == 3:
+            reaction.size_factor = placement.compartment_of(title, [self.species[n] for n in reactants or products])
+        return reaction
 
     @declares("flux of")
     def add_flux(self, species: str, rate: Any, region: RegionLike = "boundary", *, side: Any = None) -> None:
@@ -107,7 +109,10 @@ class Reactions(Declarations):
         """
         place, sides = placement.reaction_place(self.mesh, [self._species(species)], region, side)
         value = self.scope.read(rate, ["time", "position"])
+        size_factor = self.species[species].size_factor if place.dimension == 3 else 1.0
         if value.dimension == Dimension(0, -1):
             value = value._replace(node=value.node / place.measure, dimension=None)
+            size_factor = 1.0
         formula = placement.non_negative(self.scope, value, Dimension(-place.dimension, -1), "the rate", place)
-        self.reactions.append(Reaction(f"flux of {species}", {}, {species: 1}, "rate", formula, place, sides))
+        flux = Reaction(f"flux of {species}", {}, {species: 1}, "rate", formula, place, sides, size_factor=size_factor)
+        self.reactions.append(flux)

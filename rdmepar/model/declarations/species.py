@@ -77,9 +77,9 @@ class Molecules(Declarations):
         level = placement.non_negative(
             self.scope, self.scope.read(given, ["time", "position"][: 1 + (count is None)]), wanted, "the level", part
         )
-        held.clamps.append(
-            Clamp(part, level if count is None else level / held.sizes[part.vertices].sum(), count is not None)
-        )
+        if count is not None:
+            level /= held.sizes[part.vertices].sum()
+        held.clamps.append(Clamp(part, level, count is not None, self.mesh.region(region)))
 
     @declares("interface for")
     def add_interface(self, species: str, between: tuple[RegionLike, RegionLike], permeability: Any) -> None:
@@ -107,4 +107,5 @@ class Molecules(Declarations):
             raise InputError(f"permeability is one value, or a pair for the two directions, not {quote(permeability)}")
         values = (self.scope.read(speed, ["time", "position"]) for speed in given)
         there, back = (placement.non_negative(self.scope, value, Dimension(1, -1), "it", contact) for value in values)
-        crossing.interfaces.append(Interface((first, second), (there, back)))
+        names = tuple(side for side in between if isinstance(side, str))
+        crossing.interfaces.append(Interface((first, second), (there, back), names))

@@ -102,6 +102,7 @@ class Importer:
             self.model.add_parameter(
                 name, symbols.start(name).substitute({n: tree.number(symbols.value(n)) for n in changing})
             )
+            self.model.scope.imported.units[name] = self._scales.of_parameter(symbols.parameters[name])
         folded.update(*map(symbols.sources, symbols.sizes_and_stoichiometries()))
 
     def _map_compartments(self, mesh: Mesh, regions: Any) -> dict[str, Region]:
@@ -162,6 +163,7 @@ class Importer:
                 amount = tree.name(self._levels[name])
             if is_clamped:
                 self.model.add_clamp(name, count=amount)
+                self.model.scope.imported.constant_species.add(name)
 
     def _in_our_units(self, formula: Node, per_unit: Any) -> Node:
         def convert(leaf: Node) -> Node:

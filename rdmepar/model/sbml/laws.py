@@ -4,8 +4,7 @@ from collections import defaultdict
 from collections.abc import Collection, Mapping
 
 from rdmepar.model import tree
-from rdmepar.model.functions import ONE
-from rdmepar.model.tree import Node
+from rdmepar.model.tree import ONE, Node
 
 Parts = tuple[list[Node], list[Node]]
 

@@ -9,8 +9,8 @@ import libsbml
 
 from rdmepar.errors import InputError
 from rdmepar.model import tree
-from rdmepar.model.functions import FUNCTIONS, ONE, ZERO, call, compare
-from rdmepar.model.tree import Node, number
+from rdmepar.model.functions import FUNCTIONS, call, compare
+from rdmepar.model.tree import ONE, ZERO, Node, number
 from rdmepar.units import AVOGADRO
 
 _CONSTANTS = {

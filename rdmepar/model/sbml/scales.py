@@ -11,6 +11,7 @@ from rdmepar.errors import InputError
 _BASE = {"mole": units.AVOGADRO, "avogadro": units.AVOGADRO, "item": 1, "dimensionless": 1, "second": 1}
 _BASE |= {"litre": 1e15, "liter": 1e15, "metre": 1e6, "meter": 1e6}
 _DEFAULTS = {"substance": units.AVOGADRO, "volume": 1e15, "area": 1e12, "length": 1e6, "time": 1}
+_LENGTHS = {"litre": 3, "liter": 3, "volume": 3, "area": 2, "metre": 1, "meter": 1, "length": 1}
 _SIZES = {3: "volume", 2: "area", 1: "length"}
 
 
@@ -52,6 +53,23 @@ class Scales:
         return self.factor * self._worth(
             compartment.getUnits() or getattr(self._model, f"get{kind.title()}Units")() or kind
         )
+
+    def of_parameter(self, parameter: Any) -> units.Quantity | None:
+        """What 1 of a parameter's own unit is; None if it has none, or none that we can be sure of."""
+        name = parameter.getUnits()
+        if not name or self._substance is not None:
+            return None
+        try:
+            worth = self._worth(name)
+        except InputError:
+            return None
+        definition, powers = self._model.getUnitDefinition(name), [(name, 1.0)]
+        if definition is not None:
+            listed = definition.getListOfUnits()
+            powers = [(libsbml.UnitKind_toString(unit.getKind()), unit.getExponentAsDouble()) for unit in listed]
+        length = sum(_LENGTHS.get(kind, 0) * power for kind, power in powers)
+        time = sum(power for kind, power in powers if kind in ("second", "time"))
+        return units.Quantity(worth, units.Dimension(length, time))
 
     def _worth(self, name: str) -> float:
         definition = self._model.getUnitDefinition(name)

@@ -8,6 +8,7 @@ import numpy as np
 from rdmepar.errors import InputError, require, unknown
 from rdmepar.files import PathLike, as_path, replacing
 from rdmepar.results.data import ResultData
+from rdmepar.results.plots.slabs import slabs_across
 
 if TYPE_CHECKING:
     from rdmepar.methods.parareal.convergence import Convergence
@@ -110,15 +111,11 @@ def kymograph(
     if extent[along] == 0:
         raise InputError("the mesh has no extent along that axis; choose another, or plot the totals")
     unit, label = concentration_unit(result, species, unit)
-    concentration, sizes = result.concentration(species, unit), result.home(species).sizes
-    position = result.mesh.points[sizes > 0, along]
-    bins = int(np.clip(min(len(np.unique(position.round(9))), 2 * np.sqrt(len(position)) + 10) // 1, 1, 60))
-    edges = np.linspace(position.min(), position.max() + 1e-9, bins + 1)
-    weights = np.zeros((len(sizes), bins))
-    weights[sizes > 0, np.digitize(position, edges) - 1] = sizes[sizes > 0]
-    filled = weights.any(axis=0)
-    centres = ((edges[1:] + edges[:-1]) / 2)[filled]
-    profile = concentration @ (weights[:, filled] / weights[:, filled].sum(axis=0))
+    sides = [side for side in result.sides_of(species) if side in result.recorded] or [species]
+    centres, sizes = slabs_across([result.home(side) for side in sides], along)
+    amounts = sum(result.concentration(side, unit) @ its_sizes for side, its_sizes in zip(sides, sizes, strict=True))
+    slab_sizes = np.asarray(sum(sizes).sum(axis=0)).ravel()
+    profile = amounts / np.where(slab_sizes > 0, slab_sizes, np.nan)  # a gap between two cells stays blank
     ax, times = _axes(ax, path), result.times
     if len(times) == 1:  # a column needs a width
         ax.set_xticks(times)

@@ -90,7 +90,9 @@ class Newborns:
         parents = np.zeros_like(self._levels)
         parents[pool] = 1
         for _ in range(_GENERATIONS):
-            faster = np.maximum(self._average(self._birth.makers, self._levels + parents, self._subvolumes) - without, 0)
+            faster = np.maximum(
+                self._average(self._birth.makers, self._levels + parents, self._subvolumes) - without, 0
+            )
             used_up = (np.maximum(-changes, 0) @ faster * (parents > 0)).sum(axis=0) / (parents.sum(axis=0) + 1e-300)
             parents = np.maximum(changes, 0) @ faster * span / (1 + used_up * span)
             offspring += parents

@@ -47,7 +47,7 @@ def catalysed_reactions(system: System) -> list[Catalysed]:
 def allowed_steps(
     reactions: list[Catalysed], average: AverageRates, levels: np.ndarray, leaving: np.ndarray, tried: np.ndarray
 ) -> Iterator[tuple[float, int]]:
-    """For each reaction that needs less than the first of the steps `tried`: the longest that will do, and its index."""
+    """For each reaction that needs less than the first of the steps `tried`: the longest that does, and its index."""
     for one in reactions:
         rates = average([one.reaction], levels)[0]
         if not rates.any():

@@ -142,7 +142,8 @@ class SplitSolver:
         """It starts short, for what a fresh state does at first, and may double from one epoch to the next."""
         last, counts, fastest = self._memory, self._state.counts, self._stepper.layout.jump_rates.max()
         ramp = self._given_step or min(2 * last.step or (1 / fastest if fastest else 1.0), _LONGEST_STEP)
-        needed, firing_rate = self._step_size.needed(counts, time, time + ramp * max(2 * last.length, _FIRST_EPOCH))
+        end = time + ramp * max(2 * last.length, _FIRST_EPOCH)
+        needed, firing_rate = self._step_size.needed(counts, time, end, ramp)
         if self._given_step:
             if self._given_step > _PLAINLY_TOO_LONG * needed.step and not self._has_warned:
                 self._has_warned = True

@@ -95,8 +95,14 @@ class StepSize:
             and self._is_mobile[pools].any()
             and (len(pools) > 1 or network.reactions[r]["code_end"])
         }
-        self._watched = [(index, pool) for index, row in enumerate(network.conditions) for pool in read_by(network, row)]
+        self._watched = [
+            (index, pool) for index, row in enumerate(network.conditions) for pool in read_by(network, row)
+        ]
         self._comparisons = thresholds.comparisons_of(system)
+        self._watched_pools = np.append(np.arange(len(self._sizes)), network.gauge_pools).astype(int)
+        self._jumps = np.ones(len(self._watched_pools))  # the most that one firing changes each total and gauge
+        if self._comparisons and self._changes.nnz:
+            self._jumps = np.maximum(abs(self._changes).max(axis=1).toarray().ravel()[self._watched_pools], 1)
         self._readers: list[list[int]] = [[] for _ in self._sizes]
         for r, pools in enumerate(read):
             for pool in set(pools):
@@ -123,8 +129,9 @@ class StepSize:
         self._averages.times = self._times
         return self._averages
 
-    def needed(self, counts: np.ndarray, start: float, end: float) -> tuple[Limit, float]:
-        """For accuracy, from `start` to `end`; and the firings in a second."""
+    def needed(self, counts: np.ndarray, start: float, end: float, longest: float = math.inf) -> tuple[Limit, float]:
+        """For accuracy, from `start` to `end`; and the firings in a second. It need not be told past `longest`."""
+        self._longest = longest
         self._times, levels = (start, end), self._levels(counts)
         rates, limit = self._rates(levels), Limit(math.inf, "nothing that happens")
         if self._is_mobile.any():
@@ -144,14 +151,11 @@ class StepSize:
         if not self._comparisons:
             return limit, None
         totals = totals_of(self._network, counts.T)
-        pools = np.append(np.arange(len(counts)), self._network.gauge_pools).astype(int)
-        largest_changes = abs(self._changes).max(axis=1).toarray().ravel() if self._changes.nnz else np.ones(len(counts))
-        jumps = np.maximum(largest_changes[pools], 1)
         step, watched, bounds = thresholds.clearance(
-            self._comparisons, self._network, self._times[0], totals, self._turnovers, jumps, limit.step
+            self._comparisons, self._network, self._times[0], totals, self._turnovers, self._jumps, limit.step
         )
         if watched >= 0:
-            limit = Limit(step, f"{NEAR_A_THRESHOLD} {self._system.pool_names[pools[watched]]}")
+            limit = Limit(step, f"{NEAR_A_THRESHOLD} {self._system.pool_names[self._watched_pools[watched]]}")
         return limit, bounds
 
     def useful(self, totals: np.ndarray) -> Limit:
@@ -264,7 +268,9 @@ class StepSize:
             errors = np.abs(split - exact) / (np.maximum(exact, split) + 1e-300)
             if errors.max() > _READER_ERROR:
                 names = self._system.pool_names[pool], self._system.reaction_names[readers[errors.argmax()]]
-                yield Limit(step * math.sqrt(_READER_ERROR / errors.max()), "the gradient of {} that {} reads".format(*names))
+                yield Limit(
+                    step * math.sqrt(_READER_ERROR / errors.max()), "the gradient of {} that {} reads".format(*names)
+                )
 
     def _for_bursts(self, levels: np.ndarray, rates: np.ndarray) -> Iterator[Limit]:
         if self._catalysed:
@@ -281,7 +287,8 @@ class StepSize:
         levels[is_due] = self._sizes[is_due] / self._sizes[is_due].sum(axis=1, keepdims=True)
         if is_due.any() or self._has_formula.any():
             rates = self._average(np.arange(len(rates)), levels)
-        step, harmless = self._shortest, _HARMLESS_JUMPS / self._layout.jump_rates.max()
+        step = min(self._shortest, self._longest)
+        harmless = _HARMLESS_JUMPS / self._layout.jump_rates.max()
         while step > harmless:
             ratio, cause = self._births.excess(self._average, levels, rates, step)
             if not ratio > 1:

@@ -2,8 +2,8 @@
 
 That noise is the least of Poisson's and of what the firings in a slice could add, so a conserved quantity has none and
 must agree exactly. The quantities are totals, blocks of space, and subvolumes. Among the totals are those that only
-the slower reactions change, which would else hide behind the fast ones' noise. A small pocket would hide behind the bulk
-in the same way, so the sums whose noise outlasts a head are tested too.
+the slower reactions change, which would else hide behind the fast ones' noise. A small pocket would hide behind the
+bulk in the same way, so the sums whose noise outlasts a head are tested too.
 """
 
 import math

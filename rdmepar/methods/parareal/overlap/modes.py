@@ -15,7 +15,9 @@ from rdmepar.system.system import System
 _PERTURBATIONS = 4
 _LINEAR = Accuracy(rtol=1e-3, atol=1e-3, noise=0.2, krylov=1e-4)
 _HEADS, _STEPS = 2, 6  # a mode is slow if it outlasts so many heads; so many steps leave nothing of the fast ones
-_SURVIVING = 0.05  # of one mode's variance; the slowest modes of a cell, after the heads that we choose, leave under 0.01
+_SURVIVING = (
+    0.05  # of one mode's variance; the slowest modes of a cell, after the heads that we choose, leave under 0.01
+)
 _SHARE_IF_EMPTY = 0.05  # of the mean concentration, so that a pocket which has yet to fill has noise too
 
 

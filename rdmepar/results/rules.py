@@ -1,0 +1,57 @@
+"""The value of a rule on the totals within a region, from the declarations that a result holds."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from rdmepar.errors import InputError
+from rdmepar.model.scope import Scope
+from rdmepar.model.singularities import with_limits
+from rdmepar.model.tree import Node
+from rdmepar.units import Dimension
+
+
+def rule_in_region(
+    name: str,
+    declarations: Mapping[str, list[dict[str, Any]]],
+    dimensions: Mapping[str, int],
+    times: np.ndarray,
+    total_of: Callable[[str], np.ndarray],
+    size_of: Callable[[str], float],
+) -> np.ndarray:
+    """`dimensions` has that of each species' place; `total_of` and `size_of` give its molecules and its room there."""
+    scope = _scope_of(declarations, dimensions)
+    events = declarations.get("event", [])
+    changed = {target for event in events for verb in ("set", "add", "remove") for target in event.get(verb) or {}}
+    rule = with_limits(scope.rules[name], scope.values)
+    reads_concentrations = scope.reads_concentrations(scope.rules[name], lambda one: Dimension(-dimensions[one]))
+
+    def value_of(leaf: Node) -> Any:
+        if leaf.op == "time":
+            return times
+        if leaf.value in dimensions:
+            return total_of(leaf.value) / (size_of(leaf.value) if reads_concentrations else 1)
+        if leaf.value not in scope.parameters or leaf.value in changed:
+            raise InputError(
+                f"rule {name!r} reads {leaf.value}, whose course a result does not keep; work it out from the totals "
+                "of its species in the region"
+            )
+        return scope.parameters[leaf.value].node.evaluate(value_of)
+
+    return np.broadcast_to(rule.evaluate(value_of), times.shape).astype(float)
+
+
+def _scope_of(declarations: Mapping[str, list[dict[str, Any]]], species: Mapping[str, int]) -> Scope:
+    scope = Scope()
+    for parameter in declarations.get("parameter", []):
+        scope.add_parameter(parameter["name"], parameter["value"])
+    # A table stands as a name without units, so that a rule which reads it can be told from one that does not.
+    for name in (*species, *(table["name"] for table in declarations.get("table", []))):
+        scope.kinds[name] = "species"
+    for field in declarations.get("field", []):
+        scope.kinds[field["name"]] = "species"
+    for rule in declarations.get("rule", []):
+        scope.rules[rule["name"]] = scope.read(rule["expression"], ["species", "time"], lambda one: None).node
+        scope.kinds[rule["name"]] = "rule"
+    return scope

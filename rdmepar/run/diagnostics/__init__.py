@@ -1,0 +1,81 @@
+"""What a user should know of a model before it runs.
+
+partners   reactions of second and higher order, which slow down as subvolumes shrink
+laws       saturating and cooperative laws, on subvolumes that hold few molecules
+pores      clamps and absorbing patches that are small for the mesh
+regions    events whose edge runs through subvolumes; sides with no barrier between them
+forecast   the counts at which the first two are judged
+"""
+
+import math
+
+from rdmepar.errors import InputError, warn
+from rdmepar.model.model import Model
+from rdmepar.run.diagnostics import laws, partners, pores, regions
+from rdmepar.run.diagnostics.forecast import at_the_start, forecast
+from rdmepar.run.job import Job, digest
+from rdmepar.solvers.chemistry import firing_rate
+from rdmepar.solvers.trajectory import SAME_MOMENT
+from rdmepar.system.system import System
+
+_WORST_ROUNDING = 0.01
+_SUSPECT_MOLECULES, _HOPELESS_MOLECULES, _FIRINGS_IN_A_YEAR = 1e6, 1e12, 5e14
+_LATEST: dict[str, list[str]] = {}  # what the last forecast gave, since a loop over seeds asks for it again and again
+
+
+def diagnostics(model: Model, system: System, end: float, is_stochastic: bool) -> list[str]:
+    found = [
+        f"event {event.name} is first due at {event.times[0]:g} s, after the run ends at {end:g} s"
+        for event in model.events
+        if event.times and event.times[0] > end * (1 + SAME_MOMENT)
+    ][:3]
+    for species in model.species.values() if len(model.mesh.points) > 1 else []:
+        if 0 < (constant := max(one.constant for one in species.diffusion)) < 1e-8:
+            found.append(
+                f"{species.name} diffuses at {constant:g} um^2/s; if that is in m^2/s, write '{constant:g} m^2/s'"
+            )
+    found += regions.missing_barriers(model) + regions.blurred_events(model) + pores.warnings_for(model)
+    if not is_stochastic:
+        return found
+    rounded = [
+        f"{species.name} starts with {math.floor(total)} or {math.ceil(total)} molecules, {total:.3g} on average"
+        for species in model.species.values()
+        if (total := sum(placed.expected.sum() for placed in species.initial))
+        and abs(round(total) / total - 1) > _WORST_ROUNDING
+    ]
+    if rounded:
+        found.append(f"{'; '.join(rounded[:5])}: molecules are whole; check the units and the volume")
+    found += partners.warnings_for(model, system, at_the_start(system, end)[0])
+    return found + partners.beyond_correction(model, system) + _from_a_forecast(model, system, end)
+
+
+def _from_a_forecast(model: Model, system: System, end: float) -> list[str]:
+    nonlinear = laws.suspects(model, system)
+    if not nonlinear and not partners.may_be_miscorrected(system):
+        return []
+    key = digest(
+        model.digest(), model.encounters, system.points.tobytes(), system.expected_start.tobytes(), system.origin, end
+    )
+    found = _LATEST.get(key)
+    if found is None:
+        moments = forecast(system, end)
+        found = laws.warnings_for(system, nonlinear, moments) + partners.miscorrected(system, moments)
+        _LATEST.clear()
+        _LATEST[key] = found
+    return found
+
+
+def check_work(job: Job, fires_each_event: bool) -> None:
+    """With few molecules, the first rate may soon fall, so that is only a warning."""
+    system = job.system
+    if not fires_each_event or (molecules := system.counts(system.expected_start).sum()) < _SUSPECT_MOLECULES:
+        return
+    years = job.span * firing_rate(system, system.origin, system.expected_start.round()) / _FIRINGS_IN_A_YEAR
+    if years > 1:
+        message = (
+            f"with {molecules:.2g} molecules, an exact run would need some {years:,.0f} years of events; give a "
+            "smaller volume (for SBML, volume='1 fL' or --volume), or use method 'split' or 'pde'"
+        )
+        if molecules > _HOPELESS_MOLECULES:
+            raise InputError(message)
+        warn(message)

@@ -1,0 +1,53 @@
+"""Regions that do not act as their user may think: an edge that runs through subvolumes, and sides with no barrier."""
+
+import numpy as np
+
+from rdmepar.mesh.region import Region
+from rdmepar.model.model import Model
+from rdmepar.model.parts import Species
+from rdmepar.system.pools import make_pools
+
+_WORST_BLUR = 0.01
+
+
+def blurred_events(model: Model) -> list[str]:
+    """A subvolume is well mixed, so an event that acts on a part of one is at once diluted by the rest."""
+    found = []
+    for event in model.events:
+        changed = [(conversion.source, conversion.region) for conversion in event.conversions]
+        changed += [
+            (action.target, action.region) for action in event.actions if action.verb == "set" and action.region
+        ]
+        blur, name = max(((_blur(model.species[name], region), name) for name, region in changed), default=(0.0, ""))
+        if blur > _WORST_BLUR:
+            found.append(
+                f"the edge of the region of event {event.name} runs through subvolumes, so {blur:.0%} of its effect on "
+                f"{name} will lie just outside the region, and a total within it will show that much less; make the "
+                "region of whole subvolumes, with mesh.subvolumes (subvolumes = in a model file), or use a finer mesh"
+            )
+    return found
+
+
+def _blur(species: Species, region: Region) -> float:
+    inside = outside = 0.0
+    for pool in make_pools([species])[species.name]:
+        shares = pool.region.shares_in(region)
+        inside += pool.sizes @ shares
+        outside += pool.sizes @ (shares * (1 - shares))
+    return outside / (inside + 1e-300)
+
+
+def missing_barriers(model: Model) -> list[str]:
+    found = []
+    for reaction in model.reactions:
+        for name, target in reaction.targets.items():
+            source = reaction.sides.get(name)
+            if source is None or name not in reaction.reactants or np.array_equal(source.mask, target.mask):
+                continue
+            pools = make_pools([model.species[name]])[name]
+            if any(reaction.region & (pool.region & source) & (pool.region & target) for pool in pools):
+                found.append(
+                    f"{name} has no barrier between the sides of {reaction.name}, so it passes there freely, and the "
+                    f"reaction carries nothing; seal it with add_interface({name!r}, between=..., permeability=0)"
+                )
+    return list(dict.fromkeys(found))
