@@ -7,7 +7,8 @@ from scipy.special import ive
 import rdmepar as rp
 
 mesh = rp.Mesh.box((12, 12), 96, periodic=True)
-spot = mesh.add_region("spot", lambda x, y, z: (x - 6) ** 2 + (y - 6) ** 2 < 1)
+# A subvolume cannot be bleached in part, so the spot is made of whole ones.
+spot = mesh.add_region("spot", mesh.subvolumes(lambda x, y, z: (x - 6) ** 2 + (y - 6) ** 2 < 1))
 
 model = rp.Model(mesh)
 model.add_species("Bright", diffusion="0.5 um^2/s", initial="20 uM")

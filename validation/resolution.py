@@ -61,16 +61,15 @@ def law(formula, vertices):
 
 
 def partners(order, rate, vertices, molecules=500):
-    """A fixed site takes up so many molecules at once; a reservoir keeps their level."""
+    """A fixed site is switched by so many molecules at once."""
     model = rp.Model(rp.Mesh.box(1, vertices, periodic=True))
     model.add_species("A", 1, molecules)
     model.add_species("Site", initial=200)
     model.add_species("P")
-    model.add_reaction("0 <-> A", (20 * molecules, 20))
-    model.add_reaction(f"{order} A + Site -> P", rate / molecules**order)
-    told, _ = made(model, 1 / rate, 1)
+    model.add_reaction(f"{order} A + Site -> {order} A + P", rate / molecules**order)
+    told = factor_told(model, 1 / rate)
     with warnings.catch_warnings(action="ignore", category=rp.RdmeparWarning):
-        left = np.mean([rp.simulate(model, [1 / rate], seed, record=[]).total("Site")[0] for seed in range(12)])
+        left = np.mean([rp.simulate(model, [1 / rate], seed, record=[]).total("Site")[0] for seed in range(24)])
         return told, np.log(200 / left) / np.log(200 / rp.simulate(model, [1 / rate], method="pde").total("Site")[0])
 
 

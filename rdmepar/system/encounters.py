@@ -51,7 +51,7 @@ class Encounter(NamedTuple):
 def screening(reactions: np.ndarray) -> np.ndarray:
     """What is left of the time together, if either partner would react so many times with others within it.
 
-    This is within 2% of the Laplace transform of the chance to be together on a cubic lattice.
+    This is within 3% of the Laplace transform of the chance to be together on a cubic lattice.
     """
     root = np.sqrt(reactions)
     return 1 / (1 + reactions + 0.63 * root / (1 + 1.22 * root))

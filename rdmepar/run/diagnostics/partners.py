@@ -18,7 +18,10 @@ from rdmepar.system.network import factors_of
 from rdmepar.system.system import System
 
 _WORST_LOSS, _WORST_REST, _WORST_CORRECTED = 0.2, 0.03, 0.1
-_VISITS = 1.516  # of a walker to its start on a cubic lattice (Watson's integral)
+# A walker's visits to its start on a cubic lattice, by dimension (Polya's constants). Three partners in space are one
+# walker in six dimensions. In two the visits have no end, and a small mesh's number stands for them.
+_DIMENSIONS, _VISITS = (2, 3, 4, 6, 9), (2.0, 1.516, 1.239, 1.117, 1.067)
+_ITERATIONS = 20
 _SAMPLES = 32  # subvolumes
 _MOST_NAMED = 3  # reactions
 
@@ -115,6 +118,8 @@ def _loss(system: System, r: int, average: AverageRates, counts: np.ndarray, coe
     scarcest = min(partners, key=lambda pool: counts[pool].sum())
     sample = evenly_by_weight((counts[scarcest] + 1e-100) * (coefficients > 0), _SAMPLES)
     means = counts[:, sample]
+    if not system.diffusion.leaving[:, scarcest].any():  # one of those that sit there is the partner itself
+        means[scarcest] = np.maximum(means[scarcest] - 1, 0)
     rates, together = (average([r], means, sample, beside)[0] for beside in ([], partners))
     # What each partner that is used up would react at anyway; and what having just the right partners adds to that.
     anyway, added = np.zeros(_SAMPLES), np.zeros(_SAMPLES)
@@ -124,15 +129,18 @@ def _loss(system: System, r: int, average: AverageRates, counts: np.ndarray, coe
         anyway += alone
         added = np.maximum(added, together - average([r], means, sample, others)[0] - alone)
     parting = system.diffusion.leaving[np.ix_(sample, partners)].sum(axis=1)
-    visits = _VISITS
+    visits = float(np.interp(_dimension(system, partners) * (len(partners) - 1), _DIMENSIONS, _VISITS))
     if _dimension(system, partners) == 2 and len(partners) == 2:  # on a surface, they return until others come between
         room = np.count_nonzero(coefficients) / max(counts[partners].sum(axis=1).max(), 1)
         visits = math.log(max(room, 1)) / math.pi + 0.2
     time = visits / np.where(parting > 0, parting, np.inf)
-    lost = added * time * screening(anyway * time)
+    lost = added * time
+    for _ in range(_ITERATIONS):  # the reactions with others are slowed alike
+        screened = screening(anyway * time / (1 + lost))
+        lost = added * time * screened
     is_correctable = _dimension(system, partners) == 3 and not system.network.reactions[r]["code_end"]
     # With a partner in abundance, a constant correction would hold only for as long as that lasts.
-    is_correctable &= bool(np.median(screening(anyway * time)) > 0.5)
+    is_correctable &= bool(np.median(screened) > 0.5)
     return Loss(float(1 - np.mean(1 / (1 + lost))), system.reaction_names[r], len(partners), is_correctable)
 
 

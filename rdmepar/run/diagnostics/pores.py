@@ -28,8 +28,8 @@ def warnings_for(model: Model) -> list[str]:
             finer = spacing * _WORST_ERROR / 2 / error
             found.append(
                 f"{what} is small for the mesh (about {2 * radius:.2g} um across, at a spacing of {spacing:.2g} um), "
-                f"so {species.name} may pass through it about {error:.0%} too fast; refine the mesh there, to a spacing "
-                f"of {finer:.1g} um"
+                f"so {species.name} may pass through it about {error:.0%} too fast; refine the mesh there, to a "
+                f"spacing of {finer:.1g} um"
             )
     return found
 
