@@ -2,6 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PEERS ?= ../shared/peers/run
 DSMTS ?= ../shared/outside/dsmts
+BIOMODELS ?= ../shared/outside/biomodels.tar.xz
 
 .PHONY: run test test-slow lint docs wheel validate fuzz bench
 
@@ -35,12 +36,15 @@ validate: .venv/installed-dev
 	$(BIN)/python -m validation.diffusion
 	$(BIN)/python -m validation.random_models
 	$(BIN)/python -m validation.split
+	$(BIN)/python -m validation.hard_models
+	$(BIN)/python -m validation.resolution
 	$(BIN)/python -m validation.encounters
 	$(BIN)/python -m validation.surfaces
 	$(BIN)/python -m validation.overlap
 	$(BIN)/python -m validation.parareal_bias
 	$(BIN)/python -m validation.paper
 	$(if $(wildcard $(DSMTS)),$(BIN)/python -m validation.dsmts $(DSMTS),@echo "no DSMTS cases at $(DSMTS): skipped")
+	$(if $(wildcard $(BIOMODELS)),$(BIN)/pip install --quiet libroadrunner && $(BIN)/python -m validation.biomodels $(BIOMODELS),@echo "no BioModels at $(BIOMODELS): skipped")
 
 fuzz: .venv/installed-dev
 	$(BIN)/python -m validation.fuzz 180

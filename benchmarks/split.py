@@ -96,13 +96,16 @@ def over_ssa():
 
 
 def over_opsplit(runner):
+    """Both sides are timed over the window that the peer chose."""
     workloads = tomllib.loads(runner.with_name("workloads.toml").read_text())["workload"]
     for name, size in peers.CASES[:5]:
         command = [runner, name, "--seconds", "3", "--size", str(size), "--peer", "opsplit"]
         peer = json.loads(subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout)
         model = from_table(workloads[name], peers.mesh_for(runner, workloads[name]["geometry"], size))
-        ours = cost(model, rp.Split(threads=1), peer["t_from"], max(peer["t_to"], 100 * peer["t_from"], 0.2))
-        print(f"{name} {size:,}: {peer['cpu_s_per_sim_s'] / ours:.3g} times as fast as TetOpSplit", flush=True)
+        start, end = peer["t_from"], peer["t_to"]
+        ours = np.median([cost(model, rp.Split(threads=1), start, end) for _ in range(ROUNDS)])
+        ratio = peer["cpu_s_per_sim_s"] / ours
+        print(f"{name} {size:,}, from {start:.2g} to {end:.2g} s: {ratio:.3g} times as fast as TetOpSplit", flush=True)
 
 
 def memory():

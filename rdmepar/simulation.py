@@ -20,7 +20,7 @@ from rdmepar.results.io import reading, saving
 from rdmepar.results.result import Result
 from rdmepar.run import checkpoint, stopwatch
 from rdmepar.run.claim import claimed
-from rdmepar.run.diagnostics import check_work, diagnostics
+from rdmepar.run.diagnostics import check_work, diagnostics, warn_if_stored_by_other_rates
 from rdmepar.run.job import Job, check_memory, check_seed, check_times, prepare
 from rdmepar.run.monitor import Ending, Monitor
 from rdmepar.run.start import earlier_run, given_once
@@ -82,10 +82,13 @@ def simulate(
     file = None if output is None else _checked_output(as_path(output), resume, overwrite)
     if resume and file is None:
         raise InputError("resume needs the output of the run to carry on; give output=")
-    if resume and file and (earlier := _earlier_fingerprint(file)):
+    earlier = _earlier_fingerprint(file) if resume and file else None
+    if earlier:
         seed, chosen = int(earlier["seed"]) if seed is None else seed, chosen.as_stored([earlier["method"]])
     job = prepare(model, moments, check_seed(seed), record, earlier_run(*given_once(start, continue_from)), regions)
     chosen.check(job.system)
+    if earlier:
+        warn_if_stored_by_other_rates(model, job.system, earlier)
     check_work(job, chosen.fires_each_event)
     readout = job.system.readout
     if file is None:

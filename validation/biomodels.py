@@ -1,4 +1,4 @@
-"""`pde` at 1 fL against libRoadRunner: python -m validation.biomodels FOLDER [EVERY]
+"""`pde` at 1 fL against libRoadRunner: python -m validation.biomodels FOLDER_OR_ARCHIVE [EVERY]
 
 It needs `pip install libroadrunner`.
 A model matches if every species is within 1% of its own largest value, at 21 times up to 10 of the file's time units.
@@ -7,6 +7,8 @@ A model matches if every species is within 1% of its own largest value, at 21 ti
 import collections
 import re
 import sys
+import tarfile
+import tempfile
 import warnings
 from pathlib import Path
 
@@ -70,11 +72,16 @@ def verdict(path):
     return "differs", f"unexplained, by {gap(ours, theirs):.2g}"
 
 
+def sbml_files(source, scratch):
+    if source.is_file():
+        with tarfile.open(source) as archive:
+            archive.extractall(scratch, filter="data")
+    return sorted((Path(scratch) if source.is_file() else source).rglob("*.xml"))
+
+
 if __name__ == "__main__":
-    paths, found = (
-        sorted(Path(sys.argv[1]).rglob("*.xml"))[:: int(sys.argv[2]) if sys.argv[2:] else 1],
-        collections.defaultdict(list),
-    )
+    scratch, found = tempfile.TemporaryDirectory(), collections.defaultdict(list)
+    paths = sbml_files(Path(sys.argv[1]), scratch.name)[:: int(sys.argv[2]) if sys.argv[2:] else 1]
     with multiprocess.Pool() as pool:
         for path, waiting in [(path, pool.apply_async(verdict, (path,))) for path in paths]:
             try:

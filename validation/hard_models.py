@@ -255,9 +255,9 @@ def compare(seed, methods=("split", "parareal"), runs=RUNS):
     return found
 
 
-def failures(comparisons):
+def failures(comparisons, false_alarm=FALSE_ALARM):
     """By Bonferroni's rule."""
-    return [one for one in comparisons if one.chance < FALSE_ALARM / len(comparisons)]
+    return [one for one in comparisons if one.chance < false_alarm / len(comparisons)]
 
 
 def report(comparisons):

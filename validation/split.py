@@ -4,7 +4,9 @@ Each check gives relative errors against a formula, the equations or `ssa`. Wher
 """
 
 import warnings
+from functools import partial
 
+import multiprocess
 import numpy as np
 from scipy.sparse import diags
 from scipy.sparse.csgraph import laplacian
@@ -15,6 +17,8 @@ from benchmarks import published
 from validation import analytic
 
 MEAN, VARIANCE, MODE, RANGE = 0.02, 0.05, 0.015, 0.03
+ORDER = 1.8  # in the step, as fitted; it is under 2 as trades leave an error of 0.02% that does not fall with the step
+STEPS = (1.6e-4, 8e-5, 4e-5, 2e-5)  # s
 
 
 def slowest_mode(mesh, step=None, molecules=1e12):
@@ -54,6 +58,12 @@ def calcium_range(step=None, cross_section=1e8, runs=1):
     return np.sqrt(found @ squares / found.sum() / (exact @ squares / exact.sum())) - 1, found.sum() / exact.sum() - 1
 
 
+def order_in_the_step():
+    """The error in the total of free calcium at each of STEPS, and the slope of its logarithm."""
+    errors = [calcium_range(step, 1e10)[1] for step in STEPS]
+    return errors, np.polyfit(np.log(STEPS), np.log(np.abs(errors)), 1)[0]
+
+
 def fano_factors(molecules, frames=2000):
     """At rest, these counts are Poisson's. The errors of the means, and of the variances by subvolume."""
     model = rp.Model(rp.Mesh.box(1, 4))
@@ -77,14 +87,26 @@ def scarce_binding(runs=40):
     return ours / exact - 1
 
 
+def counts_of(model, times, names, method, seed):
+    result = rp.simulate(model, times, seed, rp.Split(threads=1) if method == "split" else method, record=names)
+    return np.array([result[name] for name in names], float)
+
+
 def against_ssa(model, times, names, runs):
-    """The errors of the means and of the variances of these totals, each with its standard error."""
-    ours, exact = (rp.ensemble(model, times, runs, 1, None, method) for method in ("split", "ssa"))
-    pair = [np.array([batch.total(name) for name in names], float) for batch in (ours, exact)]
-    squares = [(values - values.mean(axis=1, keepdims=True)) ** 2 for values in pair]
+    """The errors of the means of these totals, and of their variances by subvolume, each with its standard error.
+
+    The variance of a total would need some 30,000 runs to be told to 5%. `hard_models` takes those from long runs.
+    """
+    totals, squares = [], []
+    for index, method in enumerate(("split", "ssa")):
+        with multiprocess.Pool() as pool:
+            sample = partial(counts_of, model.portable(), times, names, method)
+            counts = np.stack(pool.map(sample, range(index * runs, (index + 1) * runs)), axis=1)
+        totals.append(counts.sum(axis=3))
+        squares.append(np.square(counts - counts.mean(axis=1, keepdims=True)).sum(axis=3))
     return [
         (a.mean(axis=1) / b.mean(axis=1) - 1, np.sqrt((a.var(axis=1) + b.var(axis=1)) / runs) / b.mean(axis=1))
-        for a, b in (pair, squares)
+        for a, b in (totals, squares)
     ]
 
 
@@ -100,32 +122,36 @@ def main():
 
     def report(name, errors, bound, noise=0.0):
         errors, noise = np.broadcast_arrays(errors, noise)
-        worst = (np.abs(errors) - 3 * noise).argmax()
+        # The sampling error counts against the claim, so a sample that is too small fails.
+        worst = (np.abs(errors) + 2 * noise).argmax()
         print(f"{name}: {errors.flat[worst]:+.2%} +- {noise.flat[worst]:.2%}, bound {bound:.1%}", flush=True)
-        failed.extend([name] * bool(abs(errors.flat[worst]) > bound + 3 * noise.flat[worst]))
+        if abs(errors.flat[worst]) + 2 * noise.flat[worst] > bound:
+            failed.append(name)
 
     meshes = {"line": rp.Mesh.line(1, 30), "square": rp.Mesh.box((1, 1), 16), "ball": rp.read_mesh("meshes/ball.msh")}
     for name, mesh in (meshes | {"dendrite": rp.read_mesh("meshes/dendrite.swc")}).items():
         report(f"slowest mode, {name}", slowest_mode(mesh), MODE)
     report("range of calcium", calcium_range()[0], RANGE)
     report("range of scarce calcium", calcium_range(None, 0.1, 400)[0], RANGE)
-    for step in 1.6e-4, 8e-5, 4e-5, 2e-5:
-        print(f"  step {step:g}: range and total {np.round(100 * np.array(calcium_range(step)), 2)}%")
+    errors, order = order_in_the_step()
+    print(f"at steps of {STEPS} s: {np.round(100 * np.array(errors), 3)}%, which is of order {order:.2f}")
+    if abs(order - ORDER) > 0.1:
+        failed.append("the order")
     for molecules in 50, 500, 5000, 1e6:
         means, variances = fano_factors(molecules)
         report(f"means at rest, {molecules:g} molecules", means, MEAN)
         report("  Fano factors", variances, VARIANCE)
     report("scarce binding", scarce_binding(400), MEAN)
     for name, times, names, runs in [
-        ("front", [10, 20], ["A"], 2000),
-        ("gene", [20], ["P"], 1000),
-        ("receptors", [0.002], ["Ca", "RI"], 1000),
+        ("front", [10], ["A"], 4000),
+        ("gene", [20], ["P"], 6000),
+        ("receptors", [0.001], ["Ca", "IP3"], 1000),
         ("pulse", [0.5], ["Ca", "CaB"], 1000),
         ("calcium", [0.001], ["Ca", "CB10", "iCB10"], 200),
     ]:
         means, variances = against_ssa(getattr(published, name)()[0], times, names, runs)
         report(f"{name}, means", means[0], MEAN, means[1])
-        report("  variances", variances[0], VARIANCE, variances[1])
+        report("  variances by subvolume", variances[0], VARIANCE, variances[1])
     for problem, bound in analytic.PROBLEMS.items():
         report(problem.__name__.upper(), problem("split"), bound)
     report("the period of Min", min_period("split") / min_period("ssa") - 1, MEAN)

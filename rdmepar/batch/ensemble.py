@@ -24,7 +24,7 @@ from rdmepar.progress import Progress, shown
 from rdmepar.results.result import Result
 from rdmepar.run import checkpoint
 from rdmepar.run.claim import claimed
-from rdmepar.run.diagnostics import check_work, diagnostics
+from rdmepar.run.diagnostics import check_work, diagnostics, warn_if_stored_by_other_rates
 from rdmepar.run.interruption import Interruption
 from rdmepar.run.job import check_memory, check_seed, check_times
 from rdmepar.run.start import earlier_run, given_once
@@ -154,6 +154,8 @@ class _Batch:
             field_bytes += 2 * readout.frame_bytes * len(plan.times)
             self._fingerprints[case.identity] = job.fingerprint(case.model, plan.method.name, plan.method.options())
             self._event_times[index] = job.event_times()
+            if folder and (stored := folder.earlier_fingerprint(case.identity)):
+                warn_if_stored_by_other_rates(case.model, job.system, stored)
             check_work(job, plan.method.fires_each_event)
             found = diagnostics(case.model, job.system, plan.times[-1], plan.method.is_stochastic)
             doubts += [(case.mesh_name, diagnostic) for diagnostic in found]

@@ -38,6 +38,9 @@ class Folder:
     def earlier_methods(self) -> list[str]:
         return [stored.get("method", "") for stored in self._earlier["cases"].values()] if self._earlier else []
 
+    def earlier_fingerprint(self, identity: str) -> dict[str, str] | None:
+        return self._earlier["cases"].get(identity) if self._earlier else None
+
     def _read_note(self) -> dict:
         try:
             note = json.loads((self.path / _NOTE).read_text())

@@ -265,7 +265,9 @@ class Ensemble:
         """A side of a barrier answers to every name of its region."""
         finished = [run for run in self.runs if run.totals is not None]
         if isinstance(name, str) and " " in name and name not in self.names and finished:
-            return self.fetch.ending(finished[0]).own_name(name)
+            result = self.fetch.ending(finished[0])  # whose own names may be an earlier release's
+            if name in result:
+                return self.names[result.names.index(result.own_name(name))]
         return name
 
     def _finished(self) -> list[Run]:

@@ -29,6 +29,7 @@ def event_condition(scope: Scope, when: Any, gauge: Gauger) -> Node:
     if not isinstance(when, str | Node):
         raise InputError(f"when must be a condition such as 'A > 10', not {quote(when)}")
     condition = _with_bare_time(scope, scope.read(when, allow=["species", "time"], gauge=gauge).node)
+    scope.warn_of_file_units(condition, when)
     thresholds = time_thresholds(condition)
     mentions = sum(node.op == "time" for node in condition.walk())
     reads_counts = any(
@@ -79,6 +80,8 @@ def event_actions(
     actions = []
     for target, given in changes.items():
         value = scope.read(given, allow=["species", "time"], gauge=gauger(mesh, species))
+        if target not in scope.imported.units:
+            scope.warn_of_file_units(value.node, given)
         if target in species:
             actions.append(_species_action(mesh, species[target], verb, value, region))
         elif target in scope.parameters:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rdmepar import units
-from rdmepar.errors import InputError, quote, unknown
+from rdmepar.errors import InputError, quote, unknown, warn
 from rdmepar.model import expression, tree
 from rdmepar.model.dimensions import Dimensions, OfSpecies, as_counts, check_counts
 from rdmepar.model.singularities import with_limits
@@ -85,6 +85,11 @@ class Scope:
         has_units = value.dimension is not None or Dimensions(self, as_counts).stated(value.node)
         if parameter not in self.imported.units or not has_units:
             return value
+        if any(name in self.imported.units for name in value.node.leaves("name")):
+            raise InputError(
+                f"{quote(given)} mixes a unit with a parameter that is a number in the SBML file's units; give the "
+                "whole value with a unit, or none of it"
+            )
         unit = self.imported.units[parameter]
         if unit is None or unit.dimension is None:
             raise InputError(
@@ -92,6 +97,16 @@ class Scope:
                 f"a bare number in the file's own units, in which it is now {self.values[parameter]:g}"
             )
         return Value(value.expect(unit.dimension, f"the value {quote(given)} for {parameter}") / unit.value, None)
+
+    def warn_of_file_units(self, formula: Node, given: Any) -> None:
+        """For a formula of the user's, whose bare numbers are in um, s and molecules."""
+        for name in formula.leaves("name") if isinstance(given, str) else []:
+            unit = self.imported.units.get(name)
+            if unit and not math.isclose(unit.value, 1):
+                warn(
+                    f"in {quote(given)}, {name} is a number in the SBML file's units; in um, s and molecules its "
+                    f"value is {name} * {unit.value:.6g}"
+                )
 
     def check_new(self, name: Any) -> None:
         if not isinstance(name, str) or not re.fullmatch(expression.NAME, name) or len(name) > 1000:

@@ -1,22 +1,26 @@
 """Formulas that are 0/0 at one value, and smooth through it, as (V + 40) / (1 - exp(-(V + 40) / 10)) is.
 
-Next to that value, such a formula is read a millionth of the variable's natural scale away from it. It then gives its
-limit to about six digits, and has finite bounds over short spans of time, which exact methods need.
+Such a formula is written as two branches, for either side of that value, which each keep a millionth of the variable's
+natural scale away from it. It then gives its limit to about six digits, and has finite bounds over any span of time,
+which exact methods need. The variable is a name, the place, the time, or a function of the time that occurs twice.
 """
 
 import math
-from collections.abc import Callable, Collection, Iterator, Mapping
-from typing import Any, NamedTuple
+from collections import Counter
+from collections.abc import Collection, Hashable, Iterator, Mapping
+from typing import NamedTuple
 
 from rdmepar.model import tree
 from rdmepar.model.tree import Node
 
-_OFFSET = 1e-6  # of the scale; rounding then leaves ten digits of a simple zero, and four of a double one
+_OFFSETS = (1e-6, 1e-4, 2e-3)  # of the scale, for a zero of order 1, 2 and 3; rounding then leaves seven digits or more
 _ROUNDINGS = 1e-10  # of the value itself: the least offset that survives rounding
 _VANISHED = 1e-3  # a denominator at its zero, over that at the offset
 _GROWTH = 1.01  # from twice the offset to the offset; a pole doubles, and a logarithm grows by 5%
 _NEARLY_ZERO = 1e-5
-_VARIABLES = ("name", "time", "position", "profile", "table")
+_NUDGE = 0.0123  # of the other parameters, to tell a limit from a coincidence
+_LEAVES = ("name", "time", "position", "profile", "table")
+_ARITHMETIC = ("+", "-", "*", "/")
 _SCALED_FUNCTIONS = ("exp", "sin", "cos", "tanh", "atan", "asin", "log")  # whose argument has the scale 1
 
 
@@ -25,6 +29,7 @@ class Zero(NamedTuple):
 
     variable: Node
     place: Node  # in terms of the other variables
+    order: int
 
 
 def with_limits(formula: Node, parameters: Mapping[str, float], changing: Collection[str] = ()) -> Node:
@@ -34,144 +39,165 @@ def with_limits(formula: Node, parameters: Mapping[str, float], changing: Collec
         parameters: Their values. Any other name is a species.
         changing: The parameters that may take other values during a run.
     """
-    if not any(node.op == "/" and node.args[1].op != "number" for node in formula.walk()):
+    if not any(map(_denominator, formula.walk())):
         return formula
-    return _Limits(parameters, changing).removed(formula)[0]
+    return _Limits(formula, parameters, changing).mended(formula)[0]
+
+
+def _denominator(node: Node) -> Node | None:
+    if node.op == "/" and node.args[1].op != "number":
+        return node.args[1]
+    if node.op == "^" and node.args[1].op == "number" and node.args[1].value < 0:
+        return node.args[0]
+    return None
 
 
 class _Limits:
-    def __init__(self, parameters: Mapping[str, float], changing: Collection[str]) -> None:
+    def __init__(self, formula: Node, parameters: Mapping[str, float], changing: Collection[str]) -> None:
         self._parameters = parameters
         self._changing = changing
-        self._ordinary_values: dict[Any, float] = {}
+        self._ordinary_values: dict[int, float] = {}
+        self._numbers: dict[Hashable, int] = {}
+        self._known: dict[Node, int] = {}
+        self._occurrences = Counter(map(self._key, formula.walk())) if formula.leaves("time") else Counter()
 
-    def removed(self, node: Node) -> tuple[Node, list[Zero]]:
+    def _key(self, node: Node) -> int:
+        """A number that is the same for parts that are written alike."""
+        if node not in self._known:
+            form = node.op, node.value, *map(self._key, node.args)
+            self._known[node] = self._numbers.setdefault(form, len(self._numbers))
+        return self._known[node]
+
+    def mended(self, node: Node) -> tuple[Node, list[Zero]]:
         """Mend each zero in the smallest part that has a limit there. Also return those that are still poles."""
-        if not node.args or node.op == "table" or _is_guarded(node):
+        if not node.args or node.op == "table":
             return node, []
-        parts = [self.removed(arg) for arg in node.args]
+        parts = [self.mended(arg) for arg in node.args]
         if any(new is not old for (new, _), old in zip(parts, node.args, strict=True)):
             node = Node(node.op, *(new for new, _ in parts))
-        if node.op not in ("+", "-", "*", "/", "^"):
+        if node.op not in (*_ARITHMETIC, "^"):
             return node, []
-        zeros = [zero for _, found in parts for zero in found]
-        if node.op == "/":
-            zeros += self._zeros_of(node)
         poles = []
-        for zero in zeros:
-            if math.isfinite(self._at(node, zero, 0.0)) and not self._is_near_a_zero(node, zero):
-                continue
-            offset = self._offset(node, zero)
-            if self._has_a_limit(node, zero, offset):
-                node = _moved_off(node, zero, offset)
-            else:
+        for zero in [*(zero for _, found in parts for zero in found), *self._zeros_of(node)]:
+            if not self._has_a_limit(node, zero):
                 poles.append(zero)
+            elif self._still_vanishes(node, zero) and not self._is_a_coincidence(node, zero):
+                node = node if self._has_loose_bounds(node, zero) else self._in_two_branches(node, zero)
         return node, poles
+
+    def _variables(self, node: Node) -> dict[int, Node]:
+        """Functions of the time come before the time that they are made of."""
+        if node.op in _LEAVES:
+            return {self._key(node): node}
+        is_a_course = node.op not in _ARITHMETIC and self._occurrences[self._key(node)] > 1 and node.leaves("time")
+        found = {self._key(node): node} if is_a_course else {}
+        for arg in node.args:
+            found |= self._variables(arg)
+        return found
+
+    def _is_fixed(self, variable: Node) -> bool:
+        return variable.op == "name" and variable.value in self._parameters and variable.value not in self._changing
+
+    def _is_species(self, variable: Node) -> bool:
+        return variable.op == "name" and variable.value not in self._parameters
 
     def _zeros_of(self, quotient: Node) -> Iterator[Zero]:
         """Those of its denominator that are the root of a linear part of it, or of the numerator."""
-        denominator = quotient.args[1]
-        for key, variable in _variables(denominator).items():
-            is_name = variable.op == "name"
-            is_fixed = is_name and variable.value in self._parameters and variable.value not in self._changing
-            if is_fixed and abs(self._value(denominator)) > _NEARLY_ZERO:
+        denominator = _denominator(quotient)
+        if denominator is None:
+            return
+        is_zero_now = abs(self._value(denominator)) < _NEARLY_ZERO
+        for variable in self._variables(denominator).values():
+            if self._is_fixed(variable) and not is_zero_now:
                 continue
             seen = set()
-            for slope, intercept, _ in _linear_parts(quotient, key):
-                zero = Zero(variable, -intercept / slope)
+            for slope, intercept, _ in self._linear_parts(quotient, variable):
+                zero = Zero(variable, -intercept / slope, len(_OFFSETS))
                 place = self._value(zero.place)
-                is_impossible = is_name and variable.value not in self._parameters and place < 0  # for a species
-                if math.isfinite(place) and place not in seen and not is_impossible:
-                    seen.add(place)
-                    if self._vanishes(denominator, zero, self._offset(quotient, zero)):
-                        yield zero
+                if not math.isfinite(place) or place in seen or (self._is_species(variable) and place < 0):
+                    continue
+                seen.add(place)
+                offset = self._offset(quotient, zero)
+                if self._vanishes(denominator, zero, offset):
+                    growth = self._at(denominator, zero, 2 * offset) / self._at(denominator, zero, offset)
+                    yield zero._replace(order=1 + (growth > 2**1.5) + (growth > 2**2.5))
 
     def _vanishes(self, denominator: Node, zero: Zero, offset: float) -> bool:
         return abs(self._at(denominator, zero, 0.0)) < _VANISHED * abs(self._at(denominator, zero, offset))
 
-    def _is_near_a_zero(self, node: Node, zero: Zero) -> bool:
-        """Rounding may leave a finite value at the zero itself."""
+    def _still_vanishes(self, node: Node, zero: Zero) -> bool:
+        """Mending another zero may have mended this one too."""
         offset = self._offset(node, zero)
-        return any(part.op == "/" and self._vanishes(part.args[1], zero, offset) for part in node.walk())
+        return any(self._vanishes(part, zero, offset) for part in map(_denominator, node.walk()) if part)
 
-    def _has_a_limit(self, node: Node, zero: Zero, offset: float) -> bool:
+    def _has_a_limit(self, node: Node, zero: Zero) -> bool:
+        offset = self._offset(node, zero)
         near, farther = (abs(self._at(node, zero, distance)) for distance in (offset, 2 * offset))
         return near <= _GROWTH * farther < math.inf
 
+    def _is_a_coincidence(self, node: Node, zero: Zero) -> bool:
+        """a / (a + b) has a limit in a while b is 0, and another in b. With b a little off, it is a pole."""
+        if not self._is_fixed(zero.variable) and not self._is_species(zero.variable):
+            return False
+        names = [name for name in node.leaves("name") if name in self._parameters and name != zero.variable.value]
+        nudged = {name: self._parameters[name] + _NUDGE * (self._parameters[name] or 1.0) for name in names}
+        nearby = _Limits(node, {**self._parameters, **nudged}, self._changing)
+        return not (nearby._still_vanishes(node, zero) and nearby._has_a_limit(node, zero))
+
+    def _has_loose_bounds(self, node: Node, zero: Zero) -> bool:
+        """Terms that change with time, and cancel to many digits, would make every solver crawl. An error is better."""
+        if zero.variable.leaves("time"):
+            return zero.order > 2
+        differences = (part for part in node.walk() if part.op in ("+", "-") and part.leaves("time"))
+        is_in_one = any(self._key(zero.variable) in map(self._key, part.walk()) for part in differences)
+        return is_in_one and not zero.place.leaves("time")
+
     def _offset(self, node: Node, zero: Zero) -> float:
         place = abs(self._value(zero.place))
-        parts = _linear_parts(node, _key(zero.variable))
+        parts = self._linear_parts(node, zero.variable)
         slopes = [abs(self._value(slope)) for slope, _, is_scaled in parts if is_scaled]
         steepest = max((slope for slope in slopes if 0 < slope < math.inf), default=1 / (place or 1.0))
-        return max(_OFFSET / steepest, _ROUNDINGS * place)
+        return max(_OFFSETS[zero.order - 1] / steepest, _ROUNDINGS * place)
 
     def _at(self, node: Node, zero: Zero, offset: float) -> float:
-        moved = tree.number(self._value(zero.place) + offset)
-        return self._value(_replaced(node, _key(zero.variable), moved))
+        return self._value(self._replaced(node, zero.variable, tree.number(self._value(zero.place) + offset)))
 
     def _value(self, node: Node) -> float:
-        """With every variable but the parameters at some value that is nothing special."""
+        """With every leaf but the parameters at some value that is nothing special."""
 
-        def of_leaf(leaf: Node) -> float:
+        def ordinary(leaf: Node) -> float:
             if leaf.op == "name" and leaf.value in self._parameters:
                 return self._parameters[leaf.value]
-            return self._ordinary_values.setdefault(_key(leaf), math.sqrt(1.7 + len(self._ordinary_values)))
+            return self._ordinary_values.setdefault(self._key(leaf), math.sqrt(1.7 + len(self._ordinary_values)))
 
-        return float(_without_tables(node, of_leaf).evaluate(of_leaf))
+        for table in [part for part in node.walk() if part.op == "table"]:
+            node = self._replaced(node, table, tree.number(ordinary(table)))
+        return float(node.evaluate(ordinary))
 
+    def _replaced(self, node: Node, variable: Node, new: Node, kept: Collection[str] = ("table",)) -> Node:
+        """With `new` for the variable, but within the operations that are `kept`."""
+        if self._key(node) == self._key(variable):
+            return new
+        if not node.args or node.op in kept:
+            return node
+        return Node(node.op, *(self._replaced(arg, variable, new, kept) for arg in node.args))
 
-def _key(node: Node) -> tuple[str, Any]:
-    return node.op, node.args[1].value if node.op == "table" else node.value
+    def _in_two_branches(self, node: Node, zero: Zero) -> Node:
+        variable, place, offset = zero.variable, zero.place, self._offset(node, zero)
+        kept = (
+            "table",
+            *tree.COMPARISONS,
+        )  # solvers find the moment of a switch from its comparison with the bare time
+        below = self._replaced(node, variable, Node("min", variable, place - offset), kept)
+        above = self._replaced(node, variable, Node("max", variable, place + offset), kept)
+        return Node("if", Node("<", variable, place), below, above)
 
-
-def _variables(node: Node) -> dict[Any, Node]:
-    if node.op in _VARIABLES:
-        return {_key(node): node}
-    return {key: variable for arg in node.args for key, variable in _variables(arg).items()}
-
-
-def _without_tables(node: Node, value_of: Callable[[Node], float]) -> Node:
-    for key, variable in _variables(node).items():
-        if variable.op == "table":
-            node = _replaced(node, key, tree.number(value_of(variable)))
-    return node
-
-
-def _replaced(node: Node, key: Any, new: Node) -> Node:
-    if node.op in _VARIABLES:
-        return new if _key(node) == key else node
-    if not node.args:
-        return node
-    return Node(node.op, *(_replaced(arg, key, new) for arg in node.args))
-
-
-def _moved_off(node: Node, zero: Zero, offset: float) -> Node:
-    is_near = Node("<", Node("abs", zero.variable - zero.place), tree.number(offset))
-    moved = zero.place + offset
-
-    def outside_comparisons(part: Node) -> Node:
-        """Solvers find the moments of a switch from its comparison with the bare time."""
-        if part.op in _VARIABLES:
-            return moved if _key(part) == _key(zero.variable) else part
-        if not part.args or part.op in tree.COMPARISONS:
-            return part
-        return Node(part.op, *map(outside_comparisons, part.args))
-
-    return Node("if", is_near, outside_comparisons(node), node)
-
-
-def _is_guarded(node: Node) -> bool:
-    """Whether it is `if(abs(...) < ..., ...)`, as `_moved_off` writes it, and as users do themselves."""
-    return node.op == "if" and node.args[0].op == "<" and node.args[0].args[0].op == "abs"
-
-
-def _linear_parts(node: Node, key: Any, is_scaled: bool = False) -> Iterator[tuple[Node, Node, bool]]:
-    """The slope and the intercept of each largest part that is linear in a variable; and whether its scale is 1."""
-    if key not in _variables(node):
-        return
-    line = tree.as_line(node, lambda part: part.op in _VARIABLES and _key(part) == key)
-    if line is not None:
-        yield *line, is_scaled
-        return
-    for arg in node.args:
-        yield from _linear_parts(arg, key, node.op in _SCALED_FUNCTIONS)
+    def _linear_parts(self, node: Node, variable: Node, is_scaled: bool = False) -> Iterator[tuple[Node, Node, bool]]:
+        """The slope and the intercept of each largest part that is linear in a variable; and whether its scale is 1."""
+        key = self._key(variable)
+        line = tree.as_line(node, lambda part: self._key(part) == key)
+        if line is None and node.op != "table":
+            for arg in node.args:
+                yield from self._linear_parts(arg, variable, node.op in _SCALED_FUNCTIONS)
+        elif line is not None and line[0] is not tree.ZERO:
+            yield *line, is_scaled

@@ -169,16 +169,25 @@ def guarded(node: Node) -> Node:
     if node.op not in ("*", "/"):
         return Node(node.op, *map(guarded, node.args)) if node.args else node
     guards: list[Node] = []
+    below = {
+        repr(leaf) for part in node.walk() if part.op == "/" for leaf in part.args[1].walk() if leaf.op in COMPARISONS
+    }
 
     def product(part: Node, is_above: bool) -> Node:
         if part.op in ("*", "/"):
             return Node(part.op, product(part.args[0], is_above), product(part.args[1], is_above and part.op == "*"))
-        if is_above and _is_switch(part):
+        if is_above and _is_switch(part) and not _is_a_stepped_level(part, below):
             guards.append(part)
         return guarded(part)
 
     whole = product(node, True)
     return Node("if", fold("*", guards), whole, number(0)) if guards and not _is_switch(node) else whole
+
+
+def _is_a_stepped_level(node: Node, below: set[str]) -> bool:
+    """A voltage step such as `25 * (t > 1) - 25`, that a denominator reads too: its zero may be that of a 0/0."""
+    has_levels = any(arg.op == "number" and arg.value not in (0, 1) for arg in node.args)
+    return has_levels and node.op not in COMPARISONS and any(repr(part) in below for part in node.walk() if below)
 
 
 def _is_switch(node: Node) -> bool:

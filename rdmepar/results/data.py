@@ -127,7 +127,15 @@ class ResultData:
             return sum(home.sizes @ home.region.shares_in(region) for home in homes) or np.inf
 
         dimensions = {species: self.homes[species].region.dimension for species in self.species}
-        return rule_in_region(name, self.model, dimensions, self.times, lambda one: self.total(one, region), size_of)
+        return rule_in_region(
+            name,
+            self.model,
+            self.final.parameters,
+            dimensions,
+            self.times,
+            lambda one: self.total(one, region),
+            size_of,
+        )
 
     def sides_of(self, species: str) -> list[str]:
         """The names of the parts into which barriers split a species; none if it has no barrier."""

@@ -1,6 +1,6 @@
 """The value of a rule on the totals within a region, from the declarations that a result holds."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -15,15 +15,21 @@ from rdmepar.units import Dimension
 def rule_in_region(
     name: str,
     declarations: Mapping[str, list[dict[str, Any]]],
+    changed: Collection[str],
     dimensions: Mapping[str, int],
     times: np.ndarray,
     total_of: Callable[[str], np.ndarray],
     size_of: Callable[[str], float],
 ) -> np.ndarray:
-    """`dimensions` has that of each species' place; `total_of` and `size_of` give its molecules and its room there."""
+    """Return it at each time.
+
+    Args:
+        changed: The parameters that events changed, in this run or in one that it went on from.
+        dimensions: That of each species' place.
+        total_of: Gives the molecules of a species in the region.
+        size_of: Gives the room that it has there.
+    """
     scope = _scope_of(declarations, dimensions)
-    events = declarations.get("event", [])
-    changed = {target for event in events for verb in ("set", "add", "remove") for target in event.get(verb) or {}}
     rule = with_limits(scope.rules[name], scope.values)
     reads_concentrations = scope.reads_concentrations(scope.rules[name], lambda one: Dimension(-dimensions[one]))
 

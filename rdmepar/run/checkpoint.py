@@ -25,12 +25,13 @@ from rdmepar.errors import InputError
 from rdmepar.files import replacing, write_errors
 from rdmepar.results.fields import Fields
 from rdmepar.run.interruption import Interruption
+from rdmepar.run.job import WHOLE_MODEL
 from rdmepar.run.monitor import Monitor, Progress
 from rdmepar.solvers.interface import Restart
 from rdmepar.system.readout import Frames, Readout
 
 FORMAT_VERSION = 1
-_NOT_IN_EARLIER_RELEASES = ("start", "model or one of its regions")  # digests in a fingerprint
+_NOT_IN_EARLIER_RELEASES = ("start", WHOLE_MODEL)  # digests in a fingerprint
 _HEADER = struct.Struct("<QQ")  # the frames in a block, and its bytes
 
 

@@ -19,6 +19,8 @@ from rdmepar.system.pools import make_pools
 from rdmepar.system.readout import Readout, regional_name
 from rdmepar.system.system import System
 
+WHOLE_MODEL = "model or one of its regions"  # the name of a digest in a fingerprint
+
 
 @dataclass
 class Job:
@@ -65,7 +67,7 @@ class Job:
         }
         if self.lineage:
             found["start"] = self.lineage
-        found["model or one of its regions"] = model.digest(readout.names if readout.regional else [])
+        found[WHOLE_MODEL] = model.digest(readout.names if readout.regional else [])
         return found
 
     def _sums_of_tables(self, model: Model) -> list[str]:

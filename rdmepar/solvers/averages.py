@@ -17,6 +17,7 @@ _DEVIATIONS, _MORE_MOLECULES = 5, 4  # the counts that are summed over leave out
 _SPACING = 0.8  # deviations between those counts; the trapezoidal rule is then exact to 1e-13 on a bell curve
 _MOST_COUNTS = 32
 _NOISELESS = 1e8  # molecules, whose noise is 0.01%
+_PIECES = 64
 _NO_BOUND = 1e15  # as in `chemistry`
 
 
@@ -76,17 +77,26 @@ def _tabulate_poisson(mean: float, values: np.ndarray, chances: np.ndarray) -> i
 
 
 @subroutine
-def _formula(network: Network, reaction: Any, v: int, counts: np.ndarray, times: tuple) -> float:
-    """Its largest value between two times, or zero where it has no sound one."""
+def largest_value(network: Network, reaction: Any, v: int, counts: np.ndarray, stride: int, times: tuple) -> float:
+    """Of a reaction's formula between two times; or zero, where it has no sound one."""
     if reaction.code_end == 0:
         return 1.0
     code = network.code[reaction.code : reaction.code_end]
     lows, highs = network.registers[0], network.registers[1]
-    value = execute(code, network.values, network.fields[v], counts, 1, times[0], lows)
+    value = execute(code, network.values, network.fields[v], counts, stride, times[0], lows)
     if reaction.timed:
         bound = widen(code, network.values, times[0], times[1], lows, highs)[1]
         if bound < _NO_BOUND:
             value = bound
+        else:  # as for a bell-shaped pulse, whose bounds are close only over short spans
+            length = (times[1] - times[0]) / _PIECES
+            for piece in range(_PIECES):
+                start = times[0] + piece * length
+                bound = widen(code, network.values, start, start + length, lows, highs)[1]
+                if not bound < _NO_BOUND:
+                    bound = execute(code, network.values, network.fields[v], counts, stride, start + length / 2, lows)
+                if bound > value:
+                    value = bound
     return value if 0 <= value < math.inf else 0.0
 
 
@@ -117,7 +127,7 @@ def _averaged_formula(
             if not _has_enough(network, reaction, pool, scratch.counts[pool]):
                 chance = 0.0
         if chance > 0:
-            total += chance * _formula(network, reaction, v, scratch.counts, times) ** scratch.power[0]
+            total += chance * largest_value(network, reaction, v, scratch.counts, 1, times) ** scratch.power[0]
     return total
 
 

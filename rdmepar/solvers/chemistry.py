@@ -20,6 +20,7 @@ from rdmepar.system.system import System
 RUNNING, REACHED, TRIGGERED, REPLAN, LOOSE_BOUNDS, BAD_PROPENSITY, OVERFLOW, TOO_FAST = range(8)
 STEPS_PER_CALL = 2**18  # then back to Python, so that Ctrl-C is seen
 MOST_WAITS = 2.0**48  # a rate times the time; past it, rounding the times of events would bias the rate
+_INSTANT, _LOOSE = 1e-12, 1000  # a span, as a share of the time; and a bound, over the values at the ends of that
 
 PROGRESS = np.dtype(
     [
@@ -92,9 +93,13 @@ def _formula(network: Network, r: int, v: int, counts: np.ndarray, stride: int, 
         report_fault(progress, BAD_PROPENSITY, r, v, value)
         return 0.0
     if reaction.timed and until > progress.time:
-        value = max(
-            value, widen(code, network.values, progress.time, until, registers[0], registers[1])[1] * (1 + 1e-12)
-        )
+        bound = widen(code, network.values, progress.time, until, registers[0], registers[1])[1] * (1 + 1e-12)
+        if until - progress.time < _INSTANT * until:
+            # No shorter span would tighten the bound of a formula whose parts all jump at once, as at a voltage step.
+            at_ends = max(value, execute(code, network.values, network.fields[v], counts, stride, until, registers[1]))
+            if at_ends > 0 and not bound < _LOOSE * at_ends:
+                bound = at_ends
+        value = max(value, bound)
         if not value < 1e15 and progress.status == RUNNING:
             report_fault(progress, LOOSE_BOUNDS, r, v, value)
         return value if value < 1e15 else 0.0

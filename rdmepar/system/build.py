@@ -41,24 +41,35 @@ def build_system(model: Model, carried: Iterable[str] = ()) -> System:
 class _Builder:
     def __init__(self, model: Model, carried: Iterable[str]) -> None:
         self.model, self.scope = model, model.scope
-        self.pools = make_pools(list(model.species.values()))
         targets = (action.target for event in model.events for action in event.actions if action.region is None)
         self.changing = {
             name: Node("parameter", value=index) for index, name in enumerate(dict.fromkeys([*targets, *carried]))
         }
-        self.gauges: list[tuple[int, np.ndarray]] = []
-        counters = [reaction.counter for reaction in model.reactions if reaction.counter]
-        first = sum(map(len, self.pools.values()))
-        self.counters = {name: first + index for index, name in enumerate(counters)}  # pools after those of the species
         self.bound: dict[str, Node] = {}
         for name, value in self.scope.parameters.items():
             follows = any(self.bound[source].op != "number" for source in value.node.leaves("name"))
             fixed = tree.number(self.scope.values[name])
             self.bound[name] = self.changing.get(name) or (self.bind(value.node) if follows else fixed)
+        self.pools = make_pools([self._species_with_limits(species) for species in model.species.values()])
+        self.gauges: list[tuple[int, np.ndarray]] = []
+        counters = [reaction.counter for reaction in model.reactions if reaction.counter]
+        first = sum(map(len, self.pools.values()))
+        self.counters = {name: first + index for index, name in enumerate(counters)}  # pools after those of the species
 
     def bind(self, formula: Node) -> Node:
+        return self._with_parameters(self._with_limits(formula))
+
+    def _with_parameters(self, formula: Node) -> Node:
         """Parameters become numbers, or places in the state if events change them."""
-        return self._with_limits(formula).substitute(self.bound)
+        return formula.substitute(self.bound)
+
+    def _species_with_limits(self, species: Species) -> Species:
+        clamps = [one._replace(concentration=self._with_limits(one.concentration)) for one in species.clamps]
+        interfaces = []
+        for interface in species.interfaces:
+            there, back = map(self._with_limits, interface.permeabilities)
+            interfaces.append(interface._replace(permeabilities=(there, back)))
+        return replace(species, clamps=clamps, interfaces=interfaces)
 
     def _with_limits(self, formula: Node) -> Node:
         changing = [name for name in formula.leaves("name") if name in self.bound and self.bound[name].op != "number"]
@@ -70,7 +81,7 @@ class _Builder:
         pools = [pool for its_pools in self.pools.values() for pool in its_pools]
         pools += [_counter(model, name, index) for name, index in self.counters.items()]
         pieces = [diffusion_pieces(pool) for pool in pools]
-        builder = ChannelBuilder(self.pools, self.bind, self.scope, self.counters)
+        builder = ChannelBuilder(self.pools, self._with_parameters, self.scope, self.counters)
         # Limits are taken while the species are still names, and so have their own scale.
         reactions = [replace(reaction, formula=self._with_limits(reaction.formula)) for reaction in model.reactions]
         forward, backward = _by_sign(reactions, self.scope.signed)
@@ -100,6 +111,7 @@ class _Builder:
         system = System(
             network=network,
             reaction_names=[channel.name for channel in channels],
+            reaction_kinds=[channel.kind for channel in channels],
             pool_names=[pool.species.name for pool in pools],
             geometry=_columns((channel.geometry for channel in channels), count),
             rates=rates,
@@ -159,7 +171,9 @@ class _Builder:
         held = []
         for index, clamp in enumerate(pools[0].species.clamps):
             inside = sum(own * (pool.clamp == index) for pool, own in zip(pools, sizes, strict=True))
-            profile, level = separated(self.bind(clamp.concentration), self.scope, used := np.flatnonzero(inside))
+            profile, level = separated(
+                self._with_parameters(clamp.concentration), self.scope, used := np.flatnonzero(inside)
+            )
             if level.is_spatial and len(used):
                 raise InputError(
                     f"an event reads the total of {pools[0].species.name}; make its clamp a product of place and t"
@@ -219,11 +233,11 @@ class _Builder:
         rule = self._with_limits(self.scope.rules[name])
         if name in self.scope.on_concentrations:
             counts = {species: count / Node("size", value=count.value) for species, count in counts.items()}
-        return self.bind(rule.substitute(counts))
+        return self._with_parameters(rule.substitute(counts))
 
     def _readout(self, pools: list[Pool]) -> Readout:
         reservoirs = [
-            Reservoir(pool.index, pool.sizes * (pool.clamp == index), self.bind(clamp.concentration))
+            Reservoir(pool.index, pool.sizes * (pool.clamp == index), self._with_parameters(clamp.concentration))
             for pool in pools
             for index, clamp in enumerate(pool.species.clamps)
         ]

@@ -27,6 +27,7 @@ class Channel:
     formula: Node
     orders: dict[int, int] = field(default_factory=dict)
     changes: dict[int, int] = field(default_factory=dict)
+    kind: str = "rate"  # as it was declared: "rate", "law" or "propensity"
 
 
 def _reads_only_the_place(node: Node) -> bool:
@@ -145,6 +146,7 @@ class ChannelBuilder:
             return held * self._size(pool) if held else count
 
         channel = Channel(reaction.name, present * 1.0 if reaction.kind == "propensity" else sizes, reaction.formula)
+        channel.kind = reaction.kind
         if reaction.kind == "rate":
             for name, order in reaction.reactants.items():
                 if held := level(sources[name]):

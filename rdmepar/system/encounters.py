@@ -4,7 +4,7 @@ Two molecules react only while they share a subvolume, which on a fine mesh is t
 there acts as 1 / (1 / k + T), for T the time that they spend together in all. So it is raised to 1 / (1 / k - T).
 
 Where a partner is abundant, a molecule reacts with another one before the first comes back. That shortens T, by as much
-as the concentrations at the start say.
+as the concentrations at the start say, less what the reaction itself will use up.
 """
 
 from collections import defaultdict
@@ -57,6 +57,23 @@ def screening(reactions: np.ndarray) -> np.ndarray:
     return 1 / (1 + reactions + 0.63 * root / (1 + 1.22 * root))
 
 
+def made_pools(network: Network) -> set[int]:
+    changes = (changes_of(network, r) for r in range(len(network.reactions)))
+    return {pool for change in changes for pool, amount in change.items() if amount > 0}
+
+
+def lasting_counts(network: Network, r: int, counts: np.ndarray, made: set[int]) -> np.ndarray:
+    """(subvolumes, pools): what is left when a reaction runs out of a partner; or all, if one is among the `made`."""
+    taken = {pool: -amount for pool, amount in changes_of(network, r).items() if amount < 0}
+    if not made.isdisjoint(taken):
+        return counts
+    totals, left = counts.sum(axis=0) + 1e-300, counts.copy()
+    firings = min(totals[pool] / amount for pool, amount in taken.items())
+    for pool, amount in taken.items():
+        left[:, pool] *= max(1 - firings * amount / totals[pool], 0)
+    return left
+
+
 def _visits(table: sp.csr_matrix) -> np.ndarray:
     totals = table @ np.ones(table.shape[0])
     chances = sp.diags(1 / np.where(totals > 0, totals, 1)) @ table
@@ -70,12 +87,13 @@ def find_encounters(network: Network, diffusion: Diffusion, sizes: np.ndarray, s
     `start` has the counts, by subvolume and pool. Mobile molecules are taken to have spread out.
     """
     spread = start.sum(axis=0) * sizes / (sizes.sum(axis=0) + 1e-300)
-    counts = np.where(diffusion.leaving.any(axis=0), spread, start)
+    counts = np.where(diffusion.is_mobile, spread, start)
     sides = [(tuple(factors_of(network, r)), tuple(products_of(network, r))) for r in range(len(network.reactions))]
     by_sides, visits = defaultdict(list), [_visits(table) for table in diffusion.tables]
     for r, key in enumerate(sides):
         by_sides[key].append(r)
     groups: dict[tuple, Encounter] = {}
+    made = made_pools(network)
     for r, (pair, products) in enumerate(sides):
         if len(pair) != 2 or network.reactions[r]["code_end"] or all(products.count(p) >= pair.count(p) for p in pair):
             continue
@@ -84,7 +102,9 @@ def find_encounters(network: Network, diffusion: Diffusion, sizes: np.ndarray, s
             returning = (leaving * np.column_stack([visits[diffusion.table_of[pool]] for pool in pair])).sum(axis=1)
             together = returning / np.maximum(leaving.sum(axis=1), 1e-100) ** 2 * (2 if pair[0] == pair[1] else 1)
             group = groups.setdefault(
-                pair, groups.get(products if by_sides[products, pair] else pair) or Encounter([], {}, {}, counts)
+                pair,
+                groups.get(products if by_sides[products, pair] else pair)
+                or Encounter([], {}, {}, lasting_counts(network, r, counts, made)),
             )
             group.times_together[r] = together
             changes = changes_of(network, r)

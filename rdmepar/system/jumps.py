@@ -25,6 +25,11 @@ class Diffusion:
     leaving: np.ndarray  # (subvolumes, pools): the rate at which one molecule leaves
     dimensions: np.ndarray  # in which each pool moves
 
+    @property
+    def is_mobile(self) -> np.ndarray:
+        """For each pool."""
+        return np.asarray(self.leaving.any(axis=0))
+
 
 def diffusion_pieces(pool: Pool) -> list[DiffusionPiece]:
     if len(pool.sizes) == 1:

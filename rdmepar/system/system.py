@@ -84,6 +84,7 @@ class System:
 
     network: Network
     reaction_names: list[str]
+    reaction_kinds: list[str]  # "rate", "law" or "propensity"
     pool_names: list[str]
     geometry: np.ndarray  # (subvolumes, reactions)
     rates: np.ndarray  # the constant factor of each reaction

@@ -10,11 +10,13 @@ import pytest
 import rdmepar as rp
 
 
-def model_on(subvolumes, molecules=300, k_on=0.03):
+def model_on(subvolumes, molecules=300, k_on=0.03, speed=1):
     links = [(0, 1, 1.3), (1, 2, 0.4), (2, 0, 0.7)] * (subvolumes > 1)
-    model = rp.Model(rp.Mesh.from_volumes([1.0, 0.6, 2.1][:subvolumes], links))
+    # By default the places come from cube roots, which processors round differently.
+    places = [0.0, 0.9217163326508746, 1.9837222477954968]
+    model = rp.Model(rp.Mesh.from_volumes([1.0, 0.6, 2.1][:subvolumes], links, points=places[:subvolumes]))
     for name, diffusion, initial in [("A", 3.0, molecules), ("B", 1.7, molecules), ("C", 0.9, 0)]:
-        model.add_species(name, diffusion, initial)
+        model.add_species(name, speed * diffusion, initial)
     model.add_reaction("A + B <-> C", (k_on, 1.1))
     model.add_event(0.5, add={"A": 20}, remove={"C": 5})
     return model
@@ -24,6 +26,8 @@ CASES = {
     "one subvolume": (model_on(1), "ssa"),
     "molecule list": (model_on(3), "ssa"),
     "counts": (model_on(3, 300, 1e4), "ssa"),
+    "bounded counts": (model_on(3, 4e7, 1e-9, speed=1e-3), "ssa"),
+    "overlap": (model_on(3, 20_000, 3e-3, speed=20), "parareal"),
     "nrm": (model_on(3), "nrm"),
     "pde": (model_on(3), rp.Pde(1e-8)),
     "sweeps": (model_on(3), rp.Parareal(4, 1, max_iterations=2)),
@@ -34,6 +38,8 @@ PATHS = {
     "one subvolume": [110, 98, 622],
     "molecule list": [59, 22, 106, 41, 28, 96, 1661],
     "counts": [0, 0, 1, 6, 4, 10, 1266],
+    "bounded counts": [10778923, 6468053, 22642839, 10739040, 6443377, 22557443, 842789],
+    "overlap": [1380, 844, 2875, 1246, 746, 2563, 57275305],
     "nrm": [48, 35, 118, 50, 20, 100, 1723],
     "pde": [51.2366, 30.7419, 107.5968, 43.7063, 26.2238, 91.7833, 0],
     "sweeps": [48, 35, 118, 50, 20, 100, 1725],
@@ -50,11 +56,13 @@ DIGESTS = {
     "split": "47c85a64 20c53b79 7 fba6a7a0 905b2536 5f93f4fd",
     "clock": "47c85a64 0bf7638b 7 fba6a7a0 5f1a8601 5f93f4fd",
 }
+# The last digest, which is of the whole model.
+COMPLETE_DIGESTS = {"one subvolume": "a861727d", "counts": "b66a2e01", "split": "45626f9d"}
 
 
 def run(name):
     model, method = CASES[name]
-    return rp.simulate(model, [0.3, 1.0], 7, method)
+    return rp.simulate(model, [0.3, 60.0 if name == "overlap" else 1.0], 7, method)
 
 
 @pytest.mark.parametrize("name", PATHS)
@@ -74,4 +82,5 @@ def test_runs_side_by_side():
 
 @pytest.mark.parametrize("name", DIGESTS)
 def test_digests(name, quietly):
-    assert [digest[:8] for digest in run(name).fingerprint.values()] == DIGESTS[name].split()
+    *released, complete = (digest[:8] for digest in run(name).fingerprint.values())
+    assert released == DIGESTS[name].split() and complete == COMPLETE_DIGESTS.get(name, "a45823eb")

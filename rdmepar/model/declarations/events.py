@@ -86,4 +86,7 @@ class Events(Declarations):
             species.clamps[0] = clamp._replace(concentration=Node("max", tree.name(level), tree.ZERO) / size)
             self.scope.levels[species.name] = level
         amount = action.amount * size if action.is_concentration else action.amount
-        return Action(action.verb, self.scope.levels[species.name], amount, None)
+        level = self.scope.levels[species.name]
+        if action.verb == "remove":  # at most all that there is
+            amount = Node("min", amount, tree.name(level))
+        return Action(action.verb, level, amount, None)

@@ -74,6 +74,7 @@ class Reactions(Declarations):
     ) -> Reaction:
         allowed = ["time", "position", *["species"] * (kind != "rate")]
         value = self.scope.read(given, allowed, self._concentration if kind == "law" else None)
+        self.scope.warn_of_file_units(value.node, given)
         mentioned = [n for n in value.node.leaves("name") if n in self.species]
         involved = [self.species[n] for n in dict.fromkeys([*reactants, *products, *mentioned])]
         place, sides = placement.reaction_place(self.mesh, involved, region, ends[0])

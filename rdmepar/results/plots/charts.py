@@ -114,7 +114,7 @@ def kymograph(
     sides = [side for side in result.sides_of(species) if side in result.recorded] or [species]
     centres, sizes = slabs_across([result.home(side) for side in sides], along)
     amounts = sum(result.concentration(side, unit) @ its_sizes for side, its_sizes in zip(sides, sizes, strict=True))
-    slab_sizes = np.asarray(sum(sizes).sum(axis=0)).ravel()
+    slab_sizes = sum(np.ones(one.shape[0]) @ one for one in sizes)
     profile = amounts / np.where(slab_sizes > 0, slab_sizes, np.nan)  # a gap between two cells stays blank
     ax, times = _axes(ax, path), result.times
     if len(times) == 1:  # a column needs a width

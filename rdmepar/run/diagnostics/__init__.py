@@ -9,11 +9,13 @@ forecast   the counts at which the first two are judged
 
 import math
 
+import numpy as np
+
 from rdmepar.errors import InputError, warn
 from rdmepar.model.model import Model
 from rdmepar.run.diagnostics import laws, partners, pores, regions
-from rdmepar.run.diagnostics.forecast import at_the_start, forecast
-from rdmepar.run.job import Job, digest
+from rdmepar.run.diagnostics.forecast import forecast
+from rdmepar.run.job import WHOLE_MODEL, Job, digest
 from rdmepar.solvers.chemistry import firing_rate
 from rdmepar.solvers.trajectory import SAME_MOMENT
 from rdmepar.system.system import System
@@ -34,7 +36,7 @@ def diagnostics(model: Model, system: System, end: float, is_stochastic: bool) -
             found.append(
                 f"{species.name} diffuses at {constant:g} um^2/s; if that is in m^2/s, write '{constant:g} m^2/s'"
             )
-    found += regions.missing_barriers(model) + regions.blurred_events(model) + pores.warnings_for(model)
+    found += regions.missing_barriers(model) + regions.blurred_events(model) + pores.warnings_for(model, system, end)
     if not is_stochastic:
         return found
     rounded = [
@@ -45,7 +47,7 @@ def diagnostics(model: Model, system: System, end: float, is_stochastic: bool) -
     ]
     if rounded:
         found.append(f"{'; '.join(rounded[:5])}: molecules are whole; check the units and the volume")
-    found += partners.warnings_for(model, system, at_the_start(system, end)[0])
+    found += partners.warnings_for(model, system, end)
     return found + partners.beyond_correction(model, system) + _from_a_forecast(model, system, end)
 
 
@@ -63,6 +65,22 @@ def _from_a_forecast(model: Model, system: System, end: float) -> list[str]:
         _LATEST.clear()
         _LATEST[key] = found
     return found
+
+
+def warn_if_stored_by_other_rates(model: Model, system: System, stored: dict[str, str]) -> None:
+    """Releases that kept no digest of the whole model had wrong rates for these reactions."""
+    if WHOLE_MODEL in stored:
+        return
+    names = [reaction.name for reaction in model.reactions if reaction.size_factor != 1]
+    for encounter in system.encounters:
+        coefficients = system.geometry * system.rates
+        if not np.array_equal(encounter.shares_lost(coefficients), encounter.shares_lost(coefficients, False)):
+            names.append(system.reaction_names[encounter.reactions[0]])
+    if names:
+        warn(
+            f"the stored outputs are from an earlier rdmepar, which ran {names[0]} at a wrong rate; they are kept, but "
+            "for a right result start again with overwrite (--overwrite)"
+        )
 
 
 def check_work(job: Job, fires_each_event: bool) -> None:

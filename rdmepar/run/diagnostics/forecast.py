@@ -5,13 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 from rdmepar.errors import InputError
+from rdmepar.solvers.averages import AverageRates
 from rdmepar.solvers.pde.solver import Accuracy, PdeSolver
 from rdmepar.solvers.trajectory import Trajectory
 from rdmepar.system.system import System
 
 _ROUGH = Accuracy(rtol=3e-2, atol=1e-3, noise=0.0, krylov=0.1)
-_SHARES_OF_THE_RUN = (1 / 256, 1 / 32, 1 / 8, 1 / 4, 1 / 2, 3 / 4, 1)
-_WORK, _MOST_STEPS = 2e7, 150  # steps times subvolumes times the square of the pools: a few seconds at most
+_SHARES_OF_THE_RUN = np.array([1 / 256, 1 / 32, *np.arange(1, 11) / 10])
+_MOST_SWITCHES, _MOST_SETTINGS = 20, 8  # the first of a run's sudden changes; and of its sets of parameters
+_AFTER_A_SWITCH = np.array([0, 1 / 256, 1 / 32])  # as shares of the run
+_WORK, _MOST_STEPS = 2e7, 300  # steps times subvolumes times the square of the pools: a few seconds at most
 
 
 class Moment(NamedTuple):
@@ -25,16 +28,51 @@ class _OutOfSteps(Exception):
 
 
 def at_the_start(system: System, end: float) -> list[Moment]:
-    """The first state as if it lasted, with what early events add to it."""
+    """The first counts as if they lasted, with what early events add; under each set of parameters that events give."""
     state = system.expected_start.copy()
-    counts = system.counts(state)
-    for event in system.events:
-        for change in event.changes:
-            is_a_number = all(node.args or node.op == "number" for node in change.amount.walk())
-            is_early = bool(event.times) and event.times[0] < end / 2
-            if change.sizes is not None and change.verb != "remove" and is_a_number and is_early:
-                counts[:, change.target] += max(change.amount.evaluate(float), 0) * change.sizes / change.sizes.sum()
-    return [Moment(system.origin, end, state)]
+    counts, settings = system.counts(state), [system.parameters]
+    for event in sorted(system.events, key=lambda event: event.times[:1] or [end]):
+        parameters = settings[-1].copy()
+        for change in event.changes if not event.times or event.times[0] <= end else []:
+            if not all(node.args or node.op in ("number", "parameter") for node in change.amount.walk()):
+                continue
+            amount = change.amount.evaluate(lambda leaf: settings[-1][leaf.value])
+            if change.sizes is None and change.verb != "remove" and 0 <= amount < np.inf:
+                parameters[change.target] = amount + (parameters[change.target] if change.verb == "add" else 0)
+            elif change.sizes is not None and change.verb != "remove" and event.times and event.times[0] < end / 2:
+                counts[:, change.target] += max(amount, 0) * change.sizes / change.sizes.sum()
+        if not np.array_equal(parameters, settings[-1]) and len(settings) < _MOST_SETTINGS:
+            settings.append(parameters)
+    return [Moment(system.origin, end, np.append(counts, parameters)) for parameters in settings]
+
+
+def rates_at(system: System, moment: Moment, with_noise: bool = True) -> tuple[AverageRates, np.ndarray]:
+    """And the coefficients, by subvolume and reaction."""
+    network, coefficients = system.kinetics(system.parameters_in(moment.state), is_mean_field=True)
+    average = AverageRates(network, coefficients.T, with_noise)
+    average.times = moment.start, moment.end
+    return average, coefficients
+
+
+def evened(system: System, moment: Moment) -> np.ndarray:
+    """(pools, subvolumes): its counts, with mobile molecules spread out, and at least one of each pool."""
+    counts = system.counts(moment.state)
+    shares = system.sizes / (system.sizes.sum(axis=0) + 1e-300)
+    is_spread = system.diffusion.is_mobile | ~counts.any(axis=0)
+    return np.where(is_spread, np.maximum(counts.sum(axis=0), 1) * shares, counts).T
+
+
+def _ends_of_spans(system: System, end: float) -> list[float]:
+    """They are short at the start, and after each event or switch of a rate."""
+    span = end - system.origin
+    switches = [time for event in system.events for time in event.times]
+    switches += [float(time.evaluate(lambda leaf: system.parameters[leaf.value])) for time in system.switches]
+    switches += [
+        float(time) for course in system.courses if len(course.times) < _MOST_SWITCHES for time in course.times
+    ]
+    first = sorted({time for time in switches if system.origin < time < end})[:_MOST_SWITCHES]
+    ends = np.append(system.origin + span * _SHARES_OF_THE_RUN, np.add.outer(first, span * _AFTER_A_SWITCH))
+    return np.unique(np.minimum(ends, end)).tolist()
 
 
 def forecast(system: System, end: float) -> list[Moment]:
@@ -55,8 +93,7 @@ def forecast(system: System, end: float) -> list[Moment]:
     try:
         state = path.opening(state)
         path.start(now, state)
-        for share in _SHARES_OF_THE_RUN:
-            until = system.origin + share * (end - system.origin)
+        for until in _ends_of_spans(system, end):
             path.advance((now + until) / 2)
             state = path.state()
             moments.append(Moment(now, until, state))

@@ -7,8 +7,8 @@ so the law's mean is not its value at the mean concentration.
 import numpy as np
 
 from rdmepar.model.model import Model
-from rdmepar.run.diagnostics.forecast import Moment
-from rdmepar.solvers.averages import AverageRates, evenly_by_weight
+from rdmepar.run.diagnostics.forecast import Moment, rates_at
+from rdmepar.solvers.averages import evenly_by_weight
 from rdmepar.system.degrees import changes_of, nonlinear_pools
 from rdmepar.system.system import System
 
@@ -19,18 +19,19 @@ _FEWEST_FIRINGS = 0.01  # in the run, for an error to matter
 
 def suspects(model: Model, system: System) -> list[int]:
     """A propensity is meant for the counts of a subvolume, and compartments given by size are meant as such."""
-    laws = {reaction.name for reaction in model.reactions if reaction.kind == "law"}
     if not model.mesh.dimension:
         return []
-    return [r for r, name in enumerate(system.reaction_names) if name in laws and nonlinear_pools(system.network, r)]
+    return [r for r, kind in enumerate(system.reaction_kinds) if kind == "law" and nonlinear_pools(system.network, r)]
 
 
 def warnings_for(system: System, reactions: list[int], moments: list[Moment]) -> list[str]:
     firings = np.zeros((2, len(reactions)))  # with noise, and without
     molecules = np.zeros(len(reactions))
-    for start, end, state in moments:
-        network, coefficients = system.kinetics(system.parameters_in(state), is_mean_field=True)
-        averages = [AverageRates(network, coefficients.T, with_noise) for with_noise in (True, False)]
+    network = system.network
+    for moment in moments:
+        start, end, state = moment
+        with_noise, coefficients = rates_at(system, moment)
+        averages = with_noise, rates_at(system, moment, with_noise=False)[0]
         counts = system.counts(state).T
         for index, r in enumerate(reactions):
             read = counts[nonlinear_pools(network, r)].min(axis=0)
@@ -39,7 +40,6 @@ def warnings_for(system: System, reactions: list[int], moments: list[Moment]) ->
                 continue
             sample, weights = _sample(read, coefficients[:, r] > 0)
             for kind, average in enumerate(averages):
-                average.times = start, end
                 fired = (end - start) * weights * average([r], counts[:, sample], sample)[0]
                 firings[kind, index] += fired.sum()
                 molecules[index] += fired @ read[sample]

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from rdmepar.model.model import Model
-from rdmepar.run.diagnostics.forecast import Moment
+from rdmepar.run.diagnostics.forecast import Moment, at_the_start, evened, forecast, rates_at
 from rdmepar.solvers.averages import AverageRates, evenly_by_weight
 from rdmepar.system.degrees import changes_of, nonlinear_pools, read_by
-from rdmepar.system.encounters import MOST_LOST, screening
+from rdmepar.system.encounters import MOST_LOST, lasting_counts, made_pools, screening
 from rdmepar.system.network import factors_of
 from rdmepar.system.system import System
 
@@ -31,26 +31,32 @@ class Loss(NamedTuple):
     name: str
     order: int
     is_correctable: bool
+    reaction: int
 
 
-def warnings_for(model: Model, system: System, start: Moment) -> list[str]:
+def warnings_for(model: Model, system: System, end: float) -> list[str]:
     """Of the reactions whose rates are not corrected."""
     if not model.mesh.dimension:
         return []
     corrected = {r for encounter in system.encounters for r in encounter.times_together}
-    by_counts = {reaction.name for reaction in model.reactions if reaction.kind == "propensity"}
-    chosen = [
-        r
-        for r, name in enumerate(system.reaction_names)
-        if r not in corrected and name not in by_counts and _may_be_lost(system, r)
-    ]
+    kinds = enumerate(system.reaction_kinds)
+    chosen = [r for r, kind in kinds if r not in corrected and kind != "propensity" and _may_be_lost(system, r)]
     if not chosen:
         return []
-    network, coefficients = system.kinetics(system.parameters_in(start.state), is_mean_field=True)
-    average = AverageRates(network, coefficients.T)
-    average.times = start.start, start.end
-    counts = _evened(system, system.counts(start.state))
-    losses = [_loss(system, r, average, counts, coefficients[:, r]) for r in chosen if coefficients[:, r].any()]
+    made = made_pools(system.network)
+    losses = [loss for moment in at_the_start(system, end) for loss in _losses(system, chosen, moment, made)]
+    losses = [loss for loss in losses if loss.share > _WORST_LOSS]
+    # A partner that is not there at the start may soon be abundant. Only that case pays for a forecast.
+    is_absent = ~system.counts(system.expected_start).any(axis=0) & system.diffusion.is_mobile
+    doubtful = {
+        loss.reaction for loss in losses if any(is_absent[p] and p in made for p in _partners(system, loss.reaction))
+    }
+    if doubtful and end > system.origin:
+        shares = dict.fromkeys(doubtful, 0.0)
+        for moment in forecast(system, end):
+            for loss in _losses(system, sorted(doubtful), moment, made):
+                shares[loss.reaction] += loss.share * (moment.end - moment.start) / (end - system.origin)
+        losses = [loss._replace(share=shares.get(loss.reaction, loss.share)) for loss in losses]
     worst_by_name = {loss.name: loss for loss in sorted(losses) if loss.share > _WORST_LOSS}
     if not worst_by_name:
         return []
@@ -69,6 +75,12 @@ def warnings_for(model: Model, system: System, start: Moment) -> list[str]:
         more = f", and {len(others) - _MOST_NAMED} more" if len(others) > _MOST_NAMED else ""
         message += f". Also slowed: {listed}{more}"
     return [message]
+
+
+def _losses(system: System, reactions: list[int], moment: Moment, made: set[int]) -> list[Loss]:
+    average, coefficients = rates_at(system, moment)
+    counts = evened(system, moment)
+    return [_loss(system, r, average, counts, coefficients[:, r], made) for r in reactions if coefficients[:, r].any()]
 
 
 def _slower(share: float) -> str:
@@ -106,18 +118,13 @@ def _dimension(system: System, pools: list[int]) -> int:
     return int((system.diffusion.dimensions[pools] * moves).max(initial=0))
 
 
-def _evened(system: System, counts: np.ndarray) -> np.ndarray:
-    """(pools, subvolumes), with mobile molecules spread out, and at least one of each pool."""
-    shares = system.sizes / (system.sizes.sum(axis=0) + 1e-300)
-    is_spread = system.diffusion.leaving.any(axis=0) | ~counts.any(axis=0)
-    return np.where(is_spread, np.maximum(counts.sum(axis=0), 1) * shares, counts).T
-
-
-def _loss(system: System, r: int, average: AverageRates, counts: np.ndarray, coefficients: np.ndarray) -> Loss:
+def _loss(
+    system: System, r: int, average: AverageRates, counts: np.ndarray, coefficients: np.ndarray, made: set[int]
+) -> Loss:
     partners = _partners(system, r)
     scarcest = min(partners, key=lambda pool: counts[pool].sum())
     sample = evenly_by_weight((counts[scarcest] + 1e-100) * (coefficients > 0), _SAMPLES)
-    means = counts[:, sample]
+    means = lasting_counts(system.network, r, counts.T, made)[sample].T
     if not system.diffusion.leaving[:, scarcest].any():  # one of those that sit there is the partner itself
         means[scarcest] = np.maximum(means[scarcest] - 1, 0)
     rates, together = (average([r], means, sample, beside)[0] for beside in ([], partners))
@@ -128,7 +135,7 @@ def _loss(system: System, r: int, average: AverageRates, counts: np.ndarray, coe
         others = list((Counter(partners) - Counter([pool])).elements())
         anyway += alone
         added = np.maximum(added, together - average([r], means, sample, others)[0] - alone)
-    parting = system.diffusion.leaving[np.ix_(sample, partners)].sum(axis=1)
+    parting = system.diffusion.leaving[sample][:, partners].sum(axis=1)
     visits = float(np.interp(_dimension(system, partners) * (len(partners) - 1), _DIMENSIONS, _VISITS))
     if _dimension(system, partners) == 2 and len(partners) == 2:  # on a surface, they return until others come between
         room = np.count_nonzero(coefficients) / max(counts[partners].sum(axis=1).max(), 1)
@@ -141,7 +148,7 @@ def _loss(system: System, r: int, average: AverageRates, counts: np.ndarray, coe
     is_correctable = _dimension(system, partners) == 3 and not system.network.reactions[r]["code_end"]
     # With a partner in abundance, a constant correction would hold only for as long as that lasts.
     is_correctable &= bool(np.median(screened) > 0.5)
-    return Loss(float(1 - np.mean(1 / (1 + lost))), system.reaction_names[r], len(partners), is_correctable)
+    return Loss(float(1 - np.mean(1 / (1 + lost))), system.reaction_names[r], len(partners), is_correctable, r)
 
 
 def beyond_correction(model: Model, system: System) -> list[str]:

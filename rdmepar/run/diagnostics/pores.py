@@ -13,40 +13,72 @@ from rdmepar.mesh.region import Region
 from rdmepar.model.model import Model
 from rdmepar.model.parts import Reaction, Species
 from rdmepar.model.placement import region_name
+from rdmepar.run.diagnostics.forecast import Moment, at_the_start, evened, rates_at
+from rdmepar.system.channels import separated
+from rdmepar.system.degrees import changes_of
+from rdmepar.system.system import System
 
 _WORST_ERROR = 0.1
 _PATCH, _SLIT, _BODY = 0.36, 0.32, 0.35  # the error, over the spacing in radii
 _LARGEST_BODY = 0.1  # as a share of the species' volume; a larger one is a wall, and not a target
+_ACTIVE = 0.01  # of the largest rate
 _FLAT = -0.5  # the cosine of 120 degrees; where the wall turns more sharply at a rim, the flux does not crowd there
 
 
-def warnings_for(model: Model) -> list[str]:
+def warnings_for(model: Model, system: System, end: float) -> list[str]:
     found = []
-    for what, species, region, speed in _targets(model):
-        error, radius, spacing = excess_flux(species, region, speed)
+    known: dict[tuple[str, bytes], tuple[float, float, float]] = {}
+    for what, species, region, reaction in _targets(model):
+        key = species.name, np.packbits(region.mask).tobytes()
+        if key not in known:
+            known[key] = excess_flux(species, region)
+        error, radius, spacing = known[key]
+        if reaction and error > _WORST_ERROR:
+            # Only that part of the resistance is wrong which lies in diffusion (Berg and Purcell 1977).
+            speed = max(_clearance(system, moment, reaction, species) for moment in at_the_start(system, end))
+            speed /= region.measure
+            error /= 1 + 4 * _diffusion(species) / (math.pi * radius * speed + 1e-300)
         if error > _WORST_ERROR:
             finer = spacing * _WORST_ERROR / 2 / error
             found.append(
                 f"{what} is small for the mesh (about {2 * radius:.2g} um across, at a spacing of {spacing:.2g} um), "
-                f"so {species.name} may pass through it about {error:.0%} too fast; refine the mesh there, to a "
-                f"spacing of {finer:.1g} um"
+                f"so {species.name} may pass through it about {error:.0%} too fast; refine the mesh there, as with "
+                f"mesh.refined(near={_as_argument(model, region)}, spacing={finer:.1g})"
             )
-    return found
+    return list(dict.fromkeys(found))
 
 
-def _targets(model: Model) -> Iterator[tuple[str, Species, Region, float]]:
-    """Each with the speed at which it absorbs, in um/s."""
+def _as_argument(model: Model, region: Region) -> str:
+    """Its name, or else its middle."""
+    middle = np.average(model.mesh.points, axis=0, weights=region.sizes)
+    names = (repr(name) for name, known in model.mesh.regions.items() if known is region)
+    return next(names, "(" + ", ".join(f"{x:.3g}" for x in middle.round(9) + 0.0) + ")")
+
+
+def _targets(model: Model) -> Iterator[tuple[str, Species, Region, Reaction | None]]:
+    """Clamps, and the reactions on a surface that take a solute away."""
     if model.mesh.dimension < 2:
         return
     for species in model.species.values():
         for clamp in species.clamps if _diffusion(species) else []:
             place = clamp.given_region or clamp.region
-            yield f"the clamp on {region_name(model.mesh, place)}", species, place, math.inf
+            yield f"the clamp on {region_name(model.mesh, place)}", species, place, None
     for reaction in model.reactions:
-        if _absorbs(model, reaction):
-            species = model.species[next(iter(reaction.reactants))]
-            speeds = model.scope.at_vertices(reaction.formula)[reaction.region.vertices]
-            yield f"the place of {reaction.name}", species, reaction.region, float(speeds.mean())
+        for name, amount in reaction.reactants.items() if reaction.region.layer.name == "facets" else []:
+            is_taken = reaction.products.get(name, 0) < amount or name in reaction.targets
+            if is_taken and _diffusion(model.species[name]):
+                yield f"the place of {reaction.name}", model.species[name], _active_part(model, reaction), reaction
+
+
+def _active_part(model: Model, reaction: Reaction) -> Region:
+    """A pore may be drawn by a field in the rate, and not by a region."""
+    region = reaction.region
+    if not reaction.formula.is_spatial:
+        return region
+    profile = separated(reaction.formula, model.scope, region.vertices)[0] * (region.sizes > 0)
+    active_corners = (profile > _ACTIVE * profile.max())[region.layer.simplices].sum(axis=1) * region.members
+    is_active = active_corners >= np.clip(active_corners.max(), 1, 2)
+    return Region(region.geometry, region.layer, region.mask & is_active[:, None]) or region
 
 
 def _diffusion(species: Species) -> float:
@@ -54,16 +86,22 @@ def _diffusion(species: Species) -> float:
     return max(one.constant for one in species.diffusion) if species.region.dimension == 3 else 0.0
 
 
-def _absorbs(model: Model, reaction: Reaction) -> bool:
-    if reaction.kind != "rate" or list(reaction.reactants.values()) != [1] or reaction.formula.leaves("time"):
-        return False
-    name = next(iter(reaction.reactants))
-    is_taken = name not in reaction.products or name in reaction.targets
-    return is_taken and reaction.region.layer.name == "facets" and _diffusion(model.species[name]) > 0
+def _clearance(system: System, moment: Moment, reaction: Reaction, species: Species) -> float:
+    """In um^3/s: the flux that a reaction takes through its surface, over the concentration there."""
+    average, coefficients = rates_at(system, moment)
+    is_elsewhere, counts, clearance = reaction.region.sizes == 0, evened(system, moment), 0.0
+    for r, name in enumerate(system.reaction_names):
+        if name != reaction.name or coefficients[is_elsewhere, r].any():
+            continue
+        for pool, amount in changes_of(system.network, r).items():
+            if amount < 0 and system.pool_names[pool] == species.name:
+                slopes = average([r], counts, beside=[pool]) - average([r], counts)
+                clearance += slopes[0] @ system.sizes[:, pool]
+    return max(clearance, 0.0)
 
 
-def excess_flux(species: Species, region: Region, speed: float) -> tuple[float, float, float]:
-    """The share by which the flux through a target is too large; and its radius, and the spacing around it."""
+def excess_flux(species: Species, region: Region) -> tuple[float, float, float]:
+    """The share by which the flux into a perfect absorber is too large; and its radius, and the spacing around it."""
     geometry, home = region.geometry, species.region
     if not region.has_whole_cells or not home.has_whole_cells:
         return 0.0, 0.0, 0.0
@@ -82,9 +120,7 @@ def excess_flux(species: Species, region: Region, speed: float) -> tuple[float, 
     if geometry.dimension == 2:
         error = _SLIT / max(math.log(np.ptp(geometry.points, axis=0).max() / radius), 1)
     spacing = _spacing_around(region, home)
-    # Only that part of the resistance is wrong which lies in diffusion (Berg and Purcell, Biophys. J. 20:193, 1977).
-    by_diffusion = 1 / (1 + 4 * _diffusion(species) / (math.pi * radius * speed + 1e-300))
-    return error * spacing / radius * by_diffusion, radius, spacing
+    return error * spacing / radius, radius, spacing
 
 
 def _walls(species: Species) -> Region:

@@ -4,7 +4,7 @@ import numpy as np
 
 from rdmepar.mesh.region import Region
 from rdmepar.model.model import Model
-from rdmepar.model.parts import Species
+from rdmepar.model.parts import Action, Species
 from rdmepar.system.pools import make_pools
 
 _WORST_BLUR = 0.01
@@ -15,9 +15,7 @@ def blurred_events(model: Model) -> list[str]:
     found = []
     for event in model.events:
         changed = [(conversion.source, conversion.region) for conversion in event.conversions]
-        changed += [
-            (action.target, action.region) for action in event.actions if action.verb == "set" and action.region
-        ]
+        changed += [(one.target, one.region) for one in event.actions if one.region and _replaces_most(model, one)]
         blur, name = max(((_blur(model.species[name], region), name) for name, region in changed), default=(0.0, ""))
         if blur > _WORST_BLUR:
             found.append(
@@ -26,6 +24,17 @@ def blurred_events(model: Model) -> list[str]:
                 "region of whole subvolumes, with mesh.subvolumes (subvolumes = in a model file), or use a finer mesh"
             )
     return found
+
+
+def _replaces_most(model: Model, action: Action) -> bool:
+    """Whether it sets a region's molecules, or may take most of them away."""
+    if action.verb != "remove" or action.region is None:
+        return action.verb == "set"
+    if action.amount.op != "number":
+        return True
+    species = model.species[action.target]
+    present = sum(placed.expected @ species.region.shares_in(action.region) for placed in species.initial)
+    return action.amount.value * (action.region.measure if action.is_concentration else 1) > present / 2 > 0
 
 
 def _blur(species: Species, region: Region) -> float:

@@ -72,7 +72,7 @@ class Newborns:
         self._average = average
         self._subvolumes, repeats = np.unique(evenly_by_weight(firings, _SAMPLES), return_counts=True)
         self._levels = levels[:, self._subvolumes]
-        parting = np.sort(leaving[np.ix_(birth.products, self._subvolumes)], axis=0)[-2:].sum(axis=0)
+        parting = np.sort(leaving[:, self._subvolumes][birth.products], axis=0)[-2:].sum(axis=0)
         together = pairs.VISITS / np.where(parting > 0, parting, np.inf)
         too_long = pairs.time_added(step, parting)
         births = birth.weight * firings.sum() * repeats / _SAMPLES
@@ -128,7 +128,7 @@ class Births:
         network = system.network
         self._system = system
         self._leaving = leaving
-        self._is_mobile = leaving.any(axis=1)
+        self._is_mobile = system.diffusion.is_mobile
         self._changes = sp.csc_matrix(system.stoichiometry)
         self._reads = [factors_of(network, r) + read_by(network, row) for r, row in enumerate(network.reactions)]
         self._readers_of: dict[int, set[int]] = defaultdict(set)

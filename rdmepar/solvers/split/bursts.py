@@ -31,7 +31,7 @@ class Catalysed(NamedTuple):
 
 
 def catalysed_reactions(system: System) -> list[Catalysed]:
-    network, is_mobile, found = system.network, system.diffusion.leaving.any(axis=0), []
+    network, is_mobile, found = system.network, system.diffusion.is_mobile, []
     for r, row in enumerate(network.reactions):
         changes = changes_of(network, r)
         needed = Counter(factors_of(network, r)) + Counter(set(read_by(network, row)))
@@ -56,7 +56,7 @@ def allowed_steps(
         repeats = _repeat_rates(one, average, levels[:, sample], sample)
         if not one.leaves_a_trace:
             repeats = np.maximum(repeats - _repeat_rate_anywhere(one, average, levels, rates), 0)
-        parting = leaving[np.ix_(one.kept, sample)].sum(axis=0) + 1e-100
+        parting = leaving[:, sample][one.kept].sum(axis=0) + 1e-100
         too_long = tried[:, None] / 2 if one.is_stepwise else time_added(tried[:, None], parting)
         true_bursts = 0.0 if one.is_stepwise else np.mean(repeats * VISITS / parting)
         errors = 2 * (repeats * too_long).mean(axis=1) / (1 + 2 * true_bursts)  # of the Fano factor of the firings

@@ -142,7 +142,9 @@ class SplitSolver:
         """It starts short, for what a fresh state does at first, and may double from one epoch to the next."""
         last, counts, fastest = self._memory, self._state.counts, self._stepper.layout.jump_rates.max()
         ramp = self._given_step or min(2 * last.step or (1 / fastest if fastest else 1.0), _LONGEST_STEP)
-        end = time + ramp * max(2 * last.length, _FIRST_EPOCH)
+        # A rate that rises unforeseen could carry a total over a threshold, so then the whole next epoch is looked at.
+        is_wary = self.system.is_timed and len(self.held) > 0
+        end = time + ramp * max((4 if is_wary else 2) * last.length, _FIRST_EPOCH)
         needed, firing_rate = self._step_size.needed(counts, time, end, ramp)
         if self._given_step:
             if self._given_step > _PLAINLY_TOO_LONG * needed.step and not self._has_warned:
@@ -155,7 +157,7 @@ class SplitSolver:
         step, cause = min(needed, self._step_size.useful(self._state.totals))
         if last.step <= step < 1.3 * last.step:
             return Limit(last.step, cause), firing_rate
-        return Limit(_rounded_down(min(step, ramp if fastest else 1e3 * ramp)), cause), firing_rate
+        return Limit(_rounded_down(min(step, ramp if fastest or is_wary else 1e3 * ramp)), cause), firing_rate
 
     def _take(self, steps: int) -> None:
         step = self._memory.step

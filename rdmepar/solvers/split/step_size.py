@@ -19,15 +19,13 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from rdmepar.kernels.jit import kernel
-from rdmepar.solvers.averages import AverageRates, evenly_by_weight
+from rdmepar.solvers.averages import AverageRates, evenly_by_weight, largest_value
 from rdmepar.solvers.split import bursts, pairs, thresholds
 from rdmepar.solvers.split.births import Births
 from rdmepar.solvers.split.layout import Layout
 from rdmepar.solvers.split.leap import TURNOVER
 from rdmepar.system.degrees import read_by
-from rdmepar.system.intervals import widen
 from rdmepar.system.network import Network, factors_of, totals_of
-from rdmepar.system.program import execute
 from rdmepar.system.system import System
 
 _LIFETIMES = 0.4
@@ -57,7 +55,7 @@ class Limit(NamedTuple):
 @kernel
 def _mean_rates(network: Network, scales: np.ndarray, levels: np.ndarray, times: tuple, rates: np.ndarray) -> None:
     """For counts that need not be whole; the largest between two times."""
-    flat, (lows, highs) = levels.reshape(-1), (network.registers[0], network.registers[1])
+    flat = levels.reshape(-1)
     for r, reaction in enumerate(network.reactions):
         code, row = network.code[reaction.code : reaction.code_end], rates[r]
         for v in range(len(row)):
@@ -67,10 +65,7 @@ def _mean_rates(network: Network, scales: np.ndarray, levels: np.ndarray, times:
                 row[v] *= levels[factor.pool, v]
         for v in range(len(row) if len(code) else 0):
             if row[v] > 0:
-                value = execute(code, network.values, network.fields[v], flat[v:], len(row), times[0], lows)
-                bound = widen(code, network.values, times[0], times[1], lows, highs)[1] if reaction.timed else value
-                value = bound if bound < 1e15 else value
-                row[v] *= value if 0 <= value < math.inf else 0.0
+                row[v] *= largest_value(network, reaction, v, flat[v:], len(row), times)
 
 
 class StepSize:

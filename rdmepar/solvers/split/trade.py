@@ -22,7 +22,8 @@ _RARE = 1e-3  # a mean below which single precision needs the outcomes centred o
 _SLOWING, _MEAN_ERROR, _LOCAL_ERROR = 0.23, 0.012, 0.02
 _SMOOTHINGS = 16
 # Under drift, sweeps of the time s leave a ripple of up to this times s^2, the net jump rate and the whole jump rate.
-_RIPPLE = 0.15
+# It is set so that the ripple on a ring is what `layout` allows.
+_RIPPLE = 0.45
 
 
 class Edges(NamedTuple):

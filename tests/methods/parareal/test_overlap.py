@@ -11,11 +11,12 @@ import rdmepar as rp
 from rdmepar.cli import main
 from rdmepar.methods.parareal.overlap.account import blank_account
 from rdmepar.methods.parareal.overlap.guesses import Guesser
-from rdmepar.methods.parareal.overlap.joins import JoinTest
+from rdmepar.methods.parareal.overlap.joins import Heads, JoinTest
 from rdmepar.methods.parareal.overlap.plan import make_plan
+from rdmepar.run.job import prepare
 from rdmepar.system.amounts import random_start
 from rdmepar.system.build import build_system
-from tests.support import BINDING_TOML, assert_same, binding
+from tests.support import BINDING_TOML, assert_mean, assert_same, binding
 from validation import overlap
 
 pytestmark = pytest.mark.usefixtures("quietly")
@@ -188,3 +189,33 @@ def test_a_checkpoint_or_a_batch_of_the_iteration_goes_on_as_that():
     assert "overlap" not in resumed.options
     rp.ensemble(binding(), [1], 1, 1, 1, rp.Parareal(6, overlap=0), output="runs")
     assert "overlap" not in rp.ensemble(binding(), [1], 2, 1, 1, rp.Parareal(6), output="runs", resume=True)[1].options
+
+
+def with_pockets(count, size, turnover="bulk"):
+    """Each pocket is a row of subvolumes that mix fast. It trades with the bulk at 0.016 /s, and holds 2 molecules."""
+    volumes = np.append(np.full(16, 300.0), np.full(count * size, 0.2 / size))
+    links = [(i, i + 1, 100.0) for i in range(15)] + [(i, 16 + size * i, 0.0032) for i in range(count)]
+    links += [(i, i + 1, 1.0) for i in range(16, len(volumes) - 1) if (i - 15) % size]
+    points = [(i, 0) for i in range(16)] + [(i // size, 0.1) for i in range(count * size)]
+    model = rp.Model(rp.Mesh.from_volumes(volumes, links, points=points))
+    model.add_field("bulk", volumes > 1)
+    model.add_species("A", 1, np.rint(10 * volumes))
+    model.add_reaction("0 <-> A", (f"100 * {turnover}", f"10 * {turnover}"))
+    return model
+
+
+@pytest.mark.parametrize(("count", "size"), [(16, 1), (1, 1), (1, 2)])
+@pytest.mark.parametrize("turnover", ["bulk", "max(bulk, t < 8)"])
+def test_a_join_sees_single_molecules_in_slow_pockets(count, size, turnover):
+    system = prepare(with_pockets(count, size, turnover), np.array([60.0]), 1, None).system
+    first, second = system.expected_start, system.expected_start.copy()
+    second[16::4] += 1
+    blind, seeing = JoinTest(system), JoinTest(system, Heads(0.2, Guesser(system, "adaptive").probe(60), 60))
+    assert blind.mismatch(15, first, second, 7.5) < rp.Parareal().mismatch < seeing.mismatch(15, first, second, 7.5)
+
+
+def test_slow_pockets_keep_their_noise():
+    """A pocket that starts with its mean of 2 has the variance 2 (1 - exp(-0.032 t))."""
+    model, method = with_pockets(16, 1), rp.Parareal(8, 1, overlap=0.2)
+    counts = np.array([rp.simulate(model, [16], seed, method)["A"][0, 16:] for seed in range(12)])
+    assert_mean(np.square(counts - 2).ravel(), 2 * (1 - np.exp(-0.512)), power=0.6)  # without the test of joins, 0.1

@@ -5,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy import stats
 
 import rdmepar as rp
 from benchmarks import published
@@ -48,10 +47,9 @@ def test_trades_are_right_at_a_tail_of_few_molecules():
     assert abs(found.mean() / exact - 1) < 0.04 and abs(found.var() / exact - 1) < SIGMAS * np.sqrt(2 / 300)
 
 
-def test_the_range_of_calcium_is_right_and_its_error_falls_with_the_step():
-    assert abs(checks.calcium_range()[0]) < checks.RANGE / 3
-    coarse, fine = (abs(checks.calcium_range(step)[0]) for step in (5e-4, 2.5e-4))
-    assert coarse > checks.RANGE and fine < coarse / 2.5
+def test_the_range_of_calcium_is_right_and_its_error_falls_at_the_stated_order():
+    assert abs(checks.calcium_range()[0]) < checks.RANGE / 3 and abs(checks.calcium_range(5e-4)[0]) > checks.RANGE
+    assert checks.order_in_the_step()[1] == pytest.approx(checks.ORDER, abs=0.1)
 
 
 @pytest.mark.parametrize("molecules", [50, 3000, 1e7])
@@ -149,18 +147,24 @@ def test_an_output_one_rounding_short_of_a_step():
     assert rp.simulate(binding(), times, 1, rp.Split(0.0008)).stats["steps"] == 398
 
 
-def test_conditions_fire_on_time_and_brief_ones_are_seen():
+def test_a_condition_fires_on_time():
     model = rp.Model(rp.Mesh.line(1, 4))
-    for name, diffusion, initial in ("A", 1, 1e9), ("Shut", 0, 1), ("Open", 0, 0), ("Seen", 0, 0):
-        model.add_species(name, diffusion, initial)
+    model.add_species("A", 1, 1e9)
     model.add_parameter("moment", 0)
     model.add_reaction("A -> 0", 1)
-    model.add_reaction("Shut <-> Open", (50, 2000))
     model.add_event(when="A < 5e8", set={"moment": "t"})
+    assert rp.simulate(model, [4], 1, "split").final.parameters["moment"] == pytest.approx(np.log(2), rel=1e-3)
+
+
+@pytest.mark.slow
+def test_brief_conditions_are_seen():
+    model = rp.Model(rp.Mesh.line(1, 4))
+    for name, diffusion, initial in ("A", 1, 1e4), ("Shut", 0, 1), ("Open", 0, 0), ("Seen", 0, 0):
+        model.add_species(name, diffusion, initial)
+    model.add_reaction("Shut <-> Open", (50, 2000))
     model.add_event(when="Open > 0", add={"Seen": 1})
-    result = rp.simulate(model, [4], 1, "split")
-    assert result.final.parameters["moment"] == pytest.approx(np.log(2), rel=1e-3)
-    assert stats.poisson.cdf(result.total("Seen")[0], 4 / (1 / 50 + 1 / 2000)) == pytest.approx(0.5, abs=0.4999)
+    seen = np.diff(rp.simulate(model, np.arange(201), 1, "split").total("Seen"))
+    assert_mean(seen, 1 / (1 / 50 + 1 / 2000))
 
 
 def test_the_path_depends_on_neither_threads_nor_outputs_nor_resuming(monkeypatch):

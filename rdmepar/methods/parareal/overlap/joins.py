@@ -26,6 +26,7 @@ _STRICTER_ON_TOTALS = 2  # users measure these most; and a slow one that slips t
 _STRICTER_ON_FAST_TOTALS, _TURNOVERS_OF_A_FAST_TOTAL = 1.5, 50  # in a slice
 _BLOCKS_WITHOUT_ALLOWANCE = 12  # the worst of more gaps than these is larger by chance alone, as sqrt(log)
 _TIERS = 8  # of reactions, each ten times slower than the last
+_MOST_UNKNOWNS_AT_EACH_JOIN = 2000  # for which finding the slow sums costs some tens of milliseconds
 _LENIENCE_ON_ONE_SUBVOLUME = 7  # a gap of 4 deviations in one alone is then refused; chance does not make that
 
 
@@ -72,26 +73,34 @@ class JoinTest:
         in_blocks = _ratio(np.square(self._blocks @ (one - other)), variances) / allowance
         in_subvolumes = _ratio(np.square(one - other).sum(axis=0), np.minimum(counts, changes).sum(axis=0))
         in_one_subvolume = _ratio(np.square((one - other) / _LENIENCE_ON_ONE_SUBVOLUME), counts + _LEAST_VARIANCE)
-        in_slow_sums = self._in_slow_sums(one - other, counts, parameters, firings, span)
+        in_slow_sums = self._in_slow_sums(MeanField(time, (first + second) / 2), one - other, firings, span)
         return math.sqrt(max(in_total, in_blocks, in_subvolumes, in_one_subvolume, in_slow_sums))
 
-    def _in_slow_sums(
-        self, gaps: np.ndarray, counts: np.ndarray, parameters: np.ndarray, firings: np.ndarray, span: float
-    ) -> float:
+    def _in_slow_sums(self, middle: MeanField, gaps: np.ndarray, firings: np.ndarray, span: float) -> float:
         """The mean square of their gaps, over that of their noise."""
         if self._heads is None or not gaps.any():
             return 0.0
-        system, (overlap, typical, whole_span) = self._system, self._heads
-        if parameters.tobytes() not in self._slow_sums:
-            mean_counts = system.counts(typical.state)
-            typical = typical._replace(state=np.append(mean_counts, parameters))
-            in_the_run = whole_span * propensities(system, typical.time, np.ceil(mean_counts), parameters).sum(axis=0)
-            self._slow_sums[parameters.tobytes()] = slow_sums(system, typical, in_the_run, overlap)
+        counts = self._system.counts(middle.state)
         squared_gap = variance = 0.0
-        for weights in self._slow_sums[parameters.tobytes()]:
-            squared_gap += (_STRICTER_ON_TOTALS * (weights * gaps).sum()) ** 2
-            variance += min((weights**2 * counts).sum(), noise_added(system, weights, counts, firings, span))
+        for weights in self._slow_sums_near(middle, self._heads):
+            squared_gap += (weights * gaps).sum() ** 2
+            # A sum that outlasts whole slices loses what a join takes from it for good, as a slow total does.
+            in_a_slice = noise_added(self._system, weights, counts, firings, span) / _STRICTER_ON_TOTALS**2
+            variance += min((weights**2 * counts).sum(), in_a_slice)
         return squared_gap / (variance + 1e-100)
+
+    def _slow_sums_near(self, middle: MeanField, heads: Heads) -> np.ndarray:
+        """A large model with constant rates has them from one typical state, as joins are the serial part of a run."""
+        system, parameters = self._system, self._system.parameters_in(middle.state)
+        is_typical = system.sizes.size > _MOST_UNKNOWNS_AT_EACH_JOIN and not system.is_timed
+        if is_typical and parameters.tobytes() in self._slow_sums:
+            return self._slow_sums[parameters.tobytes()]
+        counts = system.counts((heads.typical if is_typical else middle).state)
+        firings = heads.span * propensities(system, middle.time, np.ceil(counts), parameters).sum(axis=0)
+        found = slow_sums(system, MeanField(middle.time, np.append(counts, parameters)), firings, heads.overlap)
+        if is_typical:
+            self._slow_sums[parameters.tobytes()] = found
+        return found
 
     def size(self, perturbations: np.ndarray, counts: np.ndarray) -> float:
         """The typical `mismatch` of these perturbations, on Poisson's scale."""

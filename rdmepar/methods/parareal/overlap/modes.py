@@ -50,6 +50,9 @@ def slow_sums(system: System, mean: MeanField, firings: np.ndarray, overlap: flo
             return none
         if not _SURVIVING < np.mean(perturbations**2 @ inverse_variances) < math.inf:
             return none
+    # What is left of the fast modes would hide the slow ones, as it turns over so often in a slice.
+    for _ in range(_STEPS):
+        solver.linearised_step(perturbations, _HEADS * overlap / _STEPS)
     return (perturbations * inverse_variances).reshape(-1, *system.shape)
 
 
@@ -57,7 +60,7 @@ def noise_added(system: System, weights: np.ndarray, counts: np.ndarray, firings
     """The variance that the jumps within `span`, and `firings` by subvolume, add to a weighted sum of the counts."""
     variance = float((np.square(system.stoichiometry.T @ weights.T).T * firings).sum())
     diffusion = system.diffusion
-    for pool in np.flatnonzero(diffusion.leaving.any(axis=0)):
+    for pool in np.flatnonzero(diffusion.is_mobile):
         edges = sp.coo_matrix(diffusion.tables[diffusion.table_of[pool]])
         concentrations = counts[edges.row, pool] / system.sizes[edges.row, pool]
         jumps = span * diffusion.constants[pool] * edges.data * concentrations
