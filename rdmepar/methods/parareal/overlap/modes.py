@@ -37,17 +37,20 @@ def slow_sums(system: System, mean: MeanField, firings: np.ndarray, overlap: flo
 
     A spine behind its neck, or a vesicle, holds such a sum, however few of the molecules are in it.
     """
-    counts, sizes = system.counts(mean.state), system.sizes
+    solver, none = linearised_at(system, mean), np.zeros((0, *system.shape))
+    try:
+        # The weights are even within a pocket only if the counts that they are divided by have no noise.
+        solver.held[:] = True
+        solver.advance(mean.time + overlap)
+    except InputError:
+        return none
+    counts, sizes = solver.counts(), system.sizes
     even = (counts.sum(axis=0) + 1) * sizes / (sizes.sum(axis=0) + 1e-300)
     variances = counts + _SHARE_IF_EMPTY * even
     perturbations = random_perturbations(system, variances, firings)
     inverse_variances = 1 / np.where(variances > 0, variances, np.inf).ravel()
-    solver, none = linearised_at(system, mean), np.zeros((0, *system.shape))
     for _ in range(_STEPS):
-        try:
-            solver.linearised_step(perturbations, _HEADS * overlap / _STEPS)
-        except InputError:
-            return none
+        solver.linearised_step(perturbations, _HEADS * overlap / _STEPS)
         if not _SURVIVING < np.mean(perturbations**2 @ inverse_variances) < math.inf:
             return none
     # What is left of the fast modes would hide the slow ones, as it turns over so often in a slice.
