@@ -1,11 +1,13 @@
 """`rdmepar mesh`, `export` and `plot`"""
 
 from argparse import Namespace
+from pathlib import Path
 
 from rdmepar.errors import InputError, warn
 from rdmepar.files import as_path
 from rdmepar.loading import load_result
 from rdmepar.mesh import quality
+from rdmepar.mesh.formats import stacks
 from rdmepar.mesh.mesh import Mesh
 from rdmepar.mesh.reading import read_mesh
 
@@ -25,18 +27,27 @@ def mesh(arguments: Namespace) -> None:
 
 def _mesh_from(arguments: Namespace) -> Mesh:
     first, *others = files = [as_path(file) for file in arguments.file]
-    if first.suffix.lower() in (".tif", ".tiff"):
-        if others or not arguments.voxel:
-            raise InputError("give one TIFF stack, and the sides of its voxels, as in --voxel 0.1 0.1 0.3")
-        sides = [f"{side} {arguments.unit or ''}" for side in arguments.voxel]
-        return Mesh.from_image(first, sides if len(sides) > 1 else sides[0], spacing=arguments.spacing)
-    if arguments.voxel:
-        raise InputError("--voxel is for a TIFF stack; leave it out")
+    if first.suffix.lower() in stacks.SUFFIXES:
+        if others or (arguments.unit and not arguments.voxel):
+            raise InputError("give one image; if it has no calibration, add its voxel, as in --voxel 0.1 0.1 0.3")
+        sides = [f"{side} {arguments.unit or ''}" for side in arguments.voxel or []]
+        voxel = sides[0] if len(sides) == 1 else sides or None
+        return Mesh.from_image(first, voxel, spacing=arguments.spacing, time=arguments.time, channel=arguments.channel)
+    for flag in ("voxel", "time", "channel"):
+        if getattr(arguments, flag) is not None:
+            raise InputError(f"--{flag} is for an image, such as a TIFF stack; leave it out")
     if arguments.spacing or others:
-        return Mesh.from_surface(
-            {file.stem: file for file in files} if others else first, arguments.spacing, arguments.unit or "um"
-        )
+        return Mesh.from_surface(_by_name(files) if others else first, arguments.spacing, arguments.unit or "um")
     return read_mesh(first, arguments.unit)
+
+
+def _by_name(files: list[Path]) -> dict[str, Path]:
+    """Surfaces are named as their files; or, where those have one name, as their folders."""
+    stems = [file.stem for file in files]
+    named = {file.stem if stems.count(file.stem) == 1 else file.resolve().parent.name: file for file in files}
+    if len(named) < len(files):
+        raise InputError("two of the surfaces would give their regions one name; rename a file")
+    return named
 
 
 def export(arguments: Namespace) -> None:

@@ -38,7 +38,7 @@ def build_geometry(raw: RawMesh, mended: Repaired, scale: float, cross_section: 
     for point, radius in raw.spheres.items():
         corner = np.flatnonzero(cells == mended.renumbered[point])[:1]
         inside.shares.flat[corner] += 4 / 3 * np.pi * (radius * scale) ** 3
-        wall.shares.flat[corner] += 4 * np.pi * (radius * scale) ** 2
+        wall.shares.flat[corner] += 4 * np.pi * (radius * scale) ** 2 * raw.area_factors.get(point, 1.0)
     return Geometry(points, inside, wall, np.pi * radii**2)
 
 

@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import connected_components
 from rdmepar.errors import InputError, warn
 from rdmepar.kernels.jit import kernel
 from rdmepar.mesh import elements, topology
+from rdmepar.mesh.raw import group_by
 
 _LARGEST_HOLES = 0.25  # of the area
 _ASKEW = np.array([[1, 0.0137, 0.0291], [-0.0173, 1, 0.0419], [0.0233, -0.0377, 1]])  # so that no ray hits an edge
@@ -25,6 +26,40 @@ class Surface(NamedTuple):
     @property
     def volume(self) -> float:
         return float(np.linalg.det((self.points - self.points[0])[self.triangles]).sum() / 6)
+
+    def turned(self) -> "Surface":
+        return self._replace(triangles=self.triangles[:, ::-1])
+
+
+def _shell_of(surface: Surface) -> np.ndarray:
+    """For each triangle, the number of the connected piece that it is in."""
+    return np.unique(
+        topology.components(len(surface.points), surface.triangles)[1][surface.triangles[:, 0]], return_inverse=True
+    )[1]
+
+
+def shells(surface: Surface) -> list[Surface]:
+    found = []
+    for rows in group_by(_shell_of(surface)).values():
+        used, triangles = np.unique(surface.triangles[rows], return_inverse=True)
+        found.append(Surface(surface.points[used], triangles.reshape(-1, 3)))
+    return found
+
+
+def _turned_outwards(surface: Surface) -> Surface:
+    """A mirrored object is inside out. A piece within another is turned with that one, so that a cavity stays one."""
+    pieces = shells(surface)
+    is_turned = np.array([piece.volume < 0 for piece in pieces])
+    order = sorted(range(len(pieces)), key=lambda index: -abs(pieces[index].volume))
+    lows, highs = (np.array([end(piece.points, axis=0) for piece in pieces]) for end in (np.min, np.max))
+    for rank, inner in enumerate(order):
+        may_hold = np.all((lows <= lows[inner]) & (highs >= highs[inner]), axis=1)
+        for outer in order[:rank]:
+            if may_hold[outer] and windings(pieces[outer], pieces[inner].points).all():
+                is_turned[inner] = is_turned[outer]
+                break
+    triangles = np.where(is_turned[_shell_of(surface), None], surface.triangles[:, ::-1], surface.triangles)
+    return surface._replace(triangles=triangles)
 
 
 def place(point: np.ndarray) -> str:
@@ -65,9 +100,10 @@ def closed(points: np.ndarray, triangles: np.ndarray, name: str) -> Surface:
             )
         warn(f"{name}: {len(centres):,} holes in the surface were closed with flat lids, the largest around {largest}")
         surface = Surface(lids.points, np.vstack([triangles, lids.triangles]))
-    if not abs(surface.volume) > 1e-6 * surface.area**1.5:
+    surface = _turned_outwards(surface)
+    if not surface.volume > 1e-6 * surface.area**1.5:
         raise InputError("the surface holds no volume; for a sheet, use read_mesh")
-    return surface if surface.volume > 0 else surface._replace(triangles=surface.triangles[:, ::-1])
+    return surface
 
 
 @kernel

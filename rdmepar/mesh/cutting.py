@@ -3,12 +3,11 @@
 A vertex that lies near the surface is moved onto it, and the edges that still cross it are split there.
 """
 
-import itertools
 from collections.abc import Callable
 
 import numpy as np
 
-from rdmepar.mesh import topology
+from rdmepar.mesh import subdivision, topology
 
 Level = Callable[[np.ndarray], np.ndarray]  # above zero inside
 _NEAR = 0.3  # of an edge
@@ -21,23 +20,6 @@ def _crossings(points: np.ndarray, edges: np.ndarray, values: np.ndarray, level:
     for halving in range(2, _BISECTIONS + 2):
         share += 0.5**halving * np.sign(level(start + share[:, None] * step) * values[edges[:, 0]])
     return share
-
-
-def _split(cells: np.ndarray, tags: np.ndarray, edges: np.ndarray, first_new: int) -> tuple[np.ndarray, np.ndarray]:
-    """Edge i gets the vertex first_new + i. Every cell splits its edges in that order, so neighbours agree."""
-    pairs, finished = np.array(list(itertools.combinations(range(cells.shape[1]), 2))), []
-    while len(cells):
-        is_near = np.isin(cells, edges).sum(axis=1) > 1
-        numbers = np.full((len(cells), len(pairs)), len(edges))
-        found = topology.find(cells[is_near][:, pairs].reshape(-1, 2), edges).reshape(-1, len(pairs))
-        numbers[is_near] = np.where(found < 0, len(edges), found)
-        is_cut = numbers.min(axis=1) < len(edges)
-        finished.append((cells[~is_cut], tags[~is_cut]))
-        halves, numbers = np.array([cells[is_cut]] * 2), numbers[is_cut]
-        for half, corner in zip(halves, pairs[numbers.argmin(axis=1)].T, strict=True):
-            half[np.arange(len(half)), corner] = first_new + numbers.min(axis=1)
-        cells, tags = np.concatenate(halves), np.tile(tags[is_cut], 2)
-    return np.concatenate([part for part, _ in finished]), np.concatenate([part for _, part in finished])
 
 
 class Cutter:
@@ -61,14 +43,25 @@ class Cutter:
         values[self._move_near_vertices(edges, shares, places)] = 0
         remains = values[edges].all(axis=1)
         edges, places = edges[remains], places[remains]
-        if len(edges):
-            self.cells, self.tags = _split(self.cells, self.tags, edges, len(self.points))
-        self.points, values = np.vstack([self.points, places]), np.pad(values, (0, len(edges)))
-        self._walls = np.append(self._walls, self._walls[edges[:, 0]] & self._walls[edges[:, 1]])
-        self._is_on_a_cut = np.pad(self._is_on_a_cut, (0, len(edges))) | (values == 0)
+        self.split(edges, places)
+        values = np.pad(values, (0, len(edges)))
+        self._is_on_a_cut |= values == 0
         sums, is_on = values[self.cells].sum(axis=1), ~values[self.cells].any(axis=1)
         sums[is_on] = level(self.points[self.cells[is_on]].mean(axis=1))
         return sums > 0, is_on
+
+    def split(self, edges: np.ndarray, places: np.ndarray) -> None:
+        """Give each of these edges a new vertex."""
+        if len(edges):
+            pieces = subdivision.bisected(subdivision.Pieces.whole(self.cells), edges, len(self.points))
+            self.cells, self.tags = pieces.simplices, self.tags[pieces.parents]
+        self.points = np.vstack([self.points, places])
+        self._walls = np.append(self._walls, self._walls[edges[:, 0]] & self._walls[edges[:, 1]])
+        self._is_on_a_cut = np.pad(self._is_on_a_cut, (0, len(edges)))
+
+    def add_walls(self, is_on: np.ndarray) -> None:
+        """(vertices, walls): which vertices lie in each of some more flat sides."""
+        self._walls = self._walls << is_on.shape[1] | is_on @ 2 ** np.arange(is_on.shape[1])
 
     def keep(self, chosen: np.ndarray) -> None:
         self.cells, self.tags = self.cells[chosen], self.tags[chosen]

@@ -1,5 +1,10 @@
-"""From closed surfaces to tetrahedra with named regions."""
+"""From closed surfaces to tetrahedra with named regions.
 
+The mesher may move a surface within an envelope, which is set from the narrowest gap and neck. Its mesh is compared with
+the surfaces, and made again within a thinner envelope if they differ.
+"""
+
+import itertools
 import subprocess
 import sys
 import tempfile
@@ -15,11 +20,13 @@ from scipy.spatial import cKDTree
 from rdmepar import units
 from rdmepar.errors import InputError, SimulationError, located, quote, require, warn
 from rdmepar.files import as_path
-from rdmepar.mesh import elements, shapes, topology
+from rdmepar.mesh import elements, shapes
 from rdmepar.mesh.closed_surface import Surface, closed, place, windings
 from rdmepar.mesh.formats import read_raw
+from rdmepar.mesh.kept import kept
 from rdmepar.mesh.raw import RawMesh
 from rdmepar.mesh.repair import repair
+from rdmepar.mesh.surface_parts import SurfaceParts, narrowest_width
 from rdmepar.progress import shown
 
 _DEFAULT_VERTICES, _MOST_VERTICES = 3000, 2e6
@@ -28,16 +35,22 @@ _ENVELOPE = 0.04  # how far it may move the surface, as a share of volume over a
 _ITERATIONS = 5
 # Unless its worst cell is as good as it asks, the mesher polishes for twenty rounds. Only coarse meshes gain by that.
 _WORST_ENERGY, _ANY_ENERGY, _VERTICES_OF_A_FINE_MESH = 10.0, 1e12, 2000
+# The mesher starts from a grid of a fifteenth of the size, and keeps that unless it is told to coarsen. It then leaves
+# longer edges than it is asked for. It pads its box by one edge, so a very long one only costs time.
+_COARSE_SPACING, _COARSE_EDGE, _LONGEST_EDGE = 0.1, 1.05, 0.4  # the first and the last as shares of the size
 _SIZING_POINTS = 30_000
 _SECONDS_PER_VERTEX = 0.007  # for the progress bar
-_VOLUME_ERROR, _AREA_ERROR = 0.02, 0.03
+_ENVELOPE_IN_A_GAP, _ENVELOPE_IN_A_NECK = 0.2, 0.04  # as a share of the width
+_THINNEST_FOR_A_NECK = 0.1  # of the usual envelope, as a rough surface has necks of any width
+_THINNER, _ATTEMPTS = 0.25, 3
+_MOST_WARNINGS = 3
 
 
 def filled(given: Any, spacing: Any, unit: str) -> tuple[RawMesh, str]:
     """And the name of the file that it came from."""
     named, scale = dict(given) if isinstance(given, Mapping) else {"": given}, units.unit_size(unit, units.LENGTH)
-    if not named or "boundary" in named:
-        raise InputError("give one surface or more, and call none of them 'boundary'")
+    if not named or "boundary" in named or len(set(map(str, named))) < len(named):
+        raise InputError("give one surface or more, each with a name of its own, and call none of them 'boundary'")
     surfaces = {str(name): _surface(one, str(name), scale) for name, one in named.items()}
     surfaces = dict(sorted(surfaces.items(), key=lambda item: -item[1].volume))
     volume = sum(surface.volume for surface in surfaces.values())
@@ -47,10 +60,18 @@ def filled(given: Any, spacing: Any, unit: str) -> tuple[RawMesh, str]:
             f"a spacing of {gap:g} um would give {volume / gap**3:.2g} vertices in {volume:.3g} um^3; make it "
             "larger, or check the surface's unit (unit= or --unit)"
         )
-    points, cells = _tetrahedra(list(surfaces.values()), gap, volume / gap**3)
+    parts = SurfaceParts(surfaces, _envelope(list(surfaces.values()), gap) / _ENVELOPE_IN_A_GAP)
+    inputs = [np.array(0 if spacing is None else gap), *(part for surface in surfaces.values() for part in surface)]
+    points, cells = kept(inputs, lambda: _true_to_the_surfaces(list(surfaces.values()), parts, gap))
+    for difference in itertools.islice(parts.differences(points, cells), _MOST_WARNINGS):
+        warn(f"{difference.what}, which may be rough or have inner walls; look at the mesh there")
+    for overlap in itertools.islice(parts.overlaps(points, cells), _MOST_WARNINGS):
+        warn(overlap)
     owners = np.full(len(cells), -1)
     for index, (name, surface) in enumerate(surfaces.items()):
         owners[_inside(surface, name or "the surface", points, cells)] = index
+    if lost := [name for index, name in enumerate(surfaces) if index not in owners]:
+        raise InputError(f"the other surfaces cover all of {lost[0]}; is one of them given twice?")
     cells, owners = cells[owners >= 0], owners[owners >= 0]
     used, cells = np.unique(cells, return_inverse=True)
     raw = RawMesh(points[used])
@@ -96,28 +117,55 @@ def _sizing(surfaces: list[Surface], corners: np.ndarray, edge: float) -> dict[s
     }
 
 
-def _tetrahedra(surfaces: list[Surface], spacing: float, vertices: float) -> tuple[np.ndarray, np.ndarray]:
+def _envelope(surfaces: list[Surface], spacing: float) -> float:
+    """For surfaces with no narrow place."""
+    return min(_ENVELOPE * min(surface.volume / surface.area for surface in surfaces), _EDGE * spacing / 10)
+
+
+def _true_to_the_surfaces(
+    surfaces: list[Surface], parts: SurfaceParts, spacing: float
+) -> tuple[np.ndarray, np.ndarray]:
+    usual = _envelope(surfaces, spacing)
+    neck = min(narrowest_width(shell.surface, usual / _ENVELOPE_IN_A_NECK) for shell in parts.shells)
+    gaps = [_ENVELOPE_IN_A_GAP * gap.width for gap in parts.gaps.values() if gap.width]
+    envelope = min([max(_ENVELOPE_IN_A_NECK * neck, _THINNEST_FOR_A_NECK * usual), *gaps])
+    for attempt in range(_ATTEMPTS):
+        points, cells = _tetrahedra(surfaces, spacing, envelope * _THINNER**attempt)
+        differences = list(parts.differences(points, cells))
+        serious = [one for one in differences if one.is_serious]
+        if not differences or (attempt and not serious):
+            return points, cells
+    raise InputError(
+        f"{serious[0].what}, however closely it is meshed; use a smaller spacing, or mend the surface there, as with "
+        "MeshLab or Blender"
+    )
+
+
+def _tetrahedra(surfaces: list[Surface], spacing: float, envelope: float) -> tuple[np.ndarray, np.ndarray]:
     """Of the whole box. The mesher works at a size of 1, as it crashes on tiny surfaces."""
     require("pytetwild", "mesher")
     points = np.vstack([surface.points for surface in surfaces])
     centre, size = points.mean(axis=0), float(np.linalg.norm(np.ptp(points, axis=0)))
     scaled = [Surface((surface.points - centre) / size, surface.triangles) for surface in surfaces]
+    vertices = sum(surface.volume for surface in surfaces) / spacing**3
+    is_coarse = spacing > _COARSE_SPACING * size
+    edge = min(_COARSE_EDGE * spacing / size, _LONGEST_EDGE) if is_coarse else _EDGE * spacing / size
     firsts = np.cumsum([0, *(len(surface.points) for surface in surfaces)])
-    options: dict[str, Any] = _sizing(scaled, corners := (points - centre) / size, edge := _EDGE * spacing / size) | {
+    options: dict[str, Any] = _sizing(scaled, corners := (points - centre) / size, edge) | {
         "vertices": corners,
         "faces": np.vstack([s.triangles + first for s, first in zip(surfaces, firsts, strict=False)]).astype(np.int32),
         "edge_length_abs": max(edge, 0.2),
-        "epsilon": min(_ENVELOPE * min(surface.volume / surface.area for surface in scaled), edge / 10),
+        "epsilon": envelope / size,
+        "coarsen": is_coarse,
         "num_opt_iter": _ITERATIONS,
         "stop_energy": _ANY_ENERGY if vertices > _VERTICES_OF_A_FINE_MESH else _WORST_ENERGY,
     }
     with tempfile.TemporaryDirectory() as folder, shown(None) as progress:
         np.savez(Path(folder, "in.npz"), **options)
         command = [sys.executable, "-P", str(Path(__file__).with_name("mesher.py")), "in.npz", "out.npz"]
-        began, child = (
-            time.monotonic(),
-            subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL),
-        )
+        began, log = time.monotonic(), Path(folder, "errors.txt")
+        with log.open("wb") as errors:
+            child = subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL, stderr=errors)
         try:
             while child.poll() is None:
                 with suppress(subprocess.TimeoutExpired):
@@ -128,30 +176,26 @@ def _tetrahedra(surfaces: list[Surface], spacing: float, vertices: float) -> tup
         finally:
             child.kill()
         if child.returncode:
-            raise SimulationError(
-                f"the mesher crashed (status {child.returncode}); try a larger spacing, or clean the surface, as with "
-                "MeshLab or Blender"
-            )
+            raise _failure(child.returncode, log.read_text(errors="replace"))
         with np.load(Path(folder, "out.npz")) as made:
             return made["points"] * size + centre, made["cells"].astype(np.int64)
 
 
+def _failure(status: int, said: str) -> SimulationError:
+    last_line = (said.strip().splitlines() or ["it said nothing"])[-1][:300]
+    if "ImportError" in last_line or "ModuleNotFoundError" in last_line:
+        return SimulationError(f'the mesher did not load ({last_line}); install what it lacks, or ".[mesher]" again')
+    return SimulationError(
+        f"the mesher crashed (status {status}: {last_line}); try a larger spacing, or clean the surface, as with MeshLab "
+        "or Blender"
+    )
+
+
 def _inside(surface: Surface, name: str, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """Which cells it holds. They are checked against it, as the mesher may lose a part without a word."""
+    """Which cells it holds."""
     centres, volumes = points[cells].mean(axis=1), elements.measures(points, cells)
     turns = windings(surface, centres)
-    if not turns.any():
-        raise InputError(f"nothing of {name} is left in the mesh; use a smaller spacing")
     if volumes[is_odd := (turns < 0) | (turns > 1)].sum() > 1e-4 * surface.volume:
         where = place(centres[(volumes * is_odd).argmax()])
         warn(f"{name} crosses or holds itself around {where}; all that it encloses was filled once")
-    elif abs(error := _area_of(points, cells[turns != 0]) / surface.area - 1) > _AREA_ERROR:
-        warn(f"the mesh's area is {error:+.1%} off that of {name}, which is rough or has inner walls; look at it")
-    if abs(error := volumes @ turns / surface.volume - 1) > _VOLUME_ERROR:
-        warn(f"the mesh's volume is {error:+.1%} off that of {name}; use a smaller spacing, or clean the surface")
     return turns != 0
-
-
-def _area_of(points: np.ndarray, cells: np.ndarray) -> float:
-    facets, of_cell = topology.faces(cells, 3)
-    return float(elements.measures(points, facets[np.bincount(of_cell.ravel()) == 1]).sum())

@@ -1,6 +1,7 @@
 """The mesh as users see it."""
 
 import math
+import numbers
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -10,7 +11,7 @@ import scipy.sparse as sp
 from rdmepar import limits, notebook, units
 from rdmepar.errors import InputError, quote, unknown, warn
 from rdmepar.files import PathLike, as_path
-from rdmepar.mesh import assemble, cracks, elements, positions, shapes, sketch, topology
+from rdmepar.mesh import assemble, cracks, elements, positions, refinement, shapes, sketch, topology
 from rdmepar.mesh.geometry import Geometry, Layer, wrapped
 from rdmepar.mesh.raw import SHAPES, RawMesh
 from rdmepar.mesh.region import KINDS, Region, Regions
@@ -170,7 +171,51 @@ class Mesh:
             position: One to three coordinates.
         """
         place = _array(position, "a position").ravel()[:3]
-        return int(np.linalg.norm(self.points - np.pad(place, (0, 3 - len(place))), axis=1).argmin())
+        steps = self.geometry.shortest(self.points - np.pad(place, (0, 3 - len(place))))
+        return int(np.linalg.norm(steps, axis=1).argmin())
+
+    def refined(self, near: Any = None, spacing: Any = None) -> "Mesh":
+        """A finer mesh of the same shape. Its regions have the same names and sizes. By default every edge is halved.
+
+        Args:
+            near: A region, its name, or a point; or a list of them. The mesh is then fine there, and graded away from it.
+                At the rim of a patch it is finer still.
+            spacing: How fine: vertices are at most about this far apart. In um, unless it has a unit.
+
+        Returns:
+            A new `Mesh`. To move a model to it, use `Model.copy`.
+        """
+        if not self.dimension:
+            raise InputError("compartments that are given by their volumes have no cells to refine")
+        if near is not None and spacing is None:
+            raise InputError("give spacing= too, to say how fine the mesh is to be there")
+        target = None
+        if spacing is not None:
+            target = refinement.Target(units.positive(spacing, units.LENGTH, "spacing"), *self._places(near))
+        geometry, regions = refinement.refined(self.geometry, self.regions, target)
+        mesh = Mesh(geometry, self.source)
+        mesh.regions.update(regions)
+        mesh.repairs = list(self.repairs)
+        return mesh
+
+    def _places(self, near: Any) -> tuple[list[Region], np.ndarray]:
+        def is_coordinate(entry: Any) -> bool:
+            if isinstance(entry, str):
+                return entry not in self.regions and units.starts_with_number(entry)
+            return isinstance(entry, numbers.Real)
+
+        is_several = isinstance(near, list | tuple | np.ndarray) and not all(map(is_coordinate, near))
+        regions, points = [], []
+        for entry in near if is_several else [] if near is None else [near]:
+            if not isinstance(entry, list | tuple | np.ndarray):
+                regions.append(self.region(entry))
+            elif 1 <= len(entry) <= 3:
+                points.append([units.convert(x, units.LENGTH, "a coordinate") for x in [*entry, 0, 0][:3]])
+            else:
+                raise InputError(f"a point has one to three coordinates, not {quote(entry)}")
+        if not all(regions):
+            raise InputError("the region to refine near is empty; on a mesh too coarse to have it, give a point")
+        return regions, np.reshape(points, (-1, 3))
 
     def extent(self) -> str:
         """The size of the bounding box, as text."""
@@ -305,25 +350,30 @@ class Mesh:
     def from_image(
         cls,
         labels: Any,
-        voxel: Any = 1.0,
-        names: Mapping[int, str] | None = None,
+        voxel: Any = None,
+        names: Mapping[Any, str] | None = None,
         spacing: Any = None,
         *,
         thickness: Any = None,
+        time: int | None = None,
+        channel: int | None = None,
     ) -> "Mesh":
         """A mesh of a segmented image, with smooth membranes in place of the voxels' staircase.
 
         Args:
-            labels: Whole numbers as ``labels[x, y, z]`` or ``labels[x, y]``, of which 0 is outside; or a TIFF file of
-                them, whose pages are z, its rows y and its columns x.
-            voxel: The sides of a voxel along x, y and z, in um unless they have units; or one for all.
-            names: Of the labels' regions. Each also goes by its number.
-            spacing: Between vertices; by default the voxel's sides.
+            labels: Whole numbers as ``labels[x, y, z]`` or ``labels[x, y]``, of which 0 is outside; or a TIFF or PNG file
+                of them, whose slices are z, its rows y and its columns x. In a colour picture, each colour is a label.
+            voxel: The sides of a voxel along x, y and z, in um unless they have units; or one for all. By default
+                those that the file states, or else 1 um.
+            names: Of the labels' regions, by number or by colour, as "#ff0000". Each also goes by that.
+            spacing: Between vertices; by default the voxel's sides. Necks and gaps that need more vertices get them.
             thickness: For a 2-D image. Default 1 um.
+            time: Which frame of a film to take, from 0.
+            channel: Which channel to take, from 0.
         """
         from rdmepar.mesh.images import meshed
 
-        raw, source = meshed(labels, voxel, names or {}, spacing)
+        raw, source = meshed(labels, voxel, names or {}, spacing, time, channel)
         return cls.from_raw(raw, "um", None, thickness, True, source)
 
     @classmethod
@@ -385,6 +435,33 @@ class Mesh:
             raise InputError(f"a spacing of {gap:g} um does not fit a ball of radius {size:g} um; make it smaller")
         _check_size(8 * min(size / gap, 1e9) ** 3)
         return cls.from_arrays(*shapes.ball(size, gap))
+
+    @classmethod
+    def disc(cls, radius: Any, spacing: Any, *, thickness: Any = None) -> "Mesh":
+        """A flat disc around the origin, with vertices about `spacing` apart. It has the area of the circle.
+
+        Args:
+            radius: In um, unless it has a unit.
+            spacing: Likewise.
+            thickness: Default 1 um.
+        """
+        size, gap = units.positive(radius, units.LENGTH, "radius"), units.positive(spacing, units.LENGTH, "spacing")
+        _check_size(4 * min(size / gap, 1e9) ** 2)
+        return cls.from_arrays(*shapes.disc(size, gap), thickness=thickness)
+
+    @classmethod
+    def cylinder(cls, radius: Any, length: Any, spacing: Any) -> "Mesh":
+        """A cylinder around the x axis, from x = 0 to `length`. Its cross-section has the area of the circle.
+
+        Args:
+            radius: In um, unless it has a unit.
+            length: Likewise.
+            spacing: Between vertices. Across a thin cylinder they are closer, so that it is still round.
+        """
+        size, gap = units.positive(radius, units.LENGTH, "radius"), units.positive(spacing, units.LENGTH, "spacing")
+        reach = units.positive(length, units.LENGTH, "length")
+        _check_size((4 * min(size / gap, 1e9) ** 2 + 13) * (min(reach / gap, 1e9) + 2))
+        return cls.from_arrays(*shapes.cylinder(size, reach, gap))
 
     @classmethod
     def from_volumes(

@@ -36,6 +36,7 @@ class RawMesh:
     unit: str | None = None  # where the format states one
     radii: np.ndarray | None = None  # (segments, 2), for a mesh of one block of lines
     spheres: dict[int, float] = field(default_factory=dict)  # point: radius of a ball that sits there
+    area_factors: dict[int, float] = field(default_factory=dict)  # point: its body's area, over that of the ball
     joins_by_position: bool = True  # False where the file states outright what is connected
 
     def add(self, kind: str, nodes: np.ndarray, groups: dict[str, np.ndarray] | None = None) -> None:

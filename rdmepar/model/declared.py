@@ -14,7 +14,7 @@ import numpy as np
 from rdmepar.errors import warn
 from rdmepar.files import as_path
 from rdmepar.mesh import positions
-from rdmepar.model.time_course import read_columns
+from rdmepar.model.table_file import read_columns
 
 
 class DeclaredFunction:
@@ -49,16 +49,17 @@ class DeclaredFunction:
 class DeclaredFile:
     """A table's file, which is read once."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, column: Any) -> None:
         self._path = path
+        self._column = column
 
     @classmethod
-    def of(cls, file: Any) -> "DeclaredFile":
-        return file if isinstance(file, cls) else cls(as_path(file))
+    def of(cls, file: Any, column: Any) -> "DeclaredFile":
+        return file if isinstance(file, cls) else cls(as_path(file), column)
 
     @cached_property
     def columns(self) -> list[tuple[np.ndarray, Any]]:
-        return read_columns(self._path)
+        return read_columns(self._path, self._column)
 
     def __str__(self) -> str:
         content = hashlib.sha256(b"".join(values.tobytes() for values, _ in self.columns))

@@ -65,9 +65,7 @@ def model_of(document: Table, mesh_file: Path | None, unit: str | None, volume: 
     if volume is not None:
         document.entries = document.entries | {"volume": volume}
     mesh = toml_mesh.mesh_of(document, mesh_file, unit)
-    if mesh is not None:
-        toml_mesh.add_regions(mesh, document.table("regions"))
-    elif "regions" in document:
+    if mesh is None and "regions" in document:
         with document.at("regions"):
             raise InputError("regions need a [mesh]")
     model = _imported(document, mesh) if "sbml" in document else _empty(document, mesh)

@@ -9,21 +9,64 @@ import numpy as np
 
 from rdmepar import units
 from rdmepar.errors import InputError
+from rdmepar.mesh.formats import stacks
 from rdmepar.mesh.mesh import Mesh
 from rdmepar.mesh.reading import read_mesh
 from rdmepar.mesh.region import Region
 from rdmepar.model.scope import Scope
 from rdmepar.model.toml_tables import Table
 
-_SHAPES: dict[str, Any] = {"line": Mesh.line, "box": Mesh.box, "ball": Mesh.ball, "compartments": Mesh.from_volumes}
+_SHAPES: dict[str, Any] = {
+    "line": Mesh.line,
+    "box": Mesh.box,
+    "ball": Mesh.ball,
+    "disc": Mesh.disc,
+    "cylinder": Mesh.cylinder,
+    "compartments": Mesh.from_volumes,
+}
+_IMAGE_OPTIONS = ("voxel", "names", "time", "channel")
 _FILE_OPTIONS = ("unit", "cross_section", "thickness", "merge")
-_BUILT = {"surface": (".stl", ".obj", ".ply", ".off", ".vtp"), "image": (".tif", ".tiff")}
+_BUILT = {"surface": (".stl", ".obj", ".ply", ".off", ".vtp"), "image": stacks.SUFFIXES}
 _SET_OPERATIONS = {"union": operator.or_, "intersection": operator.and_, "difference": operator.sub}
 
 
 def mesh_of(document: Table, file: Path | None, unit: str | None) -> Mesh | None:
-    """`file` and `unit` override the document's. None for a well-mixed model."""
-    table = document.table("mesh").allow(["file", *_FILE_OPTIONS, *_SHAPES, *_BUILT, "spacing", "voxel", "names"])
+    """With its regions. `file` and `unit` override the document's. None for a well-mixed model."""
+    table = document.table("mesh")
+    table.allow(["file", *_FILE_OPTIONS, *_SHAPES, *_BUILT, "spacing", *_IMAGE_OPTIONS, "refined"])
+    refinements = _refinements(table)
+    table.entries = {key: value for key, value in table.entries.items() if key != "refined"}
+    mesh = _unrefined(document, table, file, unit)
+    if mesh is None:
+        return None
+    # Regions are drawn as late as they can be, as a small one may have no cell before the mesh is fine there.
+    regions, has_regions = document.table("regions"), False
+    for refinement in refinements:
+        near = refinement.get("near")
+        if not has_regions and any(name in regions for name in _names_in(near)):
+            _add_regions(mesh, regions)
+            has_regions = True
+        mesh = refinement.call(mesh.refined)
+    if not has_regions:
+        _add_regions(mesh, regions)
+    return mesh
+
+
+def _refinements(table: Table) -> list[Table]:
+    """`true` halves every edge, a table has the arguments of `Mesh.refined`, and a list has several of either."""
+    given = table.get("refined", False)
+    steps = [step for step in (given if isinstance(given, list) else [given]) if step is not False]
+    if not all(step is True or isinstance(step, dict) for step in steps):
+        with table.at("refined"):
+            raise InputError('it must be true, or as in { near = "pore", spacing = 0.02 }; or a list of those')
+    return [Table({} if step is True else step, table.path, "", "mesh.refined") for step in steps]
+
+
+def _names_in(near: Any) -> list[str]:
+    return [entry for entry in (near if isinstance(near, list) else [near]) if isinstance(entry, str)]
+
+
+def _unrefined(document: Table, table: Table, file: Path | None, unit: str | None) -> Mesh | None:
     sources = [key for key in ("file", *_SHAPES, *_BUILT) if key in table]
     with table.at():
         if "mesh" in document and "volume" in document:
@@ -49,7 +92,7 @@ def mesh_of(document: Table, file: Path | None, unit: str | None) -> Mesh | None
 
 
 def _built(table: Table, key: str, file: Path | None, unit: str | None) -> Mesh:
-    table.allow([key, "spacing", *(["unit"] if key == "surface" else ["voxel", "names", "thickness"])])
+    table.allow([key, "spacing", *(["unit"] if key == "surface" else [*_IMAGE_OPTIONS, "thickness"])])
     options: dict[str, Any] = {name: value for name, value in table.entries.items() if name != key} | (
         {"unit": unit} if unit else {}
     )
@@ -59,7 +102,7 @@ def _built(table: Table, key: str, file: Path | None, unit: str | None) -> Mesh:
         return Mesh.from_surface(source, **options) if key == "surface" else Mesh.from_image(source, **options)
 
 
-def add_regions(mesh: Mesh, regions: Table) -> None:
+def _add_regions(mesh: Mesh, regions: Table) -> None:
     for name in regions.entries:
         keys = ["where", "of", *_SET_OPERATIONS, "interface", "boundary_of", "subvolumes", "nearest", "wall"]
         table = regions.table(name).allow(keys)

@@ -9,6 +9,8 @@ import scipy.sparse as sp
 from rdmepar.model.parts import Transport
 from rdmepar.system.pools import Pool
 
+_NEGLIGIBLE_TURN = 0.003  # of the drift
+
 
 class DiffusionPiece(NamedTuple):
     conductances: sp.csr_matrix
@@ -51,10 +53,40 @@ def _piece(pool: Pool, transport: Transport, velocity: np.ndarray | None) -> Dif
         local *= 2 * factors[i] * factors[j] / np.maximum(factors[i] + factors[j], 1e-300)
     if velocity is not None:
         steps = region.geometry.shortest(region.geometry.points[j] - region.geometry.points[i])
-        steps = steps if tensor is None else steps @ np.linalg.inv(tensor)
-        local = _scharfetter_gummel(local, np.einsum("ij,ij->i", steps, velocity[i] + velocity[j]) / 2)
+        along_edges = (velocity[i] + velocity[j]) / 2
+        if tensor is not None:
+            steps = _against_the_tensor(pool, edges, steps, along_edges, tensor)
+        local = _scharfetter_gummel(local, np.einsum("ij,ij->i", steps, along_edges))
     scale = constant or 1.0
     return DiffusionPiece(sp.csr_matrix((edges.data * local / scale, (i, j)), weights.shape), scale)
+
+
+def _against_the_tensor(
+    pool: Pool, edges: sp.coo_matrix, steps: np.ndarray, velocities: np.ndarray, tensor: np.ndarray
+) -> np.ndarray:
+    """The steps times the inverse of the tensor, so that the jumps have the velocity for their mean.
+
+    Jump rates that are never negative may spread by a slightly different tensor, and a sheet or a line has only a part
+    of one. Where that would turn the drift, the tensor that the jumps really have is taken.
+    """
+    spreads = np.zeros((len(pool.sizes), 3, 3))
+    np.add.at(spreads, edges.row, edges.data[:, None, None] * steps[:, :, None] * steps[:, None, :] / 2)
+    dimension = pool.region.layer.simplices.shape[1] - 1
+    sizes = np.where(np.bincount(edges.row, minlength=len(spreads)) > 0, pool.sizes, 0)
+    whole = spreads.sum(axis=0) / (sizes.sum() + 1e-300)
+    if np.linalg.matrix_rank(whole, rtol=1e-9) <= dimension:  # it is flat, so one tensor holds everywhere
+        real = steps @ np.linalg.pinv(whole, 1e-9)
+    else:
+        values, vectors = np.linalg.eigh(spreads / np.where(sizes > 0, sizes, np.inf)[:, None, None])
+        values, vectors = values[:, -dimension:], vectors[:, :, -dimension:]
+        inverses = (vectors / np.where(values > 0, values, np.inf)[:, None]) @ vectors.transpose(0, 2, 1)
+        real = np.einsum("ej,ejk->ek", steps, inverses[edges.row] + inverses[edges.col]) / 2
+    declared = steps @ np.linalg.inv(tensor)
+    drifts = [np.einsum("ej,ej->e", scaled, velocities) for scaled in (declared, real)]
+    turned, wanted = (
+        edges.data * np.linalg.norm(steps, axis=1) @ np.abs(one) for one in (drifts[0] - drifts[1], drifts[1])
+    )
+    return real if turned > _NEGLIGIBLE_TURN * wanted else declared
 
 
 def _scharfetter_gummel(diffusion: np.ndarray, drift: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ from pathlib import Path
 from rdmepar import limits
 from rdmepar.errors import InputError
 from rdmepar.files import check_readable, decode, read_text
-from rdmepar.mesh.formats import abaqus, comsol, gmsh, surfaces, swc, tetgen, through_meshio, xml_meshes
+from rdmepar.mesh.formats import abaqus, comsol, gmsh, ply, surfaces, swc, tetgen, through_meshio, xml_meshes
 from rdmepar.mesh.raw import RawMesh
 
 _FROM_TEXT = {
@@ -22,6 +22,7 @@ _FROM_PATH = {
     ".face": tetgen.read,
     ".stl": surfaces.read_stl,
     ".vtp": surfaces.read_vtp,
+    ".ply": ply.read,
 }
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from rdmepar.errors import InputError, located
 from rdmepar.mesh import topology
 from rdmepar.mesh.formats.scanning import parse_numbers
+from rdmepar.mesh.formats.somas import body_of
 from rdmepar.mesh.raw import Labels, RawMesh, group_by, whole_numbers
 
 _SOMA = 1
@@ -16,7 +17,7 @@ _TYPE_NAMES = {"1": "soma", "2": "axon", "3": "dendrite", "4": "apical_dendrite"
 
 def read(text: str) -> RawMesh:
     table, notes = _samples(text), list[str]()
-    segments = _with_somas_as_balls(table, _segments(table))
+    table, segments, area_factors = _with_somas_as_balls(table, _segments(table))
     kinds, radius, children = whole_numbers(table[:, 1]), table[:, 5], segments[:, 1]
     is_pointed = (radius[children] == 0) & ~np.isin(children, segments[:, 0])
     radius[children[is_pointed]] = _TIP * radius[segments[is_pointed, 0]]
@@ -36,8 +37,9 @@ def read(text: str) -> RawMesh:
     # A file may hold several cells, each with its own soma.
     for soma in np.setdiff1d(segments[in_soma], segments[in_soma.all(axis=1)]):
         raw.spheres[int(soma)] = radius[soma]
+    raw.area_factors = area_factors
     if raw.spheres:
-        raw.notes.append("the soma was read as a well-mixed ball of its radius")
+        raw.notes.append("the soma was read as one well-mixed volume")
     return raw
 
 
@@ -47,33 +49,25 @@ def _segments(table: np.ndarray) -> np.ndarray:
     return np.column_stack([Labels(table[:, 0]).positions(table[children, 6]), children])
 
 
-def _ball_radius(places: np.ndarray, radii: np.ndarray) -> float | None:
-    """Where the samples of a soma stand for a ball: one at its centre and two at its poles, or an outline."""
-    distances = np.linalg.norm(places - places.mean(axis=0), axis=1)
-    if (
-        len(radii) == 3
-        and np.allclose(radii, radii[0], 0.02)
-        and np.allclose(np.sort(distances), [0, *radii[:2]], 0, 0.1 * radii[0])
-    ):
-        return float(radii[0])
-    is_ring = len(radii) > 4 and distances.min() > 0.3 * distances.mean() > np.median(radii)
-    return float(distances.mean()) if is_ring else None
-
-
-def _with_somas_as_balls(table: np.ndarray, segments: np.ndarray) -> np.ndarray:
-    """Such a soma becomes its first sample, in `table` too."""
-    is_soma = table[:, 1] == _SOMA
+def _with_somas_as_balls(table: np.ndarray, segments: np.ndarray) -> tuple[np.ndarray, np.ndarray, dict[int, float]]:
+    """A soma that is no chain of cones becomes its first sample. Also return its area, over that of a ball."""
+    is_soma, area_factors = table[:, 1] == _SOMA, {}
     parts = topology.components(len(table), segments[is_soma[segments].all(axis=1)])[1]
     for part in np.unique(parts[is_soma]):
         first, *others = members = np.flatnonzero(parts == part)
-        if others and (radius := _ball_radius(table[members, 2:5], table[members, 5])):
-            table[first, 2:5], table[first, 5] = table[members, 2:5].mean(axis=0), radius
-            segments = np.where(np.isin(segments, others), first, segments)
-            segments = segments[segments[:, 0] != segments[:, 1]]
-            if first not in segments:  # a mesh needs a segment, so this one has a thread
-                table[others[0], 1:6] = 0, *table[first, 2:5] + radius / 2, _THREAD * radius
-                segments = np.vstack([segments, [first, others[0]]])
-    return segments
+        body = body_of(table[members, 2:5], table[members, 5])
+        if body is None:
+            continue
+        table[first, 2:5], table[first, 5] = table[members, 2:5].mean(axis=0), body.radius
+        area_factors[int(first)] = body.area_factor
+        segments = np.where(np.isin(segments, others), first, segments)
+        segments = segments[segments[:, 0] != segments[:, 1]]
+        if first not in segments:  # a mesh needs a segment, so this one has a thread
+            table = table if others else np.vstack([table, table[first]])
+            end = others[0] if others else len(table) - 1
+            table[end, 1:6] = 0, *table[first, 2:5] + body.radius / 2, _THREAD * body.radius
+            segments = np.vstack([segments, [first, end]])
+    return table, segments, area_factors
 
 
 def _samples(text: str) -> np.ndarray:

@@ -59,7 +59,7 @@ def read(path: Path) -> RawMesh:
 
 
 @contextlib.contextmanager
-def _tidied(path: Path) -> Iterator[Path]:
+def tidied(path: Path) -> Iterator[Path]:
     """A copy in the form that meshio insists on."""
     suffix = path.suffix.lower()
     if suffix not in (".vtk", ".ply", ".mesh", ".vtu"):
@@ -102,7 +102,7 @@ def _load(path: Path) -> Any:
             "this is no mesh format; use .msh, .inp, .node, .xml, .vtk, .vtu, .xdmf, .mesh, .mphtxt, .stl or .swc"
         )
     printed = io.StringIO()
-    with contextlib.redirect_stderr(printed), contextlib.redirect_stdout(printed), _tidied(path) as whole:
+    with contextlib.redirect_stderr(printed), contextlib.redirect_stdout(printed), tidied(path) as whole:
         mesh = reader_map[formats[0]](str(whole))
     _check_all_cells_came(path, sum(map(len, mesh.cells)))
     return mesh

@@ -28,8 +28,11 @@ def read(path: Path) -> RawMesh:
 
 
 def _parse(path: Path) -> Element:
+    text = re.sub(r"^\s*<\?xml.*?\?>", "", read_text(path, limits.MESH_FILE_BYTES))
+    # Some versions of STEPS write the type of an ROI without quotes.
+    text = re.sub(r"<ROI\s[^>]*>", lambda tag: re.sub(r"(\stype\s*=\s*)(\w+)", r'\1"\2"', tag[0]), text)
     try:
-        return ElementTree.fromstring(re.sub(r"^\s*<\?xml.*?\?>", "", read_text(path, limits.MESH_FILE_BYTES)))
+        return ElementTree.fromstring(text)
     except (ParseError, DefusedXmlException) as error:
         raise InputError(f"the XML is truncated or damaged ({error}); export the mesh again") from None
 

@@ -30,7 +30,7 @@ def declares(what: str) -> Callable[[_Method], _Method]:
                 raise TypeError(f"Model.{method.__name__}: {error}; it takes {', '.join(names)}") from None
             args, options = declared.frozen(args), declared.frozen(options)
             if options.get("file") is not None:
-                options["file"] = declared.DeclaredFile.of(options["file"])
+                options["file"] = declared.DeclaredFile.of(options["file"], options.get("column"))
             arguments = dict(zip(names, args, strict=False)) | options
             title = arguments.get(names[0], options.get("name"))
             with located(what if title is None else f"{what} {quote(title)}"):

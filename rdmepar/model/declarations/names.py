@@ -47,6 +47,7 @@ class Names(Declarations):
         period: Any = None,
         *,
         file: PathLike | None = None,
+        column: str | int | None = None,
     ) -> None:
         """Name a function of ``t`` that is given by its rows, for rates, laws, clamps and fluxes.
 
@@ -58,16 +59,21 @@ class Names(Declarations):
             values: One for each time, with units or without.
             between: "linear", or "step" to hold each value until the next time.
             period: After which it repeats, as a train of pulses does.
-            file: In place of times and values: a CSV file of two columns, with units in the header, as "t (ms)".
+            file: In place of times and values: a CSV file, with units in the header, as "t (ms)".
+            column: If the file has several columns of values: the title of one, or its place from 0.
         """
         self.scope.check_new(name)
         check_choice("way between rows", between, ("linear", "step"))
-        if (file is None) == (times is None) or (times is None) != (values is None):
-            raise InputError("give either times and values, or file=")
+        if (
+            (file is None) == (times is None)
+            or (times is None) != (values is None)
+            or (file is None and column is not None)
+        ):
+            raise InputError("give either times and values, or file= and perhaps column=")
         if file is None:
             columns = [time_course.column(times, "times"), time_course.column(values, "values")]
         else:
-            columns = declared.DeclaredFile.of(file).columns
+            columns = declared.DeclaredFile.of(file, column).columns
         (moments, kind), (numbers, dimension) = columns
         if kind not in (None, units.TIME):
             raise InputError(f"its times have the units of {kind}; the first column must be the time")

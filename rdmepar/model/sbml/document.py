@@ -14,6 +14,7 @@ from defusedxml import DefusedXmlException, ElementTree
 from rdmepar import limits
 from rdmepar.errors import InputError, quote, require
 from rdmepar.files import check_readable, decode, read_text
+from rdmepar.model.sbml import validity
 
 _HARMLESS_PACKAGES = ("layout", "render", "groups", "fbc", "l3v2extendedmath")
 _OF_NOTES = {*range(10307, 10310), *range(10401, 10405), *range(10801, 10806), *range(99401, 99408)}  # and annotations
@@ -34,6 +35,7 @@ def load(path: Path) -> Any:
         if package not in _HARMLESS_PACKAGES:
             raise InputError(f"the SBML package {package!r} is not supported; export a flat model in core SBML")
     _refuse_unsupported(document.getModel())
+    validity.check_consistency(document, libsbml)
     return document
 
 
@@ -48,8 +50,7 @@ def _check_errors(document: Any, libsbml: Any) -> None:
         is_of_a_note = error.getErrorId() in _OF_NOTES or error.getPackage() in _HARMLESS_PACKAGES
         is_of_a_drawing = re.search(r"[Pp]ackage '?(layout|render)", error.getMessage())  # but reported by the core
         if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR and not (is_of_a_note or is_of_a_drawing):
-            detail = " ".join(error.getMessage().split())[-300:]
-            raise InputError(f"line {error.getLine()} is not valid SBML: {error.getShortMessage()} ({detail})")
+            raise validity.refusal(error)
 
 
 def _unpacked(archive: Path, folder: Path) -> Path:
@@ -93,14 +94,20 @@ def _check_sources(path: Path, seen: set[Path]) -> None:
 
 
 def _flatten(document: Any, path: Path, libsbml: Any) -> None:
+    from rdmepar.model.sbml import submodels  # it imports libsbml
+
     _check_sources(path, set())
     document.setLocationURI(f"file:{path.resolve()}")
+    copy = document.clone()  # its submodels are filled in as they are looked at
+    copy.setLocationURI(document.getLocationURI())
+    stated = list(submodels.stated_units(copy.getModel()))
     options = libsbml.ConversionProperties()
     options.addOption("flatten comp", True)
     options.addOption("performValidation", False)
     if document.convert(options) != libsbml.LIBSBML_OPERATION_SUCCESS:
         _check_errors(document, libsbml)
         raise InputError("the submodels (package 'comp') cannot be flattened; export a flat model")
+    submodels.restore_units(document.getModel(), stated)
 
 
 def _check_xml(text: str) -> None:

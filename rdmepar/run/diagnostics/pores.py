@@ -21,6 +21,7 @@ from rdmepar.system.system import System
 _WORST_ERROR = 0.1
 _PATCH, _SLIT, _BODY = 0.36, 0.32, 0.35  # the error, over the spacing in radii
 _LARGEST_BODY = 0.1  # as a share of the species' volume; a larger one is a wall, and not a target
+_SPACINGS_IN_A_RADIUS = 8  # to advise
 _ACTIVE = 0.01  # of the largest rate
 _FLAT = -0.5  # the cosine of 120 degrees; where the wall turns more sharply at a rim, the flux does not crowd there
 
@@ -39,7 +40,7 @@ def warnings_for(model: Model, system: System, end: float) -> list[str]:
             speed /= region.measure
             error /= 1 + 4 * _diffusion(species) / (math.pi * radius * speed + 1e-300)
         if error > _WORST_ERROR:
-            finer = spacing * _WORST_ERROR / 2 / error
+            finer = min(radius / _SPACINGS_IN_A_RADIUS, spacing / 2)
             found.append(
                 f"{what} is small for the mesh (about {2 * radius:.2g} um across, at a spacing of {spacing:.2g} um), "
                 f"so {species.name} may pass through it about {error:.0%} too fast; refine the mesh there, as with "
@@ -49,10 +50,7 @@ def warnings_for(model: Model, system: System, end: float) -> list[str]:
 
 
 def _as_argument(model: Model, region: Region) -> str:
-    """Its name, or else its middle."""
-    middle = np.average(model.mesh.points, axis=0, weights=region.sizes)
-    names = (repr(name) for name, known in model.mesh.regions.items() if known is region)
-    return next(names, "(" + ", ".join(f"{x:.3g}" for x in middle.round(9) + 0.0) + ")")
+    return next((repr(name) for name, known in model.mesh.regions.items() if known is region), "<that region>")
 
 
 def _targets(model: Model) -> Iterator[tuple[str, Species, Region, Reaction | None]]:

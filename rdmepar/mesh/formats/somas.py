@@ -1,0 +1,59 @@
+"""The ways in which SWC files write a soma that is no chain of cones."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import ConvexHull
+from scipy.special import hyp2f1
+
+_SAME_PLACE = 0.01  # of the radius
+_ROUND = 0.85  # an outline's width over its length, from which on it is taken for a circle
+_THIN_LINE = 0.3  # the radius of an outline's samples, over its half-width; cones are thicker
+_SOLID = 0.25  # the depth of a stack of outlines, over its width
+_WIDEST_GAP = np.pi * 2 / 3  # between the samples of an outline, as seen from its middle
+
+
+class Body(NamedTuple):
+    """A well-mixed soma."""
+
+    radius: float  # of a ball of its volume
+    area_factor: float = 1.0  # its area, over that of the ball
+
+
+def body_of(places: np.ndarray, radii: np.ndarray) -> Body | None:
+    """What the connected samples of a soma stand for; None for cones."""
+    distances = np.linalg.norm(places - places.mean(axis=0), axis=1)
+    if distances.max() <= _SAME_PLACE * radii.max():
+        return Body(float(radii.max()))
+    if len(radii) == 3:  # as NeuroMorpho has it: the centre, and two poles
+        radius = radii[0] if np.allclose(radii, radii[0], 0.02) else radii[distances.argmin()]
+        poles = np.delete(radii, distances.argmin())
+        has_poles = np.allclose(np.sort(distances), [0, radius, radius], 0, 0.1 * radius)
+        return Body(float(radius)) if has_poles and (np.allclose(poles, radius, 0.02) or not poles.any()) else None
+    return _within_outlines(places, radii) if len(radii) > 3 else None
+
+
+def _within_outlines(places: np.ndarray, radii: np.ndarray) -> Body | None:
+    """One outline is turned about its long axis, and a stack of them is wrapped."""
+    centred = places - places.mean(axis=0)
+    along_axes = centred @ np.linalg.svd(centred, full_matrices=False)[2].T
+    length, width, depth = np.ptp(along_axes, axis=0) / 2
+    if not _THIN_LINE * width > np.median(radii):
+        return None
+    scaled = along_axes[:, :2] / [length, width]
+    is_on_rim = np.linalg.norm(scaled, axis=1) > 0.2  # the first sample may be the centre
+    angles = np.sort(np.arctan2(*scaled[is_on_rim].T))
+    if np.diff(angles, append=angles[0] + 2 * np.pi).max() > _WIDEST_GAP:
+        return None
+    if depth > _SOLID * width:
+        hull = ConvexHull(places)
+        return _with_area(hull.volume, hull.area)
+    if width > _ROUND * length:
+        return Body(float(np.linalg.norm(centred[is_on_rim], axis=1).mean()))
+    area = 2 * np.pi * width * (width + length * hyp2f1(0.5, 0.5, 1.5, 1 - (width / length) ** 2))
+    return _with_area(4 / 3 * np.pi * length * width**2, area)
+
+
+def _with_area(volume: float, area: float) -> Body:
+    radius = float(np.cbrt(3 * volume / (4 * np.pi)))
+    return Body(radius, float(area / (4 * np.pi * radius**2)))

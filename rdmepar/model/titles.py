@@ -1,0 +1,85 @@
+"""The unit in the title of a table's column."""
+
+import re
+
+from rdmepar import units
+from rdmepar.errors import InputError, quote
+from rdmepar.units import Quantity
+
+NO_UNIT = Quantity(1.0, None)
+_PLAIN = ("", "-", "1", "a.u.", "au", "a.u", "arb.", "arb", "arb. units", "norm.", "norm", "normalised", "normalized")
+_SPELLINGS = {"secs": "s", "msec": "ms", "msecs": "ms", "usec": "us", "mins": "min", "hrs": "h", "millis": "ms"}
+_TIME_UNIT = r"(?i:[mun]?s|[mu]?secs?|(?:milli|micro|nano)?seconds?|millis|mins?|minutes?|h|hrs?|hours?|days?)"
+_AMOUNT_UNIT = r"(?:[munpf]M|(?i:(?:milli|micro|nano|pico)?molar|per|[munp]?mol)|k?Hz)"
+_TIME_TITLE = rf"(?i:t|time|times|zeit|temps|tiempo|tempo|elapsed)(?![a-z])|{_TIME_UNIT}$"
+_BRACKETS = re.compile(r"\((?:[^()]|\([^()]*\))*\)|\[[^\]]*\]|\{[^}]*\}")
+
+
+def is_time(title: str) -> bool:
+    return re.match(_TIME_TITLE, units.plain(title).strip()) is not None
+
+
+def states_a_time_unit(title: str) -> bool:
+    try:
+        return unit_of(title, of_time=True).dimension == units.TIME
+    except InputError:
+        return False
+
+
+def as_unit(text: str, of_time: bool) -> Quantity | None:
+    """None if it is no unit that we know."""
+    text = units.plain(text).strip()
+    if text.lower() in _PLAIN:
+        return NO_UNIT
+    if of_time and re.fullmatch(_TIME_UNIT, text.rstrip(".")):
+        text = text.rstrip(".").lower()
+    text = re.sub(r"[A-Za-z]{4,}|hrs", lambda word: _SPELLINGS.get(word[0].lower(), word[0].lower()), text)
+    try:
+        found = units.parse(text if text[0].isdigit() else f"1 {text}")
+    except InputError:
+        return None
+    return found if found.dimension else None
+
+
+def unit_of(title: str, of_time: bool) -> Quantity:
+    """As in "t (ms)", "Minutes", "Ca_uM" or "[Ca] in nM". What looks like a unit and is not known is refused."""
+    title = units.plain(title).strip()
+    if not _BRACKETS.fullmatch(title) or not (of_time or (len(title) > 3 and as_unit(title[1:-1], of_time))):
+        title = re.sub(r"^\[[^\]]*\]", "level", title)  # a concentration, as in "[Ca] (uM)"
+    stated = [found[0][1:-1] for found in _BRACKETS.finditer(title)]
+    rest = _BRACKETS.sub(" ", title).strip()
+    stated += re.findall(r"(?: / | in |, )(.+)", rest) if not stated else []
+    known = [unit for text in stated if (unit := as_unit(text, of_time))]
+    if len(set(known) - {NO_UNIT}) > 1:
+        raise InputError(f"the title {quote(title)} has more than one unit; keep one, as in 't (ms)'")
+    if known:
+        return next(iter(set(known) - {NO_UNIT}), NO_UNIT)
+    for text in stated:
+        if of_time or _looks_like_a_unit(text.strip()):
+            raise InputError(
+                f"cannot read the unit {quote(text)} in the title {quote(title)}; write it like 'ms', 'uM' or "
+                "'1/(M*s)', or take it out to read the numbers as they are"
+            )
+    return _unit_among_words(rest, of_time)
+
+
+def _looks_like_a_unit(text: str) -> bool:
+    """As "mV" and "ng/ml" do; "ROI1" and "cytosol" are labels."""
+    is_short = len(text) <= 3 and not re.search(r"\d", text) and not (len(text) == 3 and text.isupper())
+    return is_short or re.search(r"[/%^]|(?i:mol|volt|amp|gram)|\b[munp]M\b", text) is not None
+
+
+def _unit_among_words(title: str, of_time: bool) -> Quantity:
+    if of_time:
+        words = re.split(r"[^A-Za-z]+|(?<=[a-z]{2})(?=[A-Z])", title)
+        found = [word for word in words if re.fullmatch(_TIME_UNIT, word)]
+        return (found and as_unit(found[-1], of_time)) or NO_UNIT
+    words = re.sub(r"[_.,:]+", " ", title).split()
+    for start, word in enumerate(words):
+        if re.match(rf"(?:[^/]*/)??{_AMOUNT_UNIT}(?![A-Za-z])", word):
+            words[start] = word if re.match(_AMOUNT_UNIT, word) else re.sub(r"^[^/]*/", "", word)  # as in "Ca/uM"
+            for end in range(len(words), start, -1):
+                if unit := as_unit(" ".join(words[start:end]), of_time):
+                    return unit
+    joined = re.fullmatch(r".+[_/ ](ms|[un]s|min|h|M)", title)
+    return (joined and as_unit(joined[1], of_time)) or NO_UNIT
