@@ -1,10 +1,11 @@
 """From closed surfaces to tetrahedra with named regions.
 
-The mesher may move a surface within an envelope, which is set from the narrowest gap and neck. Its mesh is compared with
-the surfaces, and made again within a thinner envelope if they differ.
+The mesher may move a surface within an envelope, which is set from the narrowest layer and neck. Bodies on either side
+of a cleft are meshed apart. The mesh is compared with the surfaces, and made again more closely if they differ.
 """
 
 import itertools
+import math
 import subprocess
 import sys
 import tempfile
@@ -41,8 +42,8 @@ _COARSE_SPACING, _COARSE_EDGE, _LONGEST_EDGE = 0.1, 1.05, 0.4  # the first and t
 _SIZING_POINTS = 30_000
 _SECONDS_PER_VERTEX = 0.007  # for the progress bar
 _ENVELOPE_IN_A_GAP, _ENVELOPE_IN_A_NECK = 0.2, 0.04  # as a share of the width
-_THINNEST_FOR_A_NECK = 0.1  # of the usual envelope, as a rough surface has necks of any width
-_THINNER, _ATTEMPTS = 0.25, 3
+_MOST_ENVELOPE_SAMPLES = 6e6  # the area over the envelope's square; the mesher's time goes with that, to minutes here
+_THINNER, _ATTEMPTS = 0.4, 3
 _MOST_WARNINGS = 3
 
 
@@ -60,9 +61,10 @@ def filled(given: Any, spacing: Any, unit: str) -> tuple[RawMesh, str]:
             f"a spacing of {gap:g} um would give {volume / gap**3:.2g} vertices in {volume:.3g} um^3; make it "
             "larger, or check the surface's unit (unit= or --unit)"
         )
-    parts = SurfaceParts(surfaces, _envelope(list(surfaces.values()), gap) / _ENVELOPE_IN_A_GAP)
+    envelope = _envelope(list(surfaces.values()), gap)
+    parts = SurfaceParts(surfaces, envelope / _ENVELOPE_IN_A_GAP)
     inputs = [np.array(0 if spacing is None else gap), *(part for surface in surfaces.values() for part in surface)]
-    points, cells = kept(inputs, lambda: _true_to_the_surfaces(list(surfaces.values()), parts, gap))
+    points, cells = kept(inputs, lambda: _true_to_the_surfaces(parts, gap, envelope))
     for difference in itertools.islice(parts.differences(points, cells), _MOST_WARNINGS):
         warn(f"{difference.what}, which may be rough or have inner walls; look at the mesh there")
     for overlap in itertools.islice(parts.overlaps(points, cells), _MOST_WARNINGS):
@@ -122,23 +124,50 @@ def _envelope(surfaces: list[Surface], spacing: float) -> float:
     return min(_ENVELOPE * min(surface.volume / surface.area for surface in surfaces), _EDGE * spacing / 10)
 
 
-def _true_to_the_surfaces(
-    surfaces: list[Surface], parts: SurfaceParts, spacing: float
-) -> tuple[np.ndarray, np.ndarray]:
-    usual = _envelope(surfaces, spacing)
+def _true_to_the_surfaces(parts: SurfaceParts, spacing: float, usual: float) -> tuple[np.ndarray, np.ndarray]:
+    area = sum(shell.surface.area for shell in parts.shells)
+    thinnest = min(usual * _THINNER, math.sqrt(area / _MOST_ENVELOPE_SAMPLES))
     neck = min(narrowest_width(shell.surface, usual / _ENVELOPE_IN_A_NECK) for shell in parts.shells)
-    gaps = [_ENVELOPE_IN_A_GAP * gap.width for gap in parts.gaps.values() if gap.width]
-    envelope = min([max(_ENVELOPE_IN_A_NECK * neck, _THINNEST_FOR_A_NECK * usual), *gaps])
+    envelope, rounds = max(_ENVELOPE_IN_A_NECK * neck, thinnest), parts.rounds(usual / _ENVELOPE_IN_A_GAP)
+    for (first, second), gap in parts.gaps.items():
+        if gap.width and rounds[first] == rounds[second]:
+            if _ENVELOPE_IN_A_GAP * gap.width < thinnest:
+                raise InputError(
+                    f"the layer of {gap.width:.2g} um between {parts.names_of(first, second)}, near {place(gap.place)}, is "
+                    f"too thin to mesh at their size; make it {thinnest / _ENVELOPE_IN_A_GAP:.2g} um or more, mesh a "
+                    "smaller piece, or leave one surface out and put the layer's molecules on the other, as a membrane"
+                )
+            envelope = min(envelope, _ENVELOPE_IN_A_GAP * gap.width)
     for attempt in range(_ATTEMPTS):
-        points, cells = _tetrahedra(surfaces, spacing, envelope * _THINNER**attempt)
+        points, cells = _in_rounds(parts, rounds, spacing, envelope)
         differences = list(parts.differences(points, cells))
         serious = [one for one in differences if one.is_serious]
-        if not differences or (attempt and not serious):
+        if not differences or (not serious and (attempt or envelope <= thinnest)):
             return points, cells
+        if envelope <= thinnest:
+            break
+        envelope = max(envelope * _THINNER, thinnest)
     raise InputError(
-        f"{serious[0].what}, however closely it is meshed; use a smaller spacing, or mend the surface there, as with "
-        "MeshLab or Blender"
+        f"{serious[0].what}, however closely it is meshed; use a smaller spacing, mesh a smaller piece, or mend the "
+        "surface there, as with MeshLab or Blender"
     )
+
+
+def _in_rounds(
+    parts: SurfaceParts, rounds: np.ndarray, spacing: float, envelope: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The cells within the shells. Those of different rounds share no vertex."""
+    all_points, all_cells = np.zeros((0, 3)), np.zeros((0, 4), np.int64)
+    for chosen in range(rounds.max() + 1):
+        surfaces = [shell.surface for shell, its in zip(parts.shells, rounds, strict=True) if its == chosen]
+        points, cells = _tetrahedra(surfaces, spacing, envelope)
+        centres = points[cells].mean(axis=1)
+        used, cells = np.unique(
+            cells[np.any([windings(one, centres) for one in surfaces], axis=0)], return_inverse=True
+        )
+        all_cells = np.vstack([all_cells, cells.reshape(-1, 4) + len(all_points)])
+        all_points = np.vstack([all_points, points[used]])
+    return all_points, all_cells
 
 
 def _tetrahedra(surfaces: list[Surface], spacing: float, envelope: float) -> tuple[np.ndarray, np.ndarray]:

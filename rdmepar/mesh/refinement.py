@@ -15,7 +15,10 @@ from rdmepar.mesh.region import Region
 from rdmepar.mesh.subdivision import Pieces
 
 _GRADING = 0.23  # by how much the spacing grows with the distance
-_FINER_AT_A_RIM, _GRADING_AT_A_RIM = 6, 0.45  # the flux into a patch crowds at its rim, and most of the error arises there
+_FINER_AT_A_RIM, _GRADING_AT_A_RIM = (
+    6,
+    0.45,
+)  # the flux into a patch crowds at its rim, and most of the error arises there
 _LONGEST_EDGE = {1: 1.0, 2: 1.42, 3: 1.74}  # in spacings, by dimension: the diagonal of a square or a cube
 _BYTES_PER_CELL = 1500  # while the jump rates are fitted
 

@@ -101,6 +101,22 @@ class SurfaceParts:
         touches = distances.min() <= _TOUCHING * self._size or is_inside.any() != is_inside.all()
         return Gap(0.0 if touches else float(distances.min()), points[distances.argmin()])
 
+    def names_of(self, first: int, second: int) -> str:
+        one, other = self.shells[first].name, self.shells[second].name
+        return f"two parts of {one}" if one == other else f"{one} and {other}"
+
+    def rounds(self, narrow: float) -> np.ndarray:
+        """For each shell, the run of the mesher that is to fill it. Bodies with a narrow gap between them differ."""
+        joined = [pair for pair, gap in self.gaps.items() if not gap.width]
+        joined += [(outer, inner) for outer, held in self._holds.items() for inner in held]
+        bodies = topology.components(len(self.shells), np.array(joined, int).reshape(-1, 2))[1]
+        clefts = [{bodies[first], bodies[second]} for (first, second), gap in self.gaps.items() if gap.width < narrow]
+        rounds = np.full(bodies.max() + 1, -1)
+        for body in range(len(rounds)):
+            taken = {rounds[other] for cleft in clefts if body in cleft for other in cleft}
+            rounds[body] = next(number for number in itertools.count() if number not in taken)
+        return rounds[bodies]
+
     def differences(self, points: np.ndarray, cells: np.ndarray) -> Iterator[Difference]:
         centres, volumes = points[cells].mean(axis=1), elements.measures(points, cells)
         turns = [windings(shell.surface, centres) for shell in self.shells]
@@ -112,13 +128,13 @@ class SurfaceParts:
                 and meshed[first]
                 and meshed[second]
             ):
-                both = " and ".join(dict.fromkeys(self.shells[index].name for index in (first, second)))
+                both = self.names_of(first, second)
                 if gap.width:
                     yield Difference(
-                        f"the gap of {gap.width:.2g} um in {both} is closed, near {place(gap.place)}", True
+                        f"the gap of {gap.width:.2g} um between {both} is closed, near {place(gap.place)}", True
                     )
                 else:
-                    yield Difference(f"the contact in {both} is lost, near {place(gap.place)}", False)
+                    yield Difference(f"the contact of {both} is lost, near {place(gap.place)}", False)
         for index, (name, surface, _) in enumerate(self.shells):
             where = f"the part of {name} around {place(surface.points.mean(axis=0))}"
             inside = cells[turns[index] != 0]
