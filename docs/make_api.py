@@ -16,7 +16,8 @@ The examples take `import rdmepar as rp`.
 """
 PUBLIC = {
     "read_mesh": "",
-    "Mesh": "from_surface from_image from_arrays from_volumes line box ball add_region region where subvolumes "
+    "Mesh": "from_surface from_image from_arrays from_volumes line box ball disc cylinder refined "
+    "add_region region where subvolumes "
     "interface wall nearest points cells dimension measure volumes components extent jump_rates save",
     "Region": "dimension sizes measure vertices cells where boundary interface",
     "Model": "add_parameter add_species add_reaction add_rule add_table add_field add_interface add_clamp add_flux "

@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import laplacian
-from scipy.sparse.linalg import spsolve
+from scipy.sparse.linalg import cg
 from scipy.special import ive
 
 import rdmepar as rp
@@ -76,7 +76,8 @@ def partners(order, rate, vertices, molecules=500):
 def mean_passage_time(mesh, target):
     is_free = target.sizes == 0
     stiffness = sp.csc_matrix(laplacian(mesh.whole.conductances()))[is_free][:, is_free]
-    return spsolve(stiffness, mesh.volumes[is_free]) @ mesh.volumes[is_free] / mesh.volumes.sum()
+    times = cg(stiffness, mesh.volumes[is_free], rtol=1e-8, M=sp.diags(1 / stiffness.diagonal()))[0]
+    return times @ mesh.volumes[is_free] / mesh.volumes.sum()
 
 
 def absorbed(mesh, target, true_time):
@@ -86,10 +87,23 @@ def absorbed(mesh, target, true_time):
     return factor_told(model, 1e-3, "pde"), true_time / mean_passage_time(mesh, target)
 
 
+def with_a_pore(mesh, radius):
+    mesh.add_region("pore", mesh.regions["boundary"].where(lambda x, y, z: (z > 0) & (x * x + y * y < radius**2)))
+    return mesh
+
+
 def pore(radius, spacing):
-    """Narrow escape from a unit ball (Cheviakov, Ward and Straube, Multiscale Model. Simul. 8:836, 2010)."""
-    mesh = rp.Mesh.ball(1, spacing)
-    patch = mesh.regions["boundary"].where(lambda x, y, z: (z > 0) & (x * x + y * y < radius**2))
+    return narrow_escape(with_a_pore(rp.Mesh.ball(1, spacing), radius))
+
+
+def refined_pore():
+    """The mesh is made fine enough to draw a round pore on, and then fine at that pore."""
+    return narrow_escape(with_a_pore(rp.Mesh.ball(1, 0.2).refined((0, 0, 1), 0.012), 0.1).refined("pore", 0.012))
+
+
+def narrow_escape(mesh):
+    """From a unit ball (Cheviakov, Ward and Straube, Multiscale Model. Simul. 8:836, 2010)."""
+    patch = mesh.regions["pore"]
     a = np.sqrt(patch.measure / np.pi)
     return absorbed(mesh, patch, mesh.measure / (4 * a) * (1 + a / np.pi * (np.log(1 / (2 * a)) - 0.3)))
 
@@ -150,7 +164,7 @@ def is_sound(told, measured):
 if __name__ == "__main__":
     failed = []
     print(f"screening by an abundant partner: within {error_of_screening():.1%}")
-    for name, case in CASES.items():
+    for name, case in (CASES | {"the pore of 0.1 um, refined to 12 nm": refined_pore}).items():
         told, measured = case()
         print(f"| {name} | {'no warning' if told is None else f'{told:.2g}'} | {measured:.2f} |", flush=True)
         if not is_sound(told, measured):

@@ -133,7 +133,8 @@ def _true_to_the_surfaces(parts: SurfaceParts, spacing: float, usual: float) -> 
         if gap.width and rounds[first] == rounds[second]:
             if _ENVELOPE_IN_A_GAP * gap.width < thinnest:
                 raise InputError(
-                    f"the layer of {gap.width:.2g} um between {parts.names_of(first, second)}, near {place(gap.place)}, is "
+                    f"the layer of {gap.width:.2g} um between {parts.names_of(first, second)}, "
+                    f"near {place(gap.place)}, is "
                     f"too thin to mesh at their size; make it {thinnest / _ENVELOPE_IN_A_GAP:.2g} um or more, mesh a "
                     "smaller piece, or leave one surface out and put the layer's molecules on the other, as a membrane"
                 )
@@ -215,7 +216,8 @@ def _failure(status: int, said: str) -> SimulationError:
     if "ImportError" in last_line or "ModuleNotFoundError" in last_line:
         return SimulationError(f'the mesher did not load ({last_line}); install what it lacks, or ".[mesher]" again')
     return SimulationError(
-        f"the mesher crashed (status {status}: {last_line}); try a larger spacing, or clean the surface, as with MeshLab "
+        f"the mesher crashed (status {status}: {last_line}); try a larger spacing, or clean the surface, "
+        "as with MeshLab "
         "or Blender"
     )
 

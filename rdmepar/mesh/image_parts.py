@@ -1,4 +1,4 @@
-"""Whether a mesh has the parts of its image: how many, which of them touch, their volumes, and their necks and clefts."""
+"""Whether a mesh has the parts of its image: how many, which touch, and their volumes, necks, clefts and holes."""
 
 import itertools
 from collections.abc import Iterator
@@ -11,6 +11,7 @@ from rdmepar.mesh import topology
 
 _VOLUME_ERROR, _SMALL_VOLUME_ERROR, _SMALL_PART = 0.05, 0.12, 1000  # the last in voxels
 _THIN_ERROR, _CLEFT_ERROR = 0.12, 0.5  # in the volume of a neck or a sheet; and in that of a gap within one part
+_HOLE_ERROR = 0.25
 _NECK, _CLEFT = 1.6, 6  # how far these reach from what is thick, in its least radius; a corner reaches 0.73 of that
 _FEWEST_THIN_VOXELS = 4
 _SLIVER = 0.4  # voxels; where three labels meet, a cell that small may be left by itself
@@ -51,7 +52,13 @@ def thin_by_label(labels: np.ndarray, radius: float, reach: float, outside_reach
             margin = int(radius) + 2
             inner = (slice(margin, -margin),) * labels.ndim
             is_thin |= thin_voxels(np.pad(labels == 0, margin, "edge"), radius, outside_reach)[inner]
+            is_thin |= thin_voxels(_holes(labels), radius, reach)
     return is_thin
+
+
+def _holes(labels: np.ndarray) -> np.ndarray:
+    """Such as vacuoles and obstacles."""
+    return ndimage.binary_fill_holes(labels != 0) & (labels == 0)
 
 
 def _around(box: tuple[slice, ...], margin: int) -> tuple[slice, ...]:
@@ -84,7 +91,7 @@ class ImageParts:
         return tuple(np.moveaxis(np.clip(points.astype(int), 0, np.array(self.labels.shape) - 1), -1, 0))
 
     def _matched(self, cells: Cells) -> tuple[np.ndarray, list[Difference]]:
-        """The part of the image that each cell stands for, or 0 for a sliver; and the parts that were lost or joined."""
+        """The part of the image that each cell stands for, or 0 for a sliver; and the lost or joined parts."""
         corners = np.unique(cells.simplices * (cells.tags.max() + 1) + cells.tags[:, None], return_inverse=True)[1]
         corners = corners.reshape(cells.simplices.shape)
         piece_of_cell = topology.components(corners.max() + 1, corners)[1][corners[:, 0]]
@@ -99,7 +106,8 @@ class ImageParts:
             found.append(Difference(what, self._nearest_voxels(first, second)))
         for part, count in enumerate(np.bincount(pairs[:, 1], minlength=len(self._label_of))):
             if part and not 0 < count <= self._most_pieces[part]:
-                what = f"a part of label {self._label_of[part]} {'falls apart in' if count else 'is missing from'} the mesh"
+                fate = "falls apart in" if count else "is missing from"
+                what = f"a part of label {self._label_of[part]} {fate} the mesh"
                 found.append(Difference(what, self._thinnest_voxels(part)))
         part_of_piece = np.zeros(piece_of_cell.max() + 1, int)
         part_of_piece[pairs[:, 0]] = pairs[:, 1]
@@ -155,9 +163,12 @@ class ImageParts:
         if not label:
             meshed = np.bincount(zones.ravel()) - meshed
         errors = meshed / np.maximum(voxels, 1) - 1
-        is_off = (np.abs(errors) > (_THIN_ERROR if label else _CLEFT_ERROR)) & (voxels >= _FEWEST_THIN_VOXELS)
+        allowed = np.full(count + 1, _THIN_ERROR if label else _CLEFT_ERROR)
+        if not label:
+            allowed[places[_holes(self.labels)]] = _HOLE_ERROR
+        is_off = (np.abs(errors) > allowed) & (voxels >= _FEWEST_THIN_VOXELS)
         for place in np.flatnonzero(is_off[1:]) + 1:
-            what = f"a thin part of label {label}" if label else "a narrow gap"
+            what = f"a thin part of label {label}" if label else "a narrow gap or a hole"
             yield Difference(f"{what} is {errors[place]:+.0%} off its volume", np.argwhere(places == place))
 
     def _volumes_in(self, zones: np.ndarray, count: int, cells: Cells, is_chosen: np.ndarray) -> np.ndarray:

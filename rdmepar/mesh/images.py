@@ -46,8 +46,9 @@ def meshed(
             raise InputError("time and channel are for a file; of an array, give the part to be meshed")
         labels = _checked(given)
         return _raw_mesh(labels, _sides(1.0 if voxel is None else voxel, labels.ndim), names, spacing, {}), ""
+    has_depth = units.is_sequence(voxel) and len(voxel) == 3
     with located(path := as_path(given)):
-        stack = stacks.read(path, stacks.Choice(time, channel, units.is_sequence(voxel) and len(voxel) == 3))
+        stack = stacks.read(path, stacks.Choice(time, channel, voxel is not None, has_depth))
         labels = _checked(stack.labels)
         return _raw_mesh(
             labels, _sides_in_a_file(stack.voxel, voxel, path.name), names, spacing, stack.colours
@@ -93,10 +94,9 @@ def _raw_mesh(
     cells, groups = shapes.oriented(raw.points, cells.reshape(cutter.cells.shape)), group_by(cutter.tags)
     for label, error in zip(present, errors, strict=True):
         if abs(error) > _VOLUME_ERROR:
-            warn(
-                f"label {label} is {error:+.0%} off its volume in the mesh, as it is thin for its voxels or the spacing"
-            )
-    groups |= {colour: groups[str(label)] for label, colour in colours.items()}
+            warn(f"label {label} is {error:+.0%} off its volume in the mesh: it is small for its voxels or spacing")
+    for label, colour in colours.items():
+        groups[colour] = np.append(groups.get(colour, np.zeros(0, int)), groups[str(label)])
     for label, name in names.items():
         groups[str(name)] = np.append(groups.get(str(name), np.zeros(0, int)), groups[_label_name(label)])
     raw.add("tetra" if labels.ndim == 3 else "triangle", cells, groups)
@@ -158,7 +158,7 @@ def _warn_of_staircases(labels: np.ndarray, is_sharp: np.ndarray) -> None:
     if len(thin := present[shares > _MUCH_UNSMOOTHED]):
         warn(
             f"much of label {', '.join(map(str, thin[:5]))} is under four voxels from a neck, a gap or its other side, "
-            "and keeps the voxels' steps there: its volume is right, but a slanting membrane has up to 1.7 times its area"
+            "and keeps the voxels' steps there, so that a slanting membrane has up to 1.7 times its area"
         )
 
 
@@ -254,7 +254,7 @@ def _level(values: np.ndarray, swelling: float, at_stake: np.ndarray) -> Level:
 
 
 def _sharpened(level: Level, is_inside: np.ndarray, is_outside: np.ndarray, is_sharp: np.ndarray) -> Level:
-    """The same; but within the voxels that are sharp, it is zero on just the faces between the inside and the outside."""
+    """The same; but within sharp voxels, it is zero on just the faces between the inside and the outside."""
     if not is_sharp.any():
         return level
 

@@ -178,7 +178,7 @@ class Mesh:
         """A finer mesh of the same shape. Its regions have the same names and sizes. By default every edge is halved.
 
         Args:
-            near: A region, its name, or a point; or a list of them. The mesh is then fine there, and graded away from it.
+            near: A region, its name, or a point; or a list of them. The mesh is fine there, and graded around.
                 At the rim of a patch it is finer still.
             spacing: How fine: vertices are at most about this far apart. In um, unless it has a unit.
 
@@ -361,7 +361,7 @@ class Mesh:
         """A mesh of a segmented image, with smooth membranes in place of the voxels' staircase.
 
         Args:
-            labels: Whole numbers as ``labels[x, y, z]`` or ``labels[x, y]``, of which 0 is outside; or a TIFF or PNG file
+            labels: Whole numbers as ``labels[x, y, z]`` or ``labels[x, y]``, with 0 outside; or a TIFF or PNG file
                 of them, whose slices are z, its rows y and its columns x. In a colour picture, each colour is a label.
             voxel: The sides of a voxel along x, y and z, in um unless they have units; or one for all. By default
                 those that the file states, or else 1 um.

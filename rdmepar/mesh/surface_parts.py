@@ -161,7 +161,7 @@ class SurfaceParts:
                 yield Difference(f"the layer just within {where} is {error:+.0%} off its volume", True)
 
     def overlaps(self, points: np.ndarray, cells: np.ndarray) -> Iterator[str]:
-        """Of two named surfaces, of which neither holds the other. The smaller comes later, and gets what they share."""
+        """Of two named surfaces, of which neither holds the other. The smaller gets what they share."""
         centres, volumes = points[cells].mean(axis=1), elements.measures(points, cells)
         for (first, second), gap in self.gaps.items():
             one, other = self.shells[first], self.shells[second]
@@ -172,7 +172,9 @@ class SurfaceParts:
             if shared.sum() > VOLUME_ERROR / 10 * min(one.surface.volume, other.surface.volume):
                 yield (
                     f"{one.name} and {other.name} overlap by {shared.sum():.3g} um^3, around "
-                    f"{place(centres[shared.argmax()])}; that went to {other.name}. Move them apart, or cut one from the other"
+                    f"{place(centres[shared.argmax()])}; that went to {other.name}, of which "
+                    f"{1 - shared.sum() / other.surface.volume:.0%} lies outside {one.name}. Move them, or cut one "
+                    "from the other"
                 )
 
 

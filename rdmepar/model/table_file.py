@@ -54,6 +54,8 @@ def read_columns(path: Path, column: Any = None) -> list[tuple[np.ndarray, Dimen
         for index, its_texts in zip(chosen, texts, strict=True):
             size, dimension = titles.unit_of(names[index], of_time=index == chosen[0])
             found.append((size * _numbers(its_texts, delimiter, has_commas), dimension))
+        if not any(dimension for _, dimension in found):
+            _check_for_units([*above, *(" ".join(cells) for cells in heads[:-1])])
         return found
 
 
@@ -110,14 +112,14 @@ def _titles_in_comments(comments: list[str], delimiter: str, width: int) -> list
         for cells in (_cells(text, sign) for sign in (delimiter, ",", ";", "\t", " ") if text):
             if len(cells) == width and any(titles.is_time(cell) or titles.states_a_time_unit(cell) for cell in cells):
                 return cells
-    for text in texts:
-        if re.search(
-            r"[(\[]\s*(?:[mun]s|min|h|[munp]M)\s*[)\]]|\bin (?:ms|min|minutes|hours|[munp]M)\b", units.plain(text)
-        ):
-            raise InputError(
-                f"a comment, {quote(text)}, names a unit; put it in a row of titles, as in 't (ms),Ca (uM)'"
-            )
     return [""] * width
+
+
+def _check_for_units(remarks: list[str]) -> None:
+    unit = r"(?:[mun]s|min|minutes|h|hours|[munp]M)"
+    for text in remarks:
+        if re.search(rf"[(\[]\s*{unit}\s*[)\]]|(?:\bin|(?i:units?)\s*[:=])\s*{unit}\b", units.plain(text)):
+            raise InputError(f"{quote(text)} names a unit; put it in a row of titles, as in 't (ms),Ca (uM)'")
 
 
 def _chosen_columns(names: list[str], rows: list[Row], column: Any) -> tuple[int, int]:
@@ -126,6 +128,8 @@ def _chosen_columns(names: list[str], rows: list[Row], column: Any) -> tuple[int
     time = times[0] if times and (len(names) > 2 or not titles.states_a_time_unit(names[0])) else 0
     if len(names) == 2 and time and not titles.states_a_time_unit(names[1]):
         time = 0
+    if len(names) == 2 and names[1].lower() == "time" and not titles.is_time(names[0]):
+        time = 1
     is_indexed = len(names) > 2 and names[0].lower() in _INDEX_TITLES and all(row.cells[0].isdigit() for row in rows)
     if is_indexed and not times and len(names) == 3 and titles.states_a_time_unit(names[1]):
         time = 1
@@ -156,7 +160,7 @@ def _numbers(cells: list[tuple[int, str]], delimiter: str, file_has_commas: bool
     commas_may_group = all(re.fullmatch(_GROUPED.format(","), text) for text in with_comma) and delimiter != ";"
     if points_may_group and file_has_commas and not (with_comma and commas_may_group):
         texts = [text.replace(".", "") for text in texts]
-    elif points_may_group and delimiter == ";" and any(text.isdigit() and len(text) == 3 for text in texts):
+    elif points_may_group and delimiter in ";\t" and any(text.isdigit() and len(text) == 3 for text in texts):
         raise InputError(f"{quote(with_point[0])} may have a separator of thousands; save the numbers without one")
     elif with_comma and (commas_may_group or with_point):
         raise InputError(f"{quote(with_comma[0])} may have a separator of thousands; save the numbers without one")

@@ -3,13 +3,20 @@
 import re
 
 from rdmepar import units
-from rdmepar.errors import InputError, quote
+from rdmepar.errors import InputError, quote, warn
 from rdmepar.units import Quantity
 
 NO_UNIT = Quantity(1.0, None)
 _PLAIN = ("", "-", "1", "a.u.", "au", "a.u", "arb.", "arb", "arb. units", "norm.", "norm", "normalised", "normalized")
 _SPELLINGS = {"secs": "s", "msec": "ms", "msecs": "ms", "usec": "us", "mins": "min", "hrs": "h", "millis": "ms"}
-_TIME_UNIT = r"(?i:[mun]?s|[mu]?secs?|(?:milli|micro|nano)?seconds?|millis|mins?|minutes?|h|hrs?|hours?|days?)"
+_SPELLINGS |= {"d": "day", "sekunden": "s", "minuten": "min", "stunden": "h", "heures": "h", "horas": "h"}
+_PREFIXES = {"milli": "m", "micro": "u", "nano": "n", "pico": "p"}
+_OTHER_UNIT = r"[kmunpf]?[VAgLlSKNJW]|[munp][mF]|.C|\u00b0.*"  # of what a table cannot give a model
+_RATIO = r"(?i:[d\u0394]?[FR]/[FR]_?0?)|\d+/\d+"  # of fluorescence
+_TIME_UNIT = (
+    r"(?i:[mun]?s|[mu]?secs?|(?:milli|micro|nano)?seconds?|millis|mins?|minutes?|h|hrs?|hours?|days?"
+    r"|sekunden|minuten|stunden|heures|horas)"
+)
 _AMOUNT_UNIT = r"(?:[munpf]M|(?i:(?:milli|micro|nano|pico)?molar|per|[munp]?mol)|k?Hz)"
 _TIME_TITLE = rf"(?i:t|time|times|zeit|temps|tiempo|tempo|elapsed)(?![a-z])|{_TIME_UNIT}$"
 _BRACKETS = re.compile(r"\((?:[^()]|\([^()]*\))*\)|\[[^\]]*\]|\{[^}]*\}")
@@ -33,6 +40,8 @@ def as_unit(text: str, of_time: bool) -> Quantity | None:
         return NO_UNIT
     if of_time and re.fullmatch(_TIME_UNIT, text.rstrip(".")):
         text = text.rstrip(".").lower()
+    if of_time and text == "d":
+        text = _SPELLINGS[text]
     text = re.sub(r"[A-Za-z]{4,}|hrs", lambda word: _SPELLINGS.get(word[0].lower(), word[0].lower()), text)
     try:
         found = units.parse(text if text[0].isdigit() else f"1 {text}")
@@ -43,7 +52,7 @@ def as_unit(text: str, of_time: bool) -> Quantity | None:
 
 def unit_of(title: str, of_time: bool) -> Quantity:
     """As in "t (ms)", "Minutes", "Ca_uM" or "[Ca] in nM". What looks like a unit and is not known is refused."""
-    title = units.plain(title).strip()
+    title = re.sub(r"(milli|micro|nano|pico)M\b", lambda found: _PREFIXES[found[1]] + "M", units.plain(title).strip())
     if not _BRACKETS.fullmatch(title) or not (of_time or (len(title) > 3 and as_unit(title[1:-1], of_time))):
         title = re.sub(r"^\[[^\]]*\]", "level", title)  # a concentration, as in "[Ca] (uM)"
     stated = [found[0][1:-1] for found in _BRACKETS.finditer(title)]
@@ -53,6 +62,8 @@ def unit_of(title: str, of_time: bool) -> Quantity:
     if len(set(known) - {NO_UNIT}) > 1:
         raise InputError(f"the title {quote(title)} has more than one unit; keep one, as in 't (ms)'")
     if known:
+        if not of_time and (amount := re.search(r"[(\[]\s*((?:[2-9]|1[\d.])[\d.]*\s*[munp]M)\s*[)\]]", title)):
+            warn(f"the values under {quote(title)} are multiplied by {amount[1]}; if that is a dose, take it out")
         return next(iter(set(known) - {NO_UNIT}), NO_UNIT)
     for text in stated:
         if of_time or _looks_like_a_unit(text.strip()):
@@ -64,22 +75,38 @@ def unit_of(title: str, of_time: bool) -> Quantity:
 
 
 def _looks_like_a_unit(text: str) -> bool:
-    """As "mV" and "ng/ml" do; "ROI1" and "cytosol" are labels."""
-    is_short = len(text) <= 3 and not re.search(r"\d", text) and not (len(text) == 3 and text.isupper())
-    return is_short or re.search(r"[/%^]|(?i:mol|volt|amp|gram)|\b[munp]M\b", text) is not None
+    """As "mV" and "ng/ml" do; "ROI1", "ER" and "F/F0" are labels."""
+    if re.fullmatch(_RATIO, text):
+        return False
+    return bool(re.fullmatch(_OTHER_UNIT, text) or re.search(r"[/%^]|(?i:mol|volt|amp|gram)|\b[munp]M\b", text))
 
 
 def _unit_among_words(title: str, of_time: bool) -> Quantity:
     if of_time:
-        words = re.split(r"[^A-Za-z]+|(?<=[a-z]{2})(?=[A-Z])", title)
-        found = [word for word in words if re.fullmatch(_TIME_UNIT, word)]
+        words = re.split(r"[^A-Za-z]+|(?<=[a-z]{2})(?=[A-Z])|(?i:(?<=^time)(?!s$))", title)
+        found = [word for word in words if re.fullmatch(_TIME_UNIT, word) or (word == "d" and len(words) > 1)]
         return (found and as_unit(found[-1], of_time)) or NO_UNIT
-    words = re.sub(r"[_.,:]+", " ", title).split()
+    words = re.sub(r"(?<!\d)\.|\.(?!\d)|[_,:]|-(?=[A-Za-z])", " ", title).split()
     for start, word in enumerate(words):
-        if re.match(rf"(?:[^/]*/)??{_AMOUNT_UNIT}(?![A-Za-z])", word):
+        follows_a_number = start > 0 and re.fullmatch(r"[\d.]+", words[start - 1]) and " " in title  # a dose
+        if re.match(rf"(?:[^/]*/)??{_AMOUNT_UNIT}(?![A-Za-z])", word) and not follows_a_number:
             words[start] = word if re.match(_AMOUNT_UNIT, word) else re.sub(r"^[^/]*/", "", word)  # as in "Ca/uM"
-            for end in range(len(words), start, -1):
-                if unit := as_unit(" ".join(words[start:end]), of_time):
-                    return unit
-    joined = re.fullmatch(r".+[_/ ](ms|[un]s|min|h|M)", title)
-    return (joined and as_unit(joined[1], of_time)) or NO_UNIT
+            if unit := _unit_that_starts(words[start:], title):
+                return unit
+    last = words[-1] if len(words) > 1 else ""
+    if rate := re.fullmatch(rf"1/({_TIME_UNIT})|({_TIME_UNIT})\^?-1", last):
+        return as_unit(f"1/{rate[1] or rate[2]}", of_time) or NO_UNIT
+    if joined := re.fullmatch(r".+[_/ ](ms|[un]s)|.+/\s*(min|h|M)", title):
+        return as_unit(joined[1] or joined[2], of_time) or NO_UNIT
+    if re.fullmatch(r"min|h|M|[munp][mVAgLl]", last):
+        warn(
+            f"the values under {quote(title)} are read as they are; if {quote(last)} is their unit, put it in "
+            "brackets, as in 'Ca (uM)'"
+        )
+    return NO_UNIT
+
+
+def _unit_that_starts(words: list[str], title: str) -> Quantity | None:
+    if len(words) > 1 and words[0] != "per" and re.fullmatch(rf"{_TIME_UNIT}|[mund]?[lL]", words[1]):
+        raise InputError(f"the title {quote(title)} does not say what divides what; write it like 'flux (uM/s)'")
+    return next((unit for end in range(len(words), 0, -1) if (unit := as_unit(" ".join(words[:end]), False))), None)

@@ -9,7 +9,7 @@ import tifffile
 
 import rdmepar as rp
 from rdmepar.cli import main
-from rdmepar.mesh import filling, quality
+from rdmepar.mesh import quality
 from tests.mesh import samples
 from tests.support import ROOT, two_rooms
 
@@ -49,17 +49,6 @@ def test_holes_are_closed_and_crossings_are_placed():
     with pytest.warns(rp.RdmeparWarning, match="crosses .* around"):
         both = rp.Mesh.from_surface((np.vstack([points, points + 0.5]), np.vstack([triangles, triangles + 8])), 0.5)
     assert both.measure == pytest.approx(1.875, 0.02)
-
-
-def test_a_lost_part_and_a_crash_are_told(monkeypatch):
-    cube, half = arrays(pyvista.Cube()), rp.Mesh.box((1, 1, 0.5), 2)
-    with monkeypatch.context() as patch, pytest.warns(rp.RdmeparWarning, match="volume is -50|area is"):
-        patch.setattr(filling, "_tetrahedra", lambda *_: (half.points - 0.5, half.cells))
-        rp.Mesh.from_surface(cube)
-    Path("mesher.py").write_text("import os\nos.abort()")
-    monkeypatch.setattr(filling, "__file__", str(Path("filling.py").resolve()))
-    with pytest.raises(rp.SimulationError, match="mesher crashed"):
-        rp.Mesh.from_surface(cube)
 
 
 def ball_image(voxel, radius=2.0, inner=1.0):

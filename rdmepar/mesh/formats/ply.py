@@ -11,10 +11,8 @@ from rdmepar.mesh.formats import through_meshio
 from rdmepar.mesh.formats.surfaces import add_polygons
 from rdmepar.mesh.raw import RawMesh
 
-_CORNERS = (
-    "vertex_indices",
-    "vertex_index",
-)  # the format's own description has the second, and most programs the first
+# The format's own description has the second, and most programs the first.
+_CORNERS = ("vertex_indices", "vertex_index")
 
 
 def read(path: Path) -> RawMesh:
@@ -32,6 +30,8 @@ def read(path: Path) -> RawMesh:
         header, end, body = data.partition(b"end_header")
         # Comments may be in any language, and blank lines anywhere in text.
         header = re.sub(rb"(?m)^(?:(?:comment|obj_info)\b.*|[ \t\r]*)\n", b"", header)
+        if re.search(rb"(?m)^property .*\bu?int64\b", header):  # not in the format, but meshio writes it
+            return through_meshio.read(path)
         whole.write_bytes(header + end + (re.sub(rb"\n\s*\n", b"\n", body) if b"format ascii" in header else body))
         elements = {element.name: element.data for element in plyfile.PlyData.read(whole, mmap=False)}
     raw = RawMesh(np.column_stack([elements["vertex"][axis] for axis in "xyz"]))

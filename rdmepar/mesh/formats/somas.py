@@ -8,9 +8,10 @@ from scipy.special import hyp2f1
 
 _SAME_PLACE = 0.01  # of the radius
 _ROUND = 0.85  # an outline's width over its length, from which on it is taken for a circle
-_THIN_LINE = 0.3  # the radius of an outline's samples, over its half-width; cones are thicker
+_THIN_LINE = 0.5  # the radius of an outline's samples, over its half-width; cones are thicker
 _SOLID = 0.25  # the depth of a stack of outlines, over its width
-_WIDEST_GAP = np.pi * 2 / 3  # between the samples of an outline, as seen from its middle
+_ZIGZAG = 12  # in half-depths; an outline that rises and falls three times has up to this
+_WIDEST_GAP = np.pi * 3 / 4  # between the samples of an outline, as seen from its middle
 
 
 class Body(NamedTuple):
@@ -25,12 +26,15 @@ def body_of(places: np.ndarray, radii: np.ndarray) -> Body | None:
     distances = np.linalg.norm(places - places.mean(axis=0), axis=1)
     if distances.max() <= _SAME_PLACE * radii.max():
         return Body(float(radii.max()))
-    if len(radii) == 3:  # as NeuroMorpho has it: the centre, and two poles
-        radius = radii[0] if np.allclose(radii, radii[0], 0.02) else radii[distances.argmin()]
-        poles = np.delete(radii, distances.argmin())
-        has_poles = np.allclose(np.sort(distances), [0, radius, radius], 0, 0.1 * radius)
-        return Body(float(radius)) if has_poles and (np.allclose(poles, radius, 0.02) or not poles.any()) else None
-    return _within_outlines(places, radii) if len(radii) > 3 else None
+    if len(radii) < 3:
+        return None
+    # NeuroMorpho writes the centre and two poles; some write four or six.
+    radius = radii[0] if np.allclose(radii, radii[0], 0.02) else radii[distances.argmin()]
+    poles = np.delete(radii, distances.argmin())
+    has_poles = np.allclose(np.sort(distances), [0, *[radius] * len(poles)], 0, 0.1 * radius)
+    if has_poles and (np.allclose(poles, radius, 0.02) or not poles.any()):
+        return Body(float(radius))
+    return _within_outlines(places, radii)
 
 
 def _within_outlines(places: np.ndarray, radii: np.ndarray) -> Body | None:
@@ -42,10 +46,12 @@ def _within_outlines(places: np.ndarray, radii: np.ndarray) -> Body | None:
         return None
     scaled = along_axes[:, :2] / [length, width]
     is_on_rim = np.linalg.norm(scaled, axis=1) > 0.2  # the first sample may be the centre
-    angles = np.sort(np.arctan2(*scaled[is_on_rim].T))
+    angles = np.arctan2(*scaled[is_on_rim].T)
+    angles, heights = np.sort(angles), along_axes[is_on_rim, 2][np.argsort(angles)]
     if np.diff(angles, append=angles[0] + 2 * np.pi).max() > _WIDEST_GAP:
         return None
-    if depth > _SOLID * width:
+    # Once round the middle, a warped outline climbs a little, and a stack zigzags between its outlines.
+    if depth > _SOLID * width and np.abs(np.diff(heights)).sum() > _ZIGZAG * depth:
         hull = ConvexHull(places)
         return _with_area(hull.volume, hull.area)
     if width > _ROUND * length:

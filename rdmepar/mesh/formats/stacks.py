@@ -21,7 +21,6 @@ _LARGEST_PLAIN_PIXEL = 10.0  # um; a larger one is a printer's, such as the 72 d
 _WHITE_IS_ZERO = 0  # a PhotometricInterpretation
 _LOSSY = (6, 7, 34892)  # the compressions that are JPEG
 _FEWEST_SLICES_AS_CHANNELS = 4
-_WHITE = 0xFFFFFF
 
 
 class Stack(NamedTuple):
@@ -33,7 +32,8 @@ class Stack(NamedTuple):
 class Choice(NamedTuple):
     time: int | None
     channel: int | None
-    has_depth: bool  # whether the user gave three sides of a voxel
+    has_voxel: bool  # whether the user gave its size
+    has_depth: bool  # whether that was as three sides
 
 
 def read(path: Path, choice: Choice) -> Stack:
@@ -41,8 +41,12 @@ def read(path: Path, choice: Choice) -> Stack:
     if path.suffix.lower() in (".jpg", ".jpeg"):
         raise InputError("JPEG blurs the labels; save the segmented image as TIFF or PNG")
     is_picture = path.suffix.lower() in PICTURE_SUFFIXES
+    colours: dict[int, str] = {}
     try:
-        image, axes, sides = _read_picture(path) if is_picture else _read_tiff(path, choice)
+        if is_picture:
+            image, axes, sides, colours = _read_picture(path)
+        else:
+            image, axes, sides = _read_tiff(path, choice)
     except InputError:
         raise
     except Exception as error:  # a damaged file can trip a reader anywhere
@@ -53,7 +57,6 @@ def read(path: Path, choice: Choice) -> Stack:
         raise InputError(f"this is not a whole {kind} that can be read ({str(error)[:100]}); {mend}") from None
     image, axes = _chosen(image, axes, "T", "time", choice.time)
     image, axes = _chosen(image, axes, "C" if "C" in axes or choice.channel is None else "S", "channel", choice.channel)
-    colours: dict[int, str] = {}
     if "S" in axes:
         image, colours = _labels_of_colours(np.moveaxis(image, axes.index("S"), -1))
         axes = axes.replace("S", "")
@@ -73,8 +76,8 @@ def _chosen(image: np.ndarray, axes: str, axis: str, option: str, index: int | N
     parts = np.moveaxis(image, axes.index(axis), 0)
     if index is None and np.any(parts != parts[0]):
         raise InputError(
-            f"it has {count} {'times' if axis == 'T' else 'channels'}; choose one with {option}= (--{option}), from 0 to "
-            f"{count - 1}. If they are slices, say so in Fiji, under Image > Properties"
+            f"it has {count} {'times' if axis == 'T' else 'channels'}; choose one with {option}= (--{option}), "
+            f"from 0 to {count - 1}. If they are slices, say so in Fiji, under Image > Properties"
         )
     return parts[index or 0], axes.replace(axis, "")
 
@@ -83,28 +86,49 @@ def _labels_of_colours(samples: np.ndarray) -> tuple[np.ndarray, dict[int, str]]
     """Black, and what is transparent, is outside. Greys are their own labels; other colours are numbered from 1."""
     has_alpha = samples.shape[-1] in (2, 4)
     if has_alpha:
-        samples = samples[..., :-1] * (samples[..., -1:] > 0)
+        is_opaque = samples[..., -1] > 0
+        samples = samples[..., :-1] * is_opaque[..., None]
+        if not samples.any() and not is_opaque.all():  # a black shape on a clear ground
+            return is_opaque, {}
+    if samples.dtype == np.uint8 and samples.any(axis=-1).all():
+        is_white = (samples == 255).all(axis=-1)
+        if is_white.any() and not is_white.all():
+            warn("the picture has no black, so its white is taken to be outside")
+            samples = samples * ~is_white[..., None]
     if np.all(samples == samples[..., :1]):
         return samples[..., 0], {}
     if samples.shape[-1] != 3 or samples.dtype != np.uint8:
         raise InputError(f"it has {samples.shape[-1]} values to a pixel; choose one with channel= (--channel)")
     codes = samples.astype(np.int64) @ [2**16, 2**8, 1]
-    if codes.min() > 0 and codes.max() == _WHITE:
-        warn("the picture has no black, so its white is taken to be outside")
-        codes[codes == _WHITE] = 0
     present = np.union1d(codes, [0])
     return np.searchsorted(present, codes), {label: f"#{code:06x}" for label, code in enumerate(present) if label}
 
 
-def _read_picture(path: Path) -> tuple[np.ndarray, str, list[float | None]]:
+def _read_picture(path: Path) -> tuple[np.ndarray, str, list[float | None], dict[int, str]]:
+    """And the colours of its labels, if it has a palette."""
     with require("PIL.Image", "mesher").open(path) as picture:
-        frames = []
-        for index in range(getattr(picture, "n_frames", 1)):
+        frames, count = [], getattr(picture, "n_frames", 1)
+        colours = _colours_of_indices(picture) if picture.mode == "P" and count == 1 else {}
+        for index in range(count):
             picture.seek(index)
             is_plain = picture.mode in ("1", "L", "I", "I;16", "I;16B") and "transparency" not in picture.info
-            frames.append(np.array(picture if is_plain else picture.convert("RGBA")))
+            frames.append(np.array(picture if is_plain or colours else picture.convert("RGBA")))
         pixel = [25_400 / dots if dots else None for dots in picture.info.get("dpi", (0, 0))]
-    return np.array(frames), "TYXS"[: frames[0].ndim + 1], [*map(_if_microscopic, pixel), None]
+    return np.array(frames), "TYXS"[: frames[0].ndim + 1], [*map(_if_microscopic, pixel), None], colours
+
+
+def _colours_of_indices(picture: Any) -> dict[int, str]:
+    """A palette's indices are the labels, as in Fiji. Empty for a drawing, whose ground may have any index."""
+    indices, shown = np.array(picture), np.array(picture.convert("RGBA"))
+    is_clear = shown[..., 3] == 0
+    is_ground = is_clear | ~shown[..., :3].any(axis=-1) | (shown == 255).all(axis=-1)
+    is_rim = np.pad(np.zeros(np.maximum(np.array(indices.shape) - 2, 0), bool), 1, constant_values=True)
+    is_rim = is_rim[: len(indices), : indices.shape[1]]
+    if indices[is_clear].any() or (is_ground & (indices > 0))[is_rim].mean() > 0.5:
+        return {}
+    labels, first = np.unique(indices, return_index=True)
+    colours = shown.reshape(-1, 4)[first, :3]
+    return {int(label): "#" + bytes(colour).hex() for label, colour in zip(labels, colours, strict=True) if label}
 
 
 def _if_microscopic(side: float | None) -> float | None:
@@ -160,14 +184,21 @@ def _ends_early(file: Any) -> bool:
 
 
 def _axes_as_meant(file: Any, axes: str, shape: tuple[int, ...], choice: Choice) -> str:
-    """Told nothing of a stack's axes, tifffile calls its slices channels for ImageJ, or three or four of them colours."""
+    """Told nothing of a stack's axes, tifffile calls its slices channels, or three or four of them colours."""
     if len(axes) != 3 or choice.channel is not None:
         return axes
     is_unnamed = file.is_shaped and "axes" not in file.shaped_metadata[0]
     if is_unnamed and "S" in axes and (choice.has_depth or axes[0] == "S"):
         return "ZYX"
     is_grey = (file.imagej_metadata or {}).get("mode") == "grayscale"
-    if axes == "CYX" and is_grey and choice.has_depth and shape[0] >= _FEWEST_SLICES_AS_CHANNELS:
+    is_by_tifffile = file.pages[0].software.startswith("tifffile")
+    if axes != "CYX" or shape[0] < _FEWEST_SLICES_AS_CHANNELS or not (is_grey or (file.is_ome and is_by_tifffile)):
+        return axes
+    if choice.has_depth:
+        return "ZYX"
+    states_depth = "spacing" in (file.imagej_metadata or {}) or "PhysicalSizeZ=" in (file.ome_metadata or "")
+    if is_by_tifffile and (choice.has_voxel or states_depth):
+        warn(f"the {shape[0]} channels of the stack are taken to be its slices; if they are not, choose a channel=")
         return "ZYX"
     return axes
 
