@@ -149,7 +149,7 @@ class ImageParts:
         for part in np.flatnonzero(np.abs(errors) > np.where(voxels < _SMALL_PART, _SMALL_VOLUME_ERROR, _VOLUME_ERROR)):
             if part:
                 what = f"a part of label {self._label_of[part]} is {errors[part]:+.0%} off its volume"
-                yield Difference(what, self._thinnest_voxels(part))
+                yield Difference(what, self._thinnest_voxels(int(part)))
         for label in np.unique(self.labels[self._is_thin]):
             yield from self._in_thin_places(cells, int(label))
 

@@ -53,10 +53,11 @@ def narrowest_width(surface: Surface, reach: float) -> float:
     corners = surface.points[surface.triangles]
     normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
     normals /= np.linalg.norm(normals, axis=1, keepdims=True) + 1e-300
-    locator = vtkStaticCellLocator()
+    locator: Any = vtkStaticCellLocator()
     locator.SetDataSet(_polydata(surface))
     locator.BuildLocator()
-    share, part, hit, widths = reference(0.0), reference(0), reference(0), [reach] * 2
+    share: Any = reference(0.0)  # VTK's type hints know nothing of its references
+    part, hit, widths = reference(0), reference(0), [reach] * 2
     for triangle, sign in itertools.product(_evenly(np.arange(len(corners))), (-1, 1)):
         centre, ray = corners[triangle].mean(axis=0), sign * reach * normals[triangle]
         start, end = centre + 1e-3 * ray, centre + ray

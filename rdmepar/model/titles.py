@@ -11,7 +11,7 @@ _PLAIN = ("", "-", "1", "a.u.", "au", "a.u", "arb.", "arb", "arb. units", "norm.
 _SPELLINGS = {"secs": "s", "msec": "ms", "msecs": "ms", "usec": "us", "mins": "min", "hrs": "h", "millis": "ms"}
 _SPELLINGS |= {"d": "day", "sekunden": "s", "minuten": "min", "stunden": "h", "heures": "h", "horas": "h"}
 _PREFIXES = {"milli": "m", "micro": "u", "nano": "n", "pico": "p"}
-_OTHER_UNIT = r"[kmunpf]?[VAgLlSKNJW]|[munp][mF]|.C|\u00b0.*"  # of what a table cannot give a model
+_OTHER_UNIT = r"[kmunpf]?[VAgLlSKNJW]|[munp]F|(?i:[munp] ?M)|.C|\u00b0.*"  # of what a table cannot give a model
 _RATIO = r"(?i:[d\u0394]?[FR]/[FR]_?0?)|\d+/\d+"  # of fluorescence
 _TIME_UNIT = (
     r"(?i:[mun]?s|[mu]?secs?|(?:milli|micro|nano)?seconds?|millis|mins?|minutes?|h|hrs?|hours?|days?"

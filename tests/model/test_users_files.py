@@ -80,6 +80,7 @@ def test_a_point_for_thousands_beside_decimal_commas():
         ("Time unit: min\nt,c\n0,1\n", "names a unit"),
         ("t,Ca_umol_L\n0,1\n", "what divides what"),
         ("t\tn\n0\t950\n1\t1.200\n", "thousands"),
+        ("T (MS),CA (UM)\n0,1\n", "cannot read the unit 'UM'"),
         ("t,A,B\n0,1,2\n", "column=, one of .'A', 'B'."),
         ("t;n\n0;800\n1;1.200\n", "thousands"),
     ],

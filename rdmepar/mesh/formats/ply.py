@@ -32,6 +32,9 @@ def read(path: Path) -> RawMesh:
         header = re.sub(rb"(?m)^(?:(?:comment|obj_info)\b.*|[ \t\r]*)\n", b"", header)
         if re.search(rb"(?m)^property .*\bu?int64\b", header):  # not in the format, but meshio writes it
             return through_meshio.read(path)
+        header = re.sub(rb"[ \t]+(?=\r?\n)", b"", header)
+        if b"format ascii" in header:
+            body = body.lstrip(b" \t")
         whole.write_bytes(header + end + (re.sub(rb"\n\s*\n", b"\n", body) if b"format ascii" in header else body))
         elements = {element.name: element.data for element in plyfile.PlyData.read(whole, mmap=False)}
     raw = RawMesh(np.column_stack([elements["vertex"][axis] for axis in "xyz"]))
