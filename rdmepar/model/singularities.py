@@ -14,6 +14,7 @@ from rdmepar.model import tree
 from rdmepar.model.tree import Node
 
 _OFFSETS = (1e-6, 1e-4, 2e-3)  # of the scale, for a zero of order 1, 2 and 3; rounding then leaves seven digits or more
+_TINY_OFFSET = 1e-30  # from 0, where a formula shows no scale and loses no digits
 _ROUNDINGS = 1e-10  # of the value itself: the least offset that survives rounding
 _VANISHED = 1e-3  # a denominator at its zero, over that at the offset
 _GROWTH = 1.01  # from twice the offset to the offset; a pole doubles, and a logarithm grows by 5%
@@ -50,6 +51,10 @@ def _denominator(node: Node) -> Node | None:
     if node.op == "^" and node.args[1].op == "number" and node.args[1].value < 0:
         return node.args[0]
     return None
+
+
+def _may_cancel(node: Node) -> bool:
+    return any(part.op == "-" or (part.op == "number" and part.value < 0) for part in node.walk())
 
 
 class _Limits:
@@ -123,7 +128,10 @@ class _Limits:
                     yield zero._replace(order=1 + (growth > 2**1.5) + (growth > 2**2.5))
 
     def _vanishes(self, denominator: Node, zero: Zero, offset: float) -> bool:
-        return abs(self._at(denominator, zero, 0.0)) < _VANISHED * abs(self._at(denominator, zero, offset))
+        rest = abs(self._at(denominator, zero, 0.0))
+        if rest and not self._value(zero.place):
+            return False  # Rounding leaves nothing at 0, so this is a constant that is small in the user's units.
+        return rest < _VANISHED * abs(self._at(denominator, zero, offset))
 
     def _still_vanishes(self, node: Node, zero: Zero) -> bool:
         """Mending another zero may have mended this one too."""
@@ -156,6 +164,8 @@ class _Limits:
         place = abs(self._value(zero.place))
         parts = self._linear_parts(node, zero.variable)
         slopes = [abs(self._value(slope)) for slope, _, is_scaled in parts if is_scaled]
+        if not place and not slopes and not zero.variable.leaves("time") and not _may_cancel(node):
+            return _TINY_OFFSET
         steepest = max((slope for slope in slopes if 0 < slope < math.inf), default=1 / (place or 1.0))
         return max(_OFFSETS[zero.order - 1] / steepest, _ROUNDINGS * place)
 
