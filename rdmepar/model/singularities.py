@@ -86,9 +86,32 @@ class _Limits:
         for zero in [*(zero for _, found in parts for zero in found), *self._zeros_of(node)]:
             if not self._has_a_limit(node, zero):
                 poles.append(zero)
-            elif self._still_vanishes(node, zero) and not self._is_a_coincidence(node, zero):
+            elif self._is_to_be_mended(node, zero):
                 node = node if self._has_loose_bounds(node, zero) else self._in_two_branches(node, zero)
         return node, poles
+
+    def _is_to_be_mended(self, node: Node, zero: Zero) -> bool:
+        if not self._still_vanishes(node, zero):
+            return False
+        if self._is_fixed(zero.variable):
+            distance = abs(self._value(zero.variable) - self._value(zero.place))
+            if distance >= self._offset(node, zero) or (distance and not self._scaled_slopes(node, zero)):
+                return False
+        if zero.variable.op == "name" and not self._scaled_slopes(node, zero) and not self._is_plain_zero(node, zero):
+            return False
+        return not self._is_a_coincidence(node, zero)
+
+    def _is_plain_zero(self, node: Node, zero: Zero) -> bool:
+        """Where a formula shows no scale, an offset may be large in the user's units. These are the safe cases."""
+        if any(name not in self._parameters for name in zero.place.leaves("name")):
+            return False
+        if not self._value(zero.place) and _may_cancel(node) and not self._is_fixed(zero.variable):
+            return False
+        return math.isnan(self._at(node, zero, 0.0))
+
+    def _scaled_slopes(self, node: Node, zero: Zero) -> list[float]:
+        parts = self._linear_parts(node, zero.variable)
+        return [abs(self._value(slope)) for slope, _, is_scaled in parts if is_scaled]
 
     def _variables(self, node: Node) -> dict[int, Node]:
         """Functions of the time come before the time that they are made of."""
@@ -162,8 +185,7 @@ class _Limits:
 
     def _offset(self, node: Node, zero: Zero) -> float:
         place = abs(self._value(zero.place))
-        parts = self._linear_parts(node, zero.variable)
-        slopes = [abs(self._value(slope)) for slope, _, is_scaled in parts if is_scaled]
+        slopes = self._scaled_slopes(node, zero)
         if not place and not slopes and not zero.variable.leaves("time") and not _may_cancel(node):
             return _TINY_OFFSET
         steepest = max((slope for slope in slopes if 0 < slope < math.inf), default=1 / (place or 1.0))
