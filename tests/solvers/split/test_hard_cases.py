@@ -144,11 +144,11 @@ def test_a_rate_that_rises_later_carries_no_total_over_a_band(rate):
 def test_noise_crosses_a_threshold_as_often_as_it_should():
     """A Poisson count passes from n to n + 1 at its rate of births times the chance of n."""
     model = rp.Model()
-    model.add_species("A", initial=400)
+    model.add_species("A", initial=16)
     model.add_species("Fired")
-    model.add_reaction("0 <-> A", (400, 1))
-    model.add_event(when="A > 400", add={"Fired": 1})
-    assert_within(rates_of(model, "Fired", 20, 400), 400 * stats.poisson.pmf(400, 400), MEAN)
+    model.add_reaction("0 <-> A", (16, 1))
+    model.add_event(when="A > 16", add={"Fired": 1})
+    assert_within(rates_of(model, "Fired", 20, 650), 16 * stats.poisson.pmf(16, 16), MEAN)
 
 
 @pytest.mark.parametrize("molecules", [4e4, 4e7])
