@@ -34,7 +34,6 @@ wheel: .venv/installed-dev
 validate: .venv/installed-dev
 	$(BIN)/python -m validation.analytic
 	$(BIN)/python -m validation.diffusion
-	$(BIN)/python -m validation.random_models
 	$(BIN)/python -m validation.split
 	$(BIN)/python -m validation.hard_models
 	$(BIN)/python -m validation.resolution
@@ -45,6 +44,7 @@ validate: .venv/installed-dev
 	$(BIN)/python -m validation.paper
 	$(if $(wildcard $(DSMTS)),$(BIN)/python -m validation.dsmts $(DSMTS),@echo "no DSMTS cases at $(DSMTS): skipped")
 	$(if $(wildcard $(BIOMODELS)),$(BIN)/pip install --quiet libroadrunner && $(BIN)/python -m validation.biomodels $(BIOMODELS),@echo "no BioModels at $(BIOMODELS): skipped")
+	$(BIN)/python -m validation.random_models
 
 fuzz: .venv/installed-dev
 	$(BIN)/python -m validation.fuzz 180

@@ -1,4 +1,4 @@
-"""Two ways to one answer, on random models. `make validate` goes on to a thousand."""
+"""Two ways to one answer, on random models. `make validate` goes on to a hundred."""
 
 import pytest
 

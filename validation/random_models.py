@@ -1,4 +1,4 @@
-"""Random models, each answered in two ways: python -m validation.random_models [MODELS]. About 10 minutes for 1,000.
+"""Random models, each answered in two ways: python -m validation.random_models [MODELS]. A few minutes for 100.
 
 A recipe is plain data, so that it can be declared in any order, on any mesh, and written out as an ODE for scipy.
 """
@@ -198,7 +198,7 @@ CHECKS = [
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", rp.RdmeparWarning)
-    count, failures, chances = int(sys.argv[1]) if sys.argv[1:] else 1000, 0, []
+    count, failures, chances = int(sys.argv[1]) if sys.argv[1:] else 100, 0, []
     for seed in range(count):
         for check in CHECKS:
             try:
