@@ -10,15 +10,15 @@ if TYPE_CHECKING:
     from rdmepar.batch.ensemble import ensemble
     from rdmepar.batch.runs import Ensemble, load_ensemble
     from rdmepar.loading import load_result, read_model
+    from rdmepar.mesh.io.reading import read_mesh
     from rdmepar.mesh.mesh import Mesh
-    from rdmepar.mesh.reading import read_mesh
     from rdmepar.mesh.region import Region
     from rdmepar.methods.parareal.convergence import Convergence
     from rdmepar.methods.parareal.method import Parareal
     from rdmepar.methods.pde import Pde
     from rdmepar.methods.split import Split
+    from rdmepar.model.io.sbml import read_sbml
     from rdmepar.model.model import Model
-    from rdmepar.model.sbml import read_sbml
     from rdmepar.results.result import Result
     from rdmepar.simulation import simulate
 
@@ -60,9 +60,9 @@ _HOMES = {
     "ensemble": "batch.ensemble",
     "load_ensemble": "batch.runs",
     "load_result": "loading",
-    "read_mesh": "mesh.reading",
+    "read_mesh": "mesh.io.reading",
     "read_model": "loading",
-    "read_sbml": "model.sbml",
+    "read_sbml": "model.io.sbml",
     "simulate": "simulation",
 }
 

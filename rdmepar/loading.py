@@ -3,8 +3,8 @@
 from rdmepar import methods
 from rdmepar.errors import check_choice, located
 from rdmepar.files import PathLike, as_path
+from rdmepar.model.io.toml_file import model_of, open_document
 from rdmepar.model.model import Model
-from rdmepar.model.toml_file import model_of, open_document
 from rdmepar.results.io.reading import read_parts
 from rdmepar.results.result import Result
 

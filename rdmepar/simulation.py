@@ -10,7 +10,7 @@ from rdmepar import methods, units
 from rdmepar.errors import ConvergenceWarning, InputError, warn
 from rdmepar.files import PathLike, as_path, check_writable, remove_leftovers
 from rdmepar.loading import load_result
-from rdmepar.mesh import quality
+from rdmepar.mesh.discretise import quality
 from rdmepar.methods.interface import Method
 from rdmepar.model.model import Model
 from rdmepar.progress import Progress, shown
@@ -24,8 +24,8 @@ from rdmepar.run.diagnostics import check_work, diagnostics, warn_if_stored_by_o
 from rdmepar.run.job import Job, check_memory, check_seed, check_times, prepare
 from rdmepar.run.monitor import Ending, Monitor
 from rdmepar.run.start import earlier_run, given_once
-from rdmepar.solvers.conditions import events_held
 from rdmepar.solvers.trajectory import settled_time
+from rdmepar.system.firing.conditions import events_held
 from rdmepar.system.pools import make_pools, named_sides
 
 

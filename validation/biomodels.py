@@ -17,8 +17,8 @@ import multiprocess
 import numpy as np
 
 import rdmepar as rp
-from rdmepar.model.sbml.document import load
-from rdmepar.model.sbml.scales import Scales
+from rdmepar.model.io.sbml.document import load
+from rdmepar.model.io.sbml.scales import Scales
 
 END, BOUND, SECONDS = 10, 0.01, 120
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 import rdmepar as rp
-from rdmepar.mesh import quality
+from rdmepar.mesh.discretise import quality
 from validation.shapes import gmsh_file
 
 SHAPES = {

@@ -11,7 +11,7 @@ from contextlib import chdir, suppress
 from pathlib import Path
 
 import rdmepar as rp
-from rdmepar.system.build import build_system
+from rdmepar.system.compiler.build import build_system
 from tests.mesh import samples
 from tests.model import test_sbml, test_toml
 from tests.support import BINDING_TOML

@@ -6,7 +6,7 @@ import numpy as np
 import pyvista
 
 import rdmepar as rp
-from rdmepar.mesh import quality
+from rdmepar.mesh.discretise import quality
 
 
 def spine():

@@ -16,7 +16,7 @@ from rdmepar.batch.remaking import FromSeed, pair_up
 from rdmepar.batch.runs import DONE, FAILED, INDEX, NOT_CONVERGED, Ensemble, Fetcher, FromFolder, Moments, Run
 from rdmepar.errors import ConvergenceWarning, InputError, SimulationError, located, warn
 from rdmepar.files import PathLike, as_path
-from rdmepar.mesh import quality
+from rdmepar.mesh.discretise import quality
 from rdmepar.mesh.mesh import Mesh
 from rdmepar.methods.interface import Method
 from rdmepar.model.model import Model

@@ -6,10 +6,10 @@ from pathlib import Path
 from rdmepar.errors import InputError, warn
 from rdmepar.files import as_path
 from rdmepar.loading import load_result
-from rdmepar.mesh import quality
-from rdmepar.mesh.formats import stacks
+from rdmepar.mesh.discretise import quality
+from rdmepar.mesh.io.formats import stacks
+from rdmepar.mesh.io.reading import read_mesh
 from rdmepar.mesh.mesh import Mesh
-from rdmepar.mesh.reading import read_mesh
 
 
 def mesh(arguments: Namespace) -> None:

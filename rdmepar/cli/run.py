@@ -13,8 +13,8 @@ from rdmepar.errors import InputError, located, quote, warn
 from rdmepar.files import as_path
 from rdmepar.loading import load_result
 from rdmepar.methods.interface import Method
-from rdmepar.model.toml_file import RUN_KEYS, SBML_SUFFIXES, model_of, open_document
-from rdmepar.model.toml_tables import Table
+from rdmepar.model.io.toml_file import RUN_KEYS, SBML_SUFFIXES, model_of, open_document
+from rdmepar.model.io.toml_tables import Table
 from rdmepar.progress import shown
 from rdmepar.run.job import check_seed, check_times
 from rdmepar.simulation import simulate

@@ -1,4 +1,4 @@
-"""Walker's alias method: one of many outcomes from one random word, with one memory access."""
+"""Walker's alias method: one of many outcomes from one random bits, with one memory access."""
 
 from typing import Any, NamedTuple
 
@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from numba import uint64
 
 from rdmepar.kernels.intrinsics import multiply_wide
-from rdmepar.kernels.jit import kernel, step
+from rdmepar.kernels.jit import inlined, kernel
 from rdmepar.kernels.memory import aligned
 
 ENTRY = np.dtype([("threshold", np.uint64), ("own", np.int32), ("alias", np.int32)])
@@ -21,58 +21,66 @@ class JumpTable(NamedTuple):
     first_rows: np.ndarray  # for each pool, the row of subvolume 0
 
 
-@step
-def entry_for(row: int, length: int, word: int) -> int:
-    return uint64(row) + multiply_wide(word, uint64(length))[0]
+@inlined
+def entry_for(row: int, length: int, bits: int) -> int:
+    return uint64(row) + multiply_wide(bits, uint64(length))[0]
 
 
-@step
+@inlined
 def outcome(entry: Any, remainder: int) -> int:
-    own, alias = entry.own, entry.alias
+    own = entry.own
+    alias = entry.alias
     return own if remainder < entry.threshold else alias
 
 
-@step
-def draw(entries: np.ndarray, row: int, length: int, word: int) -> int:
-    column, remainder = multiply_wide(word, uint64(length))
+@inlined
+def draw(entries: np.ndarray, row: int, length: int, bits: int) -> int:
+    column, remainder = multiply_wide(bits, uint64(length))
     return outcome(entries[uint64(row) + column], remainder)
 
 
-@step
+@inlined
 def row_of(jumps: JumpTable, v: int, pool: int) -> tuple[int, int]:
     """Where the row starts, and its length."""
     row = jumps.first_rows[pool] + uint64(v)
     return jumps.starts[row], jumps.starts[row + uint64(1)] - jumps.starts[row]
 
 
-@step
-def destination(jumps: JumpTable, v: int, pool: int, word: int) -> int:
+@inlined
+def destination(jumps: JumpTable, v: int, pool: int, bits: int) -> int:
     start, length = row_of(jumps, v, pool)
-    return uint64(np.int64(v) + draw(jumps.entries, start, length, word))
+    return uint64(np.int64(v) + draw(jumps.entries, start, length, bits))
 
 
 @kernel
 def _fill(entries: np.ndarray, starts: np.ndarray, chances: np.ndarray, stack: np.ndarray) -> None:
     for row in range(len(starts) - 1):
-        start, end = starts[row], starts[row + 1]
+        start = starts[row]
+        end = starts[row + 1]
         total = 0.0
         for i in range(start, end):
             total += chances[i]
-        small, large = start, end  # two stacks that grow towards each other
+        # Two stacks that grow towards each other.
+        small = start
+        large = end
         for i in range(start, end):
             chances[i] *= (end - start) / total
             if chances[i] < 1:
-                stack[small], small = i, small + 1
+                stack[small] = i
+                small = small + 1
             else:
                 large -= 1
                 stack[large] = i
         while small > start and large < end:
-            poor, rich = stack[small - 1], stack[large]
-            entries[poor].threshold, entries[poor].alias = uint64(chances[poor] * 2.0**64), entries[rich].own
+            poor = stack[small - 1]
+            rich = stack[large]
+            entries[poor].threshold = uint64(chances[poor] * 2.0**64)
+            entries[poor].alias = entries[rich].own
             chances[rich] -= 1 - chances[poor]
             if chances[rich] < 1:
                 chances[rich] = max(chances[rich], 0.0)
-                stack[small - 1], large = rich, large + 1
+                stack[small - 1] = rich
+                large = large + 1
             else:
                 small -= 1
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numba import int64, uint64
 
-from rdmepar.kernels.jit import step, subroutine
+from rdmepar.kernels.jit import inlined, subroutine
 
 POINT = np.dtype(
     [
@@ -18,23 +18,23 @@ POINT = np.dtype(
 Point = tuple[float, int, int]
 
 
-@step
+@inlined
 def write(point: Any, new: Point) -> None:
     point.time, point.label, point.mark = new
     point.target = -1
 
 
-@step
+@inlined
 def read(point: Any) -> Point:
     return point.time, point.label, point.mark
 
 
-@step
+@inlined
 def precedes(time: float, label: int, other_time: float, other_label: int) -> bool:
     return time < other_time or (time == other_time and label < other_label)
 
 
-@step
+@inlined
 def comes_first(point: Any, other: Any) -> bool:
     """As `precedes`, with no branch."""
     return (point.time < other.time) | ((point.time == other.time) & (point.label < other.label))
@@ -43,7 +43,9 @@ def comes_first(point: Any, other: Any) -> bool:
 @subroutine
 def heap_push(heap: np.ndarray, cursor: Any, new: Point) -> None:
     """A full heap is marked by a size past its length. The solver then starts again from its counts, with more room."""
-    place, time, label = int64(cursor.heap_size), new[0], new[1]
+    place = int64(cursor.heap_size)
+    time = new[0]
+    label = new[1]
     cursor.heap_size += uint64(1)
     if place >= len(heap):
         return
@@ -56,7 +58,8 @@ def heap_push(heap: np.ndarray, cursor: Any, new: Point) -> None:
 @subroutine
 def heap_pop(heap: np.ndarray, cursor: Any) -> None:
     cursor.heap_size -= uint64(1)
-    size, place = cursor.heap_size, uint64(0)
+    size = cursor.heap_size
+    place = uint64(0)
     last = heap[size]
     while uint64(2) * place + uint64(1) < size:
         child = uint64(2) * place + uint64(1)

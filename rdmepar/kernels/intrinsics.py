@@ -8,7 +8,9 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 KEYS = 32
-_I32, _I64, _I128 = ir.IntType(32), ir.IntType(64), ir.IntType(128)
+_I32 = ir.IntType(32)
+_I64 = ir.IntType(64)
+_I128 = ir.IntType(128)
 
 
 def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any) -> Any:
@@ -128,7 +130,7 @@ def ones_in(typing: Any, bits: Any) -> Any:
 
 
 @intrinsic
-def half_word(typing: Any, key: Any, counter: Any) -> Any:
+def hash32(typing: Any, key: Any, counter: Any) -> Any:
     """32 random bits: a multiply-xorshift hash that takes in the key by halves. numba would widen its lanes."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:

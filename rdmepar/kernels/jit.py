@@ -62,7 +62,7 @@ class _PartCompiler(compiler.Compiler):
 _PART_OPTIONS = _OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": _PartCompiler}
 
 
-def step(function: Callable[..., Any]) -> Any:
+def inlined(function: Callable[..., Any]) -> Any:
     """A named step of a kernel, inlined wherever it is called."""
     return numba.njit(forceinline=True, **_PART_OPTIONS)(function)
 
@@ -106,7 +106,8 @@ def _imports(module: str) -> list[str]:
 
 
 def _sources_behind(module: str) -> list[str]:
-    seen, waiting = set(), [module]
+    seen = set()
+    waiting = [module]
     while waiting:
         name = waiting.pop()
         if name not in seen:
@@ -130,7 +131,8 @@ class _DiskCache(caching.NullCache):
             stored = self._path(sig, target_context.codegen()).read_bytes()
         except OSError:
             return None
-        checksum, payload = stored[:32], stored[32:]
+        checksum = stored[:32]
+        payload = stored[32:]
         if hashlib.sha256(payload).digest() != checksum:
             return None
         target_context.refresh()

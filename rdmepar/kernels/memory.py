@@ -5,7 +5,8 @@ from contextlib import suppress
 
 import numpy as np
 
-_CACHE_LINE, _HUGE_PAGE = 64, 2**21
+_CACHE_LINE = 64
+_HUGE_PAGE = 2**21
 
 
 def aligned(count: int, dtype: np.dtype) -> np.ndarray:
@@ -15,8 +16,10 @@ def aligned(count: int, dtype: np.dtype) -> np.ndarray:
         pages = mmap.mmap(-1, size + 2 * _HUGE_PAGE, mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
         with suppress(OSError):  # a kernel without them
             pages.madvise(mmap.MADV_HUGEPAGE)
-        spare, boundary = np.frombuffer(pages, np.uint8), _HUGE_PAGE
+        spare = np.frombuffer(pages, np.uint8)
+        boundary = _HUGE_PAGE
     else:
-        spare, boundary = np.zeros(size + _CACHE_LINE, np.uint8), _CACHE_LINE
+        spare = np.zeros(size + _CACHE_LINE, np.uint8)
+        boundary = _CACHE_LINE
     start = -spare.ctypes.data % boundary
     return spare[start : start + size].view(dtype)

@@ -8,7 +8,8 @@ from numba import types
 from numba.extending import intrinsic, models, overload, register_model
 
 Quad = Any
-_VECTOR, _I32 = ir.VectorType(ir.DoubleType(), 4), ir.IntType(32)
+_VECTOR = ir.VectorType(ir.DoubleType(), 4)
+_I32 = ir.IntType(32)
 
 
 class _QuadType(types.Type):

@@ -11,7 +11,7 @@ import numpy as np
 from numba import float64, int64, uint64
 
 from rdmepar.kernels.intrinsics import bits_of_float, float_from_bits, multiply_wide
-from rdmepar.kernels.jit import kernel, step
+from rdmepar.kernels.jit import inlined, kernel
 
 State = tuple[int, int, int, int]
 _MULTIPLIER = np.uint64(0xD2B74407B1CE6E93)
@@ -20,47 +20,50 @@ _BITS_OF_ROOT_HALF = np.uint64(0x3FE6A09E667F3BCD)
 _LOG_2 = 0.6931471805599453
 
 
-@step
+@inlined
 def philox(key: int, a: int, b: int) -> tuple[int, int]:
     """128 random bits for the counter (a, b)."""
-    x, y = uint64(a), uint64(b)
+    x = uint64(a)
+    y = uint64(b)
     for _ in range(10):
         high, low = multiply_wide(_MULTIPLIER, x)
-        x, y, key = high ^ (y ^ key), low, key + _KEY_STEP
+        x = high ^ (y ^ key)
+        y = low
+        key = key + _KEY_STEP
     return x, y
 
 
-@step
-def rotate(word: int, places: int) -> int:
-    return (word << uint64(places & 63)) | (word >> uint64(-places & 63))
+@inlined
+def rotate(bits: int, places: int) -> int:
+    return (bits << uint64(places & 63)) | (bits >> uint64(-places & 63))
 
 
-@step
+@inlined
 def xoshiro(state: State) -> tuple[int, State]:
-    """A word, and the next state."""
+    """A bits, and the next state."""
     a, b, c, d = state
-    word = rotate(a + d, 23) + a
+    bits = rotate(a + d, 23) + a
     c ^= a
     d ^= b
-    return word, (a ^ d, b ^ c, c ^ (b << uint64(17)), rotate(d, 45))
+    return bits, (a ^ d, b ^ c, c ^ (b << uint64(17)), rotate(d, 45))
 
 
-@step
+@inlined
 def state_of(states: np.ndarray, lane: int) -> State:
     """Of one of the generators in `states`, whose shape is (4, lanes)."""
     return states[0, lane], states[1, lane], states[2, lane], states[3, lane]
 
 
-@step
+@inlined
 def store_state(states: np.ndarray, lane: int, state: State) -> None:
     states[0, lane], states[1, lane], states[2, lane], states[3, lane] = state
 
 
-@step
-def next_word(states: np.ndarray, lane: int) -> int:
-    word, state = xoshiro(state_of(states, lane))
+@inlined
+def next_bits(states: np.ndarray, lane: int) -> int:
+    bits, state = xoshiro(state_of(states, lane))
     store_state(states, lane, state)
-    return word
+    return bits
 
 
 @kernel
@@ -70,13 +73,13 @@ def seed_lanes(states: np.ndarray, key0: int, key1: int, epoch: int) -> None:
         states[2, lane], states[3, lane] = philox(key1, lane, epoch)
 
 
-@step
-def uniform(word: int) -> float:
+@inlined
+def uniform(bits: int) -> float:
     """Strictly between 0 and 1."""
-    return (float64(int64(word >> uint64(12))) + 0.5) * 2.0**-52
+    return (float64(int64(bits >> uint64(12))) + 0.5) * 2.0**-52
 
 
-@step
+@inlined
 def minus_log(x: float) -> float:
     """By the series of 2 atanh((m - 1) / (m + 1)) on a mantissa m near 1."""
     bits = bits_of_float(x)
@@ -91,6 +94,6 @@ def minus_log(x: float) -> float:
     return float64(-exponent) * _LOG_2 - s * (low + s8 * (middle + s8 * (2 / 17 + s2 * (2 / 19))))
 
 
-@step
-def exponential(word: int) -> float:
-    return minus_log(uniform(word))
+@inlined
+def exponential(bits: int) -> float:
+    return minus_log(uniform(bits))

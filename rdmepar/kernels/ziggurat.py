@@ -5,7 +5,7 @@ import decimal
 import numpy as np
 from numba import float64, int64, uint64
 
-from rdmepar.kernels.jit import step, subroutine
+from rdmepar.kernels.jit import inlined, subroutine
 from rdmepar.kernels.random import exponential, philox, uniform
 
 _TAIL = "7.69711747013104972"  # where it starts, for 256 layers of equal area
@@ -26,7 +26,7 @@ def _layer_edges() -> tuple[np.ndarray, np.ndarray]:
 _WIDTHS, _DENSITIES = _layer_edges()
 
 
-@step
+@inlined
 def _candidate(word: int) -> tuple[int, float]:
     layer = word & uint64(255)
     return layer, float64(int64(word >> uint64(11))) * (_WIDTHS[layer] * 2.0**-53)
@@ -38,12 +38,13 @@ def _at_the_edge(word: int, key: int) -> float:
     height, fresh = philox(~key, word, 0)
     if layer == 0:
         return _WIDTHS[1] + exponential(fresh)
-    below, above = _DENSITIES[layer], _DENSITIES[layer + uint64(1)]
+    below = _DENSITIES[layer]
+    above = _DENSITIES[layer + uint64(1)]
     # Drawing again would give a fresh exponential variate, which a logarithm gives at once.
     return x if below + uniform(height) * (above - below) < np.exp(-x) else exponential(fresh)
 
 
-@step
+@inlined
 def quick_exponential(word: int, key: int) -> float:
     """One time in fifty it needs more random bits, which it takes from Philox under the inverted key."""
     layer, x = _candidate(word)

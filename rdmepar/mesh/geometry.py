@@ -101,7 +101,9 @@ class Geometry:
             return Layer("facets", simplices, self.areas[:, None], self.areas, 2)
         breadth = np.broadcast_to(self.cells.breadth[:, None], of_cell.shape)
         if self.end_areas is not None:
-            of_cell, breadth = self.cells.simplices, self.end_areas  # in 1-D, facet i is vertex i
+            # In 1-D, facet i is vertex i.
+            of_cell = self.cells.simplices
+            breadth = self.end_areas
         summed = np.bincount(of_cell.ravel(), breadth.ravel(), len(simplices))
         return self.even_layer("facets", simplices, summed / self.cells_at_facets(slice(None)), 2)
 

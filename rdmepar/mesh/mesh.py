@@ -11,11 +11,12 @@ import scipy.sparse as sp
 from rdmepar import limits, notebook, units
 from rdmepar.errors import InputError, quote, unknown, warn
 from rdmepar.files import PathLike, as_path
-from rdmepar.mesh import assemble, cracks, elements, positions, refinement, shapes, sketch, topology
+from rdmepar.mesh import elements, positions, sketch, topology
+from rdmepar.mesh.build import assemble, cracks, refinement, shapes
+from rdmepar.mesh.build.repair import repair
 from rdmepar.mesh.geometry import Geometry, Layer, wrapped
 from rdmepar.mesh.raw import SHAPES, RawMesh
 from rdmepar.mesh.region import KINDS, Region, Regions
-from rdmepar.mesh.repair import repair
 
 RegionLike = Region | str | int
 
@@ -205,7 +206,8 @@ class Mesh:
             return isinstance(entry, numbers.Real)
 
         is_several = isinstance(near, list | tuple | np.ndarray) and not all(map(is_coordinate, near))
-        regions, points = [], []
+        regions = []
+        points = []
         for entry in near if is_several else [] if near is None else [near]:
             if not isinstance(entry, list | tuple | np.ndarray):
                 regions.append(self.region(entry))
@@ -227,7 +229,7 @@ class Mesh:
         Args:
             path: It must end in .vtu. A file of that name is replaced.
         """
-        from rdmepar.mesh import vtu
+        from rdmepar.mesh.io import vtu
 
         vtu.save(self, as_path(path))
 
@@ -341,7 +343,7 @@ class Mesh:
                 surface get more.
             unit: Of the surface's coordinates.
         """
-        from rdmepar.mesh.filling import filled
+        from rdmepar.mesh.build.surfaces.filling import filled
 
         raw, source = filled(surface, spacing, unit)
         return cls.from_raw(raw, "um", None, None, True, source)
@@ -371,7 +373,7 @@ class Mesh:
             time: Which frame of a film to take, from 0.
             channel: Which channel to take, from 0.
         """
-        from rdmepar.mesh.images import meshed
+        from rdmepar.mesh.build.images.meshing import meshed
 
         raw, source = meshed(labels, voxel, names or {}, spacing, time, channel)
         return cls.from_raw(raw, "um", None, thickness, True, source)
@@ -430,7 +432,8 @@ class Mesh:
             radius: In um, unless it has a unit.
             spacing: Likewise.
         """
-        size, gap = units.positive(radius, units.LENGTH, "radius"), units.positive(spacing, units.LENGTH, "spacing")
+        size = units.positive(radius, units.LENGTH, "radius")
+        gap = units.positive(spacing, units.LENGTH, "spacing")
         if gap > size:
             raise InputError(f"a spacing of {gap:g} um does not fit a ball of radius {size:g} um; make it smaller")
         _check_size(8 * min(size / gap, 1e9) ** 3)
@@ -445,7 +448,8 @@ class Mesh:
             spacing: Likewise.
             thickness: Default 1 um.
         """
-        size, gap = units.positive(radius, units.LENGTH, "radius"), units.positive(spacing, units.LENGTH, "spacing")
+        size = units.positive(radius, units.LENGTH, "radius")
+        gap = units.positive(spacing, units.LENGTH, "spacing")
         _check_size(4 * min(size / gap, 1e9) ** 2)
         return cls.from_arrays(*shapes.disc(size, gap), thickness=thickness)
 
@@ -458,7 +462,8 @@ class Mesh:
             length: Likewise.
             spacing: Between vertices. Across a thin cylinder they are closer, so that it is still round.
         """
-        size, gap = units.positive(radius, units.LENGTH, "radius"), units.positive(spacing, units.LENGTH, "spacing")
+        size = units.positive(radius, units.LENGTH, "radius")
+        gap = units.positive(spacing, units.LENGTH, "spacing")
         reach = units.positive(length, units.LENGTH, "length")
         _check_size((4 * min(size / gap, 1e9) ** 2 + 13) * (min(reach / gap, 1e9) + 2))
         return cls.from_arrays(*shapes.cylinder(size, reach, gap))

@@ -34,7 +34,8 @@ class Region:
     @cached_property
     def sizes(self) -> np.ndarray:
         """The region's volume, area or length at each vertex of the mesh; zero outside."""
-        corners, shares = self.layer.simplices[self.mask], self.layer.shares[self.mask]
+        corners = self.layer.simplices[self.mask]
+        shares = self.layer.shares[self.mask]
         sizes = np.bincount(corners, shares, len(self.geometry.points)).astype(float)
         sizes.flags.writeable = False
         return sizes
@@ -158,7 +159,8 @@ class Region:
         """Flat cells only keep the mesh closed. A tensor is plain diffusion on a mesh that is stretched against it."""
         points, simplices, vertex = self.geometry.unwrapped(self.layer.simplices)
         solid = self.members & ~elements.are_flat(points, simplices)
-        simplices, breadth = simplices[solid], self.layer.breadth[solid]
+        simplices = simplices[solid]
+        breadth = self.layer.breadth[solid]
         if tensor is not None:
             stretched = points @ np.linalg.cholesky(np.linalg.inv(tensor))
             breadth = breadth * elements.measures(points, simplices) / elements.measures(stretched, simplices)
@@ -166,12 +168,13 @@ class Region:
         weights = weigh(points, simplices, breadth)
         if self.geometry.periods is None:
             return weights
-        entries, count = weights.tocoo(), len(self.geometry.points)
+        entries = weights.tocoo()
+        count = len(self.geometry.points)
         ends = vertex[entries.row], vertex[entries.col]
         return sp.csr_matrix((entries.data, (np.minimum(*ends), np.maximum(*ends))), (count, count))
 
     def _upper_weights(self, tensor: np.ndarray | None) -> sp.csr_matrix:
-        from rdmepar.mesh.weights import fit_non_negative
+        from rdmepar.mesh.discretise.weights import fit_non_negative
 
         if self.geometry.connections is not None:
             return sp.triu(self.geometry.connections, 1)

@@ -63,7 +63,8 @@ def split(kind: str, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if kind not in _FACES:
         return cells, rows
     apex = cells.min(axis=1)
-    pieces, parents = [], []
+    pieces = []
+    parents = []
     for face in _FACES[kind]:
         facing = rows[(cells[:, face] != apex[:, None]).all(axis=1)]
         triangles, source = split("quad" if len(face) == 4 else "triangle", cells[facing][:, face])

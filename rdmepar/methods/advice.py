@@ -5,10 +5,12 @@ import math
 from rdmepar.errors import warn
 from rdmepar.run import stopwatch
 from rdmepar.run.job import Job
-from rdmepar.solvers.chemistry import firing_rate
 from rdmepar.solvers.trajectory import Trajectory
+from rdmepar.system.firing.chemistry import firing_rate
 
-_LONG, _FAR_FASTER = 300, 5  # seconds, and a factor
+# Seconds, and a factor.
+_LONG = 300
+_FAR_FASTER = 5
 _FIRST_LOOK = 10**6  # firings; each later look comes after four times as many
 
 
@@ -16,7 +18,9 @@ class Advice:
     """Called often while the path is run."""
 
     def __init__(self, path: Trajectory, job: Job) -> None:
-        self._path, self._job, self._next_look = path, job, float(_FIRST_LOOK)
+        self._path = path
+        self._job = job
+        self._next_look = float(_FIRST_LOOK)
         self._since: tuple[float, int] | None = None  # seconds and firings, once the kernel has been compiled
 
     def __call__(self) -> None:
@@ -27,7 +31,9 @@ class Advice:
             self._look((stopwatch.busy() - self._since[0]) / (firings - self._since[1]))
 
     def _look(self, seconds_per_firing: float) -> None:
-        system, now, state = self._job.system, self._path.solver.time, self._path.state()
+        system = self._job.system
+        now = self._path.solver.time
+        state = self._path.state()
         rest = self._job.times[-1] - now
         seconds = rest * firing_rate(system, now, state) * seconds_per_firing
         if seconds > _LONG:

@@ -26,7 +26,8 @@ class Pde(Serial):
     atol: float = 1e-7
 
     def __post_init__(self) -> None:
-        self.rtol, self.atol = units.share(self.rtol, "rtol", 1), units.positive(self.atol, units.COUNT, "atol")
+        self.rtol = units.share(self.rtol, "rtol", 1)
+        self.atol = units.positive(self.atol, units.COUNT, "atol")
 
     def solver(self, job: Job) -> Solver:
         return PdeSolver(job.system, Accuracy(self.rtol, self.atol, krylov=min(1e-3, 10 * self.rtol + 1e-10)))

@@ -41,7 +41,9 @@ def follow(
     watch: Callable[[], None] = lambda: None,
 ) -> Ending:
     """From `point` to the end. `pack` makes what a checkpoint holds of the solver's memory."""
-    solver, readout, earlier_firings = path.solver, job.system.readout, point.firings
+    solver = path.solver
+    readout = job.system.readout
+    earlier_firings = point.firings
     path.start(point.time, point.state, point.memory)
     if kept := monitor.recall("triggers"):
         path.trigger_times = [time for time in kept["times"].tolist() if time <= point.time]
@@ -49,7 +51,8 @@ def follow(
 
     def flush() -> None:
         if states:
-            times, block = job.times[monitor.recorded :][: len(states)], np.array(states)
+            times = job.times[monitor.recorded :][: len(states)]
+            block = np.array(states)
             states.clear()
             monitor.add(readout.frames(times, block))
 
@@ -64,7 +67,8 @@ def follow(
         watch()
         monitor.tick("simulating", (solver.time - job.system.origin) / (job.span or 1.0), restart_point)
 
-    solver.on_progress, block = tick, readout.blocks(1)[0].stop
+    solver.on_progress = tick
+    block = readout.blocks(1)[0].stop
     try:
         for time in job.times[monitor.recorded :].tolist():
             path.advance(time)

@@ -14,7 +14,7 @@ import numpy as np
 from rdmepar.errors import warn
 from rdmepar.files import as_path
 from rdmepar.mesh import positions
-from rdmepar.model.table_file import read_columns
+from rdmepar.model.io.table_file import read_columns
 
 
 class DeclaredFunction:
@@ -72,7 +72,8 @@ def _detached(value: Any, seen: dict[int, Any]) -> Any:
         return value.copy() if type(value) in (np.ndarray, list, dict) else value
     if id(value) not in seen:
         outer = value.__closure__ or ()
-        names, cells = dict(value.__globals__), tuple(types.CellType() for _ in outer)
+        names = dict(value.__globals__)
+        cells = tuple(types.CellType() for _ in outer)
         seen[id(value)] = twin = types.FunctionType(value.__code__, names, value.__name__, None, cells)
         twin.__dict__.update(value.__dict__)
         twin.__defaults__ = tuple(_detached(default, seen) for default in value.__defaults__ or ()) or None

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from rdmepar import limits
 from rdmepar.errors import InputError, quote
-from rdmepar.model.expression import NAME
+from rdmepar.model.expressions.parser import NAME
 
 _ARROW = re.compile(r"(<[-=–—−]{1,2}>|[⇌⇄⇆⇋↔⟷⇔])|([-=–—−]{1,2}>|[→⟶⇒➔])|(<[-–—−]{1,2}|[←⟵])")
 _TERM = re.compile(rf"(?:([0-9]{{1,10}})\s*[*×·]?\s*)?({NAME})")
@@ -25,7 +25,8 @@ def parse(text: object) -> Equation:
     if len(arrows) != 1:
         raise InputError("an equation needs exactly one arrow, -> or <->; write a chain as separate reactions")
     arrow = arrows[0]
-    left, right = _side(text[: arrow.start()]), _side(text[arrow.end() :])
+    left = _side(text[: arrow.start()])
+    right = _side(text[arrow.end() :])
     if not left and not right:
         raise InputError("the equation has no species on either side")
     return Equation(right, left) if arrow[3] else Equation(left, right, reversible=bool(arrow[1]))

@@ -8,12 +8,13 @@ import numpy as np
 from rdmepar import limits, units
 from rdmepar.errors import InputError, quote, unknown
 from rdmepar.mesh.mesh import Mesh
-from rdmepar.model import placement, tree
-from rdmepar.model.expression import Gauger
-from rdmepar.model.functions import call
-from rdmepar.model.parts import Action, Conversion, Gauge, Species
-from rdmepar.model.scope import Scope
-from rdmepar.model.tree import ZERO, Node
+from rdmepar.model import placement
+from rdmepar.model.expressions import tree
+from rdmepar.model.expressions.functions import call
+from rdmepar.model.expressions.parser import RegionalReader
+from rdmepar.model.expressions.scope import Scope
+from rdmepar.model.expressions.tree import ZERO, Node
+from rdmepar.model.parts import Action, Conversion, RegionalTotal, Species
 
 
 def event_times(scope: Scope, at: Any) -> list[float]:
@@ -25,15 +26,15 @@ def event_times(scope: Scope, at: Any) -> list[float]:
     return sorted(map(scope.constant, nodes))
 
 
-def event_condition(scope: Scope, when: Any, gauge: Gauger) -> Node:
+def event_condition(scope: Scope, when: Any, regional: RegionalReader) -> Node:
     if not isinstance(when, str | Node):
         raise InputError(f"when must be a condition such as 'A > 10', not {quote(when)}")
-    condition = _with_bare_time(scope, scope.read(when, allow=["species", "time"], gauge=gauge).node)
+    condition = _with_bare_time(scope, scope.read(when, allow=["species", "time"], regional=regional).node)
     scope.warn_of_file_units(condition, when)
     thresholds = time_thresholds(condition)
     mentions = sum(node.op == "time" for node in condition.walk())
     reads_counts = any(
-        t.leaves("gauge") or any(n not in scope.parameters for n in t.leaves("name")) for t in thresholds
+        t.leaves("regional") or any(n not in scope.parameters for n in t.leaves("name")) for t in thresholds
     )
     if len(thresholds) < mentions or reads_counts:
         raise InputError(
@@ -55,7 +56,8 @@ def _with_bare_time(scope: Scope, node: Node) -> Node:
         return node
     slope, offset = line
     moment = -offset / slope
-    rising, falling = Node(node.op, tree.TIME, moment), Node(node.op, moment, tree.TIME)
+    rising = Node(node.op, tree.TIME, moment)
+    falling = Node(node.op, moment, tree.TIME)
     return call(
         "piecewise", rising, Node("<", ZERO, slope), falling, Node("<", slope, ZERO), Node(node.op, offset, ZERO)
     )
@@ -79,7 +81,7 @@ def event_actions(
         raise InputError(f"{verb} must map names to amounts, as in {{'A': 100}}, not {quote(changes)}")
     actions = []
     for target, given in changes.items():
-        value = scope.read(given, allow=["species", "time"], gauge=gauger(mesh, species))
+        value = scope.read(given, allow=["species", "time"], regional=regional_reader(mesh, species))
         if target not in scope.imported.units:
             scope.warn_of_file_units(value.node, given)
         if target in species:
@@ -95,7 +97,8 @@ def event_actions(
 
 def _species_action(mesh: Mesh, species: Species, verb: str, value: Any, region: Any) -> Action:
     part = species.region if region is None else placement.overlap(mesh, species, mesh.region(region))
-    amount, is_concentration = value.node, value.dimension not in (None, units.COUNT)
+    amount = value.node
+    is_concentration = value.dimension not in (None, units.COUNT)
     if is_concentration:
         amount = value.expect(placement.concentration_of(part), f"the amount of {species.name}")
     if amount.op == "number" and not 0 <= amount.value <= limits.COUNT:
@@ -103,20 +106,20 @@ def _species_action(mesh: Mesh, species: Species, verb: str, value: Any, region:
     return Action(verb, species.name, amount, part, is_concentration)
 
 
-def gauger(mesh: Mesh, species: Mapping[str, Species]) -> Gauger:
-    def gauge(function: str, name: str, region: str | None) -> Node:
+def regional_reader(mesh: Mesh, species: Mapping[str, Species]) -> RegionalReader:
+    def regional(function: str, name: str, region: str | None) -> Node:
         if name not in species:
             raise unknown("species", name, species)
         spaced = {known.replace(" ", ""): known for known in mesh.regions}
         place = mesh.region(region if region is None or region in mesh.regions else spaced.get(region, region))
         placement.overlap(mesh, species[name], place)
-        total = Node("gauge", value=Gauge(name, place), dimension=units.COUNT)
+        total = Node("regional", value=RegionalTotal(name, place), dimension=units.COUNT)
         if function == "total":
             return tree.name(name) if region is None else total
         size = species[name].sizes @ species[name].region.shares_in(place)
         return total * tree.number(1 / size, placement.concentration_of(species[name].region))
 
-    return gauge
+    return regional
 
 
 def conversions(

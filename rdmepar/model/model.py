@@ -89,11 +89,9 @@ class Model(Names, Molecules, Reactions, Events):
                 if found.dimension is None:  # a bare number keeps the parameter's units, which may decide its meaning
                     changed[name] = f"{self.scope.constant(node)!r} * {dimension}"
         twin = Model(mesh or self.mesh, encounters=self.encounters)
-        twin.scope.folded, twin.scope.signed, twin.scope.least_amount = (
-            self.scope.folded,
-            self.scope.signed,
-            self.scope.least_amount,
-        )
+        twin.scope.folded = self.scope.folded
+        twin.scope.signed = self.scope.signed
+        twin.scope.least_amount = self.scope.least_amount
         twin.scope.imported = self.scope.imported
         for method, arguments in self._calls:
             if method == "add_parameter" and arguments["name"] in changed:
@@ -104,7 +102,9 @@ class Model(Names, Molecules, Reactions, Events):
     def portable(self) -> "Model":
         """The same model for a worker to run. Later declarations leave it alone, and it can always be pickled."""
         twin = copy.copy(self)
-        twin.scope, twin.reactions, twin.events = copy.deepcopy(self.scope), [*self.reactions], [*self.events]
+        twin.scope = copy.deepcopy(self.scope)
+        twin.reactions = [*self.reactions]
+        twin.events = [*self.events]
         twin.species = {
             name: dataclasses.replace(one, clamps=[*one.clamps], interfaces=[*one.interfaces])
             for name, one in self.species.items()

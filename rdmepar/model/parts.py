@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rdmepar.mesh.region import Region
-from rdmepar.model.tree import Node
+from rdmepar.model.expressions.tree import Node
 
 
 class Placement(NamedTuple):
@@ -34,13 +34,14 @@ class Profile:
     """A field's value in each subvolume."""
 
     def __init__(self, name: str, values: np.ndarray) -> None:
-        self.name, self.values = name, values
+        self.name = name
+        self.values = values
 
     def __repr__(self) -> str:
         return self.name
 
 
-class Gauge(NamedTuple):
+class RegionalTotal(NamedTuple):
     """The molecules of a species in a region."""
 
     species: str

@@ -9,9 +9,9 @@ from rdmepar import limits, units
 from rdmepar.errors import InputError, located, quote, unknown, warn
 from rdmepar.mesh.mesh import Mesh
 from rdmepar.mesh.region import Region
+from rdmepar.model.expressions.scope import Scope, Value
+from rdmepar.model.expressions.tree import Node
 from rdmepar.model.parts import Placement, Species
-from rdmepar.model.scope import Scope, Value
-from rdmepar.model.tree import Node
 from rdmepar.units import Dimension
 
 

@@ -7,14 +7,15 @@ import numpy as np
 
 from rdmepar import units
 from rdmepar.errors import InputError, quote, warn
-from rdmepar.mesh import quality
+from rdmepar.mesh.discretise import quality
 from rdmepar.mesh.mesh import Mesh
 from rdmepar.mesh.region import Region
-from rdmepar.model import placement, tree
+from rdmepar.model import placement
+from rdmepar.model.expressions import tree
+from rdmepar.model.expressions.scope import Scope, Value
+from rdmepar.model.expressions.time_course import column
+from rdmepar.model.expressions.tree import Node
 from rdmepar.model.parts import Profile, Transport
-from rdmepar.model.scope import Scope, Value
-from rdmepar.model.time_course import column
-from rdmepar.model.tree import Node
 from rdmepar.units import Dimension
 
 _POOR_TENSOR = 0.03
@@ -23,7 +24,8 @@ _POOR_TENSOR = 0.03
 def diffusion_by_region(mesh: Mesh, scope: Scope, home: Region, given: Any) -> list[Transport]:
     if not isinstance(given, Mapping):
         return [_in_one_region(mesh, scope, home, given)]
-    pieces, left = [], home
+    pieces = []
+    left = home
     for name, value in given.items():
         piece = home & mesh.region(name)
         if piece.layer is not home.layer or not piece or piece - left:
@@ -69,7 +71,8 @@ def _tensor(mesh: Mesh, scope: Scope, region: Region, given: Any) -> Transport:
     if not np.isfinite(tensor).all() or not np.allclose(tensor, tensor.T, 1e-9, 0):
         raise InputError(f"the diffusion tensor {quote(given)} must be symmetric and finite")
     used = np.ix_(is_used, is_used)
-    speeds, least = np.linalg.eigvalsh(tensor[used]), np.linalg.eigvalsh(tensor)[0]
+    speeds = np.linalg.eigvalsh(tensor[used])
+    least = np.linalg.eigvalsh(tensor)[0]
     if not speeds[0] > 1e-12 * speeds[-1] or least < -1e-12 * speeds[-1]:
         raise InputError(
             f"the diffusion tensor is not positive: it has the eigenvalue {least:g}; all must be above zero"

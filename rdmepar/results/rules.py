@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from rdmepar.errors import InputError
-from rdmepar.model.scope import Scope
-from rdmepar.model.singularities import with_limits
-from rdmepar.model.tree import Node
+from rdmepar.model.expressions.scope import Scope
+from rdmepar.model.expressions.singularities import with_limits
+from rdmepar.model.expressions.tree import Node
 from rdmepar.units import Dimension
 
 

@@ -96,7 +96,10 @@ class Checkpoint(Monitor, Fields):
     ) -> None:
         super().__init__(readout, 0, progress)
         self.interruption = Interruption()
-        self._folder, self._readout, self._fingerprint, self._interval = folder, readout, fingerprint, interval
+        self._folder = folder
+        self._readout = readout
+        self._fingerprint = fingerprint
+        self._interval = interval
         self._bytes = 0
         self._point: Restart | None = None
         self._has_a_point = False
@@ -144,11 +147,13 @@ class Checkpoint(Monitor, Fields):
         self.interruption.deliver()
 
     def add(self, frames: Frames) -> None:
-        path, packed = self._folder / "frames", zlib.compress(b"".join(a.astype("<f8").tobytes() for a in frames), 1)
+        path = self._folder / "frames"
+        packed = zlib.compress(b"".join(a.astype("<f8").tobytes() for a in frames), 1)
         with write_errors(path), path.open("rb+" if self._bytes else "wb") as file:
             file.seek(self._bytes)
             file.write(_HEADER.pack(len(frames.totals), len(packed)) + packed)
-        self._bytes, self.recorded = self._bytes + _HEADER.size + len(packed), self.recorded + len(frames.totals)
+        self._bytes = self._bytes + _HEADER.size + len(packed)
+        self.recorded = self.recorded + len(frames.totals)
 
     def _stored_frames(self) -> Iterator[Frames]:
         path = self._folder / "frames"
@@ -158,7 +163,8 @@ class Checkpoint(Monitor, Fields):
             while file.tell() < self._bytes:
                 count, size = _HEADER.unpack(file.read(_HEADER.size))
                 values = np.frombuffer(zlib.decompress(file.read(min(size, self._bytes))), "<f8")
-                names, (subvolumes, _) = len(self._readout.names), self._readout.shape
+                names = len(self._readout.names)
+                (subvolumes, _) = self._readout.shape
                 fields, totals = np.split(values, [len(values) - count * names])
                 yield Frames(
                     fields.reshape(count, len(self._readout.recorded), subvolumes), totals.reshape(count, names)

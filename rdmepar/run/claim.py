@@ -15,7 +15,8 @@ _CLAIMED: dict[tuple[int, Path], object] = {}  # by process, as a file's lock do
 @contextmanager
 def claimed(output: Path) -> Iterator[None]:
     """The system frees the claim if this job is killed, and forked workers do not hold it."""
-    key, token = (os.getpid(), output.resolve()), object()
+    key = (os.getpid(), output.resolve())
+    token = object()
     if _CLAIMED.setdefault(key, token) is not token:
         raise _refusal(output)
     try:

@@ -24,7 +24,8 @@ class Interruption:
     def deliver(self) -> None:
         """Call often, at moments when it is safe to stop."""
         if self._pending:
-            (error, reminder), self._pending = self._pending, None
+            (error, reminder) = self._pending
+            self._pending = None
             reminder.cancel()
             raise error
 

@@ -11,10 +11,10 @@ import numpy as np
 from rdmepar import limits, units
 from rdmepar.errors import InputError, quote
 from rdmepar.model.model import Model
-from rdmepar.run.start import Earlier, carried_parameters, deposits_from, taken_up
+from rdmepar.run.start import Earlier, carried_parameters, initial_conditions_from, taken_up
 from rdmepar.solvers.trajectory import SAME_MOMENT
 from rdmepar.system import amounts
-from rdmepar.system.build import build_system
+from rdmepar.system.compiler.build import build_system
 from rdmepar.system.pools import make_pools
 from rdmepar.system.readout import Readout, regional_name
 from rdmepar.system.system import System
@@ -53,7 +53,8 @@ class Job:
 
         Stored runs are known by them, so none may ever change. `Model.digest` covers all of a model.
         """
-        mesh, readout = model.mesh, self.system.readout
+        mesh = model.mesh
+        readout = self.system.readout
         recorded, names = (
             [readout.other_names.get(n, n) for n in listed] for listed in (readout.recorded, readout.names)
         )
@@ -137,9 +138,10 @@ def following(job: Job, model: Model, earlier: Earlier | None) -> Job:
     if earlier is None:
         return job
     result, goes_on = earlier
-    state, lineage = digest(result.seed, result.final.counts.tobytes()), result.fingerprint.get("start")
+    state = digest(result.seed, result.final.counts.tobytes())
+    lineage = result.fingerprint.get("start")
     if not goes_on:
-        system = replace(job.system, deposits=deposits_from(result, model, job.system))
+        system = replace(job.system, initial_conditions=initial_conditions_from(result, model, job.system))
         return replace(job, system=system, continues=state, lineage=digest(state, lineage))
     if job.times[0] < result.times[-1] * (1 - SAME_MOMENT):
         raise InputError(

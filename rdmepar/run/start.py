@@ -12,7 +12,7 @@ from rdmepar.results.fields import ArrayFields
 from rdmepar.results.result import Result
 from rdmepar.solvers.trajectory import SAME_MOMENT, settled_time
 from rdmepar.system.pools import Pool, make_pools
-from rdmepar.system.system import Deposit, Opening, Placing, System
+from rdmepar.system.system import InitialCondition, Opening, Placing, System
 
 
 class Earlier(NamedTuple):
@@ -51,15 +51,20 @@ def carried_parameters(earlier: Earlier | None, model: Model) -> dict[str, float
 
 
 def taken_up(result: Result, model: Model, system: System) -> System:
-    carried, end = carried_parameters(Earlier(result, True), model), float(result.times[-1])
+    carried = carried_parameters(Earlier(result, True), model)
+    end = float(result.times[-1])
     parameters = np.array(
         [carried.get(name, value) for name, value in zip(system.parameter_names, system.parameters, strict=True)]
     )
-    deposits = deposits_from(result, model, system, goes_on=True)
+    initial_conditions = initial_conditions_from(result, model, system, goes_on=True)
     for pool in range(system.shape[1] - system.readout.counters, system.shape[1]):
         fired = result.total(name)[-1] if (name := system.pool_names[pool]) in result.names else 0
-        deposits.append(Deposit(slice(pool, pool + 1), fired * np.eye(system.shape[0], 1), Placing.CARRIED))
-    before, held, new = result.model.get("event", []), [], []
+        initial_conditions.append(
+            InitialCondition(slice(pool, pool + 1), fired * np.eye(system.shape[0], 1), Placing.CARRIED)
+        )
+    before = result.model.get("event", [])
+    held = []
+    new = []
     for index, (event, declared) in enumerate(zip(system.events, model.describe().get("event", []), strict=True)):
         same = [i for i, other in enumerate(before) if other == declared]
         alike = same or [i for i, other in enumerate(before) if other.get("when") == declared.get("when")]
@@ -69,13 +74,19 @@ def taken_up(result: Result, model: Model, system: System) -> System:
         elif not same and event.times[-1] < end * (1 - SAME_MOMENT):
             warn(f"event {event.name} was due before {end:g} s, from where this run goes on, and does not act")
     opening = Opening(settled_time(system, end, parameters), np.array(held, bool), new, system.expected_start)
-    return replace(system, deposits=deposits, parameters=parameters, opening=opening)
+    return replace(system, initial_conditions=initial_conditions, parameters=parameters, opening=opening)
 
 
-def deposits_from(earlier: Result, model: Model, system: System, goes_on: bool = False) -> list[Deposit]:
+def initial_conditions_from(
+    earlier: Result, model: Model, system: System, goes_on: bool = False
+) -> list[InitialCondition]:
     if not np.array_equal(earlier.mesh.points, system.points):
         raise InputError("start is a result on another mesh; use the same one, which is start.mesh")
-    deposits = [deposit for deposit in system.deposits if system.pool_names[deposit.pools.start] not in earlier.species]
+    initial_conditions = [
+        initial
+        for initial in system.initial_conditions
+        if system.pool_names[initial.pools.start] not in earlier.species
+    ]
     all_pools = make_pools(list(model.species.values()))
     for name in earlier.species:
         if name not in model.species:
@@ -84,11 +95,11 @@ def deposits_from(earlier: Result, model: Model, system: System, goes_on: bool =
         pools = all_pools[name]
         counts = sum(_by_place(name, *side, pools) for side in _last_counts(earlier, name, pools))
         span = slice(pools[0].index, pools[-1].index + 1)
-        deposits.append(Deposit(span, counts * (system.sizes[:, span] > 0), Placing.CARRIED))
+        initial_conditions.append(InitialCondition(span, counts * (system.sizes[:, span] > 0), Placing.CARRIED))
     for name, value in earlier.final.parameters.items():
         if model.parameters.get(name, value) != value and not goes_on:
             warn(f"an event had changed {name} to {value:g}, but start= takes the model's value; see continue_from=")
-    return deposits
+    return initial_conditions
 
 
 def _last_counts(earlier: Result, name: str, pools: list[Pool]) -> list[tuple[np.ndarray, Region]]:

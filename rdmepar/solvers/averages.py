@@ -6,14 +6,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rdmepar.kernels.jit import kernel, step, subroutine
+from rdmepar.kernels.jit import inlined, kernel, subroutine
 from rdmepar.system.degrees import nonlinear_pools
-from rdmepar.system.intervals import widen
 from rdmepar.system.network import Network
-from rdmepar.system.program import execute
+from rdmepar.system.programs.intervals import widen
+from rdmepar.system.programs.program import execute
 
 _MOST_AVERAGED = 3  # pools of one formula, as each multiplies the work by twelve; others stand at their means
-_DEVIATIONS, _MORE_MOLECULES = 5, 4  # the counts that are summed over leave out a chance of under 1e-6
+# The counts that are summed over leave out a chance of under 1e-6.
+_DEVIATIONS = 5
+_MORE_MOLECULES = 4
 _SPACING = 0.8  # deviations between those counts; the trapezoidal rule is then exact to 1e-13 on a bell curve
 _MOST_COUNTS = 32
 _NOISELESS = 1e8  # molecules, whose noise is 0.01%
@@ -29,7 +31,7 @@ class _Scratch(NamedTuple):
     power: np.ndarray  # (1,): of the formula, whose mean is wanted
 
 
-@step
+@inlined
 def _falling_power(mean: float, certain: float, order: int) -> float:
     """The mean of n (n - 1) ..., with `order` factors, for n a Poisson count plus `certain` (Vandermonde's sum)."""
     total = 0.0
@@ -42,7 +44,7 @@ def _falling_power(mean: float, certain: float, order: int) -> float:
     return total
 
 
-@step
+@inlined
 def _mass_action(network: Network, reaction: Any, means: np.ndarray, certain: np.ndarray) -> float:
     product = 1.0
     for i in range(reaction.factors, reaction.factors_end):
@@ -53,7 +55,7 @@ def _mass_action(network: Network, reaction: Any, means: np.ndarray, certain: np
     return product
 
 
-@step
+@inlined
 def _tabulate_poisson(mean: float, values: np.ndarray, chances: np.ndarray) -> int:
     """Fill in likely counts and their chances, and return how many there are."""
     if not 0 < mean < _NOISELESS:
@@ -82,7 +84,8 @@ def largest_value(network: Network, reaction: Any, v: int, counts: np.ndarray, s
     if reaction.code_end == 0:
         return 1.0
     code = network.code[reaction.code : reaction.code_end]
-    lows, highs = network.registers[0], network.registers[1]
+    lows = network.registers[0]
+    highs = network.registers[1]
     value = execute(code, network.values, network.fields[v], counts, stride, times[0], lows)
     if reaction.timed:
         bound = widen(code, network.values, times[0], times[1], lows, highs)[1]
@@ -100,7 +103,7 @@ def largest_value(network: Network, reaction: Any, v: int, counts: np.ndarray, s
     return value if 0 <= value < math.inf else 0.0
 
 
-@step
+@inlined
 def _has_enough(network: Network, reaction: Any, pool: int, count: float) -> bool:
     for change in network.terms[reaction.changes : reaction.changes_end]:
         if change.pool == pool:
@@ -204,7 +207,8 @@ class AverageRates:
         else:
             rates = self._scales[np.ix_(rows, subvolumes)]
         certain = np.bincount(np.asarray(beside, np.int64), minlength=len(means)).astype(float)
-        means, rates = np.ascontiguousarray(means, float), np.ascontiguousarray(rates**power)
+        means = np.ascontiguousarray(means, float)
+        rates = np.ascontiguousarray(rates**power)
         self._scratch.power[0] = power
         times = float(self.times[0]), float(self.times[1])
         _scale_by_averages(self._network, self._averaged, rows, subvolumes, means, certain, times, self._scratch, rates)

@@ -7,13 +7,13 @@ from typing import Any, ClassVar
 import numpy as np
 
 from rdmepar.kernels.alias import JumpTable, jump_table
-from rdmepar.solvers import chemistry
 from rdmepar.solvers.interface import Restart
 from rdmepar.system.amounts import derive
+from rdmepar.system.firing import chemistry
 from rdmepar.system.network import totals_of
 from rdmepar.system.system import System, per_system
 
-_PATIENCE = 2000  # rejected candidates, beside one for each channel, before bounds in time count as loose
+_SPARE_REJECTIONS = 2000  # rejected candidates, beside one for each channel, before bounds in time count as loose
 NO_MEMORY = np.zeros(0, np.uint64)
 
 
@@ -66,7 +66,8 @@ class Sampler:
         while True:
             if now["status"] == chemistry.RUNNING:
                 self._run(min(until, now["horizon"]))
-            status, now["status"] = now["status"], chemistry.RUNNING
+            status = now["status"]
+            now["status"] = chemistry.RUNNING
             if status == chemistry.TRIGGERED:
                 return False
             if status == chemistry.REACHED and now["time"] == until:
@@ -100,7 +101,7 @@ class Sampler:
     def _replan(self, counts: np.ndarray) -> None:
         self._now["status"] = chemistry.RUNNING
         self._now["horizon"] = self.time + self._span if self.system.is_timed else math.inf
-        self._now["patience"] = _PATIENCE + self.coefficients.size
+        self._now["rejections_left"] = _SPARE_REJECTIONS + self.coefficients.size
         self.totals = totals_of(self.network, counts)
         self._plan(counts)
 

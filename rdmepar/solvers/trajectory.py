@@ -8,10 +8,10 @@ import numpy as np
 
 from rdmepar import limits
 from rdmepar.errors import InputError
-from rdmepar.model.tree import Node
-from rdmepar.solvers.conditions import conditions_at
+from rdmepar.model.expressions.tree import Node
 from rdmepar.solvers.interface import Restart, Solver
 from rdmepar.system import amounts
+from rdmepar.system.firing.conditions import conditions_at
 from rdmepar.system.network import totals_of
 from rdmepar.system.readout import Frames
 from rdmepar.system.system import Change, System, Trigger
@@ -29,7 +29,9 @@ class Trajectory:
     """
 
     def __init__(self, system: System, solver: Solver, seed: int | None) -> None:
-        self.system, self.solver, self._seed = system, solver, seed
+        self.system = system
+        self.solver = solver
+        self._seed = seed
         self.trigger_times: list[float] = []  # the first of those at which a condition fired on the way
         self._due: dict[float, list[Trigger]] = {}
         for event in system.events:
@@ -43,13 +45,12 @@ class Trajectory:
         """The state after the events of the first moment."""
         if not self.system.events:
             return state
-        state, earlier = state.copy(), self.system.opening
+        state = state.copy()
+        earlier = self.system.opening
         held = earlier.held if earlier else np.array([not event.at_start for event in self._conditional], bool)
         if earlier:
-            new, since = (
-                [self.system.events[index] for index in earlier.new_events],
-                earlier.time * (1 - 3 * SAME_MOMENT),
-            )
+            new = [self.system.events[index] for index in earlier.new_events]
+            since = earlier.time * (1 - 3 * SAME_MOMENT)
             self._due[earlier.time] = [event for event in new for time in event.times if since <= time <= earlier.time]
         self._settle(self.system.origin, state, held, is_stop=True)
         return state
@@ -63,7 +64,9 @@ class Trajectory:
 
     def advance(self, until: float) -> None:
         solver = self.solver
-        reached, until = False, max(until, solver.time)  # the first output may be one rounding before the origin
+        # The first output may be one rounding before the origin.
+        reached = False
+        until = max(until, solver.time)
         while not reached or solver.time < until:
             reached = solver.advance(min(until, self._stop))
             is_stop = solver.time == self._stop
@@ -91,7 +94,9 @@ class Trajectory:
 
     def output(self) -> np.ndarray:
         """The state, after any event that is due but for rounding. The path itself meets that event in its own time."""
-        state, time, held = self.state(), self.solver.time, self.solver.held
+        state = self.state()
+        time = self.solver.time
+        held = self.solver.held
         latest = time * (1 + SAME_MOMENT)
         while self._stop <= latest and (time := self._next_moment(time, self.system.parameters_in(state))) <= latest:
             self._settle(time, state, held, is_stop=True)
@@ -135,7 +140,8 @@ class Trajectory:
             waiting += [(e, self._amounts(e, time, state) if e.values_at_trigger else None) for e in fresh]
             if not waiting:
                 return has_triggered
-            held, fresh = holds, []
+            held = holds
+            fresh = []
             event, values = waiting.pop(0)
             has_triggered |= event.condition is not None
             self._convert(event, time, state, turn)
@@ -144,15 +150,17 @@ class Trajectory:
         raise InputError(f"at t = {time:g} s, event {event.name!r} and others set each other off without end")
 
     def _convert(self, event: Trigger, time: float, state: np.ndarray, turn: int) -> None:
-        counts, parameters, points = self.system.counts(state), self.system.parameters_in(state), self.system.points
+        counts = self.system.counts(state)
+        parameters = self.system.parameters_in(state)
+        points = self.system.points
 
         def leaf(node: Node) -> Any:
             if node.op in ("position", "profile"):
                 return points[:, node.value] if node.op == "position" else node.value.values
             return time if node.op == "time" else parameters[node.value]
 
-        before = counts.copy() if event.turnings else counts  # so that no molecule is converted twice
-        for index, (source, targets, inside, weights, share) in enumerate(event.turnings):
+        before = counts.copy() if event.conversions else counts  # so that no molecule is converted twice
+        for index, (source, targets, inside, weights, share) in enumerate(event.conversions):
             shares = np.where(inside > 0, share.evaluate(leaf), 0)
             if not np.all((shares >= 0) & (shares <= 1)):
                 raise InputError(
@@ -194,11 +202,15 @@ class Trajectory:
             kept = 0 if change.verb == "set" else parameters[change.target]
             parameters[change.target] = kept - value if change.verb == "remove" else kept + value
             return
-        counts, seed, verb, value = self.system.counts(state)[:, change.target], self._seed, change.verb, max(value, 0)
+        counts = self.system.counts(state)[:, change.target]
+        seed = self._seed
+        verb = change.verb
+        value = max(value, 0)
         if verb != "add":
             inside = self._inside(counts, change, moment)
             if verb == "adjust":
-                verb, value = "add" if value > inside.sum() else "remove", abs(value - inside.sum())
+                verb = "add" if value > inside.sum() else "remove"
+                value = abs(value - inside.sum())
             if verb == "set":
                 counts -= inside
             elif verb == "remove" and seed is not None:

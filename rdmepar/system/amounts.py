@@ -34,7 +34,8 @@ def round_at_random(amount: float, seed: int, *purpose: object) -> int:
 
 def scatter(total: float, weights: np.ndarray, seed: int, *purpose: object) -> np.ndarray:
     """So many molecules on average, each placed at random in proportion to `weights`."""
-    counts, places = np.zeros(weights.shape), np.flatnonzero(weights)
+    counts = np.zeros(weights.shape)
+    places = np.flatnonzero(weights)
     number = round_at_random(total, seed, *purpose)
     if len(places) == 1:
         counts.flat[places] = number
@@ -63,8 +64,9 @@ def draw_molecules(number: int, counts: np.ndarray, random: np.random.Generator)
 
 def random_start(system: System, seed: int) -> np.ndarray:
     state = np.concatenate([np.zeros(system.sizes.size), system.parameters])
-    counts, fractional = system.counts(state), np.zeros(system.shape)
-    for index, (pools, expected, placing) in enumerate(system.deposits):
+    counts = system.counts(state)
+    fractional = np.zeros(system.shape)
+    for index, (pools, expected, placing) in enumerate(system.initial_conditions):
         if placing is not Placing.SCATTERED and is_whole(by_vertex := expected.sum(axis=1)).all():
             counts[:, pools] += _among_sides(by_vertex.round(), expected, seed, "sides", index)
         elif placing is Placing.CARRIED:
@@ -93,7 +95,8 @@ def _rounded_together(system: System, expected: np.ndarray, seed: int) -> np.nda
     counts = np.where(members[groups] > 1, np.floor(expected), totals[groups])
     for group in np.flatnonzero(members > 1).tolist():
         inside = groups == group
-        placed, rest = counts[inside], expected[inside] - counts[inside]
+        placed = counts[inside]
+        rest = expected[inside] - counts[inside]
         missing = totals[group] - placed.sum()
         if missing > 0:
             counts[inside] += scatter(missing, rest if rest.any() else placed, seed, "conserved", group)

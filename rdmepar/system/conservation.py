@@ -31,7 +31,8 @@ def conservation_laws(changes: sp.spmatrix) -> sp.csr_matrix:
         rising = sum(effect > 0 for effect in broken.values())
         alike = {True: rising, False: len(broken) - rising}
         pivot = min(broken, key=lambda law: (alike[broken[law] > 0], abs(broken[law]), len(laws[law])))
-        spent, its_effect = laws.pop(pivot), broken.pop(pivot)
+        spent = laws.pop(pivot)
+        its_effect = broken.pop(pivot)
         for row in spent:
             laws_with[row].remove(pivot)
         for law, effect in broken.items():
@@ -46,7 +47,8 @@ def conservation_laws(changes: sp.spmatrix) -> sp.csr_matrix:
 def _cancel(law: dict[int, int], effect: int, other: dict[int, int], its_effect: int) -> None:
     """Add as much of `other` to `law` as leaves a reaction with no effect on it."""
     common = math.gcd(effect, its_effect) * (1 if its_effect > 0 else -1)
-    scale, share = its_effect // common, -effect // common
+    scale = its_effect // common
+    share = -effect // common
     for row in law if scale > 1 else ():
         law[row] *= scale
     for row, weight in other.items():
@@ -84,13 +86,16 @@ def moves_between(system: System, groups: np.ndarray, by_events: bool) -> tuple[
         if isinstance(change.target, slice) and change.sizes is not None:
             for pool, sizes in enumerate(change.sizes.T, change.target.start):
                 allow(np.array([pool]), np.ones(1), sizes > 0)
-    for turning in (turning for event in system.events if by_events for turning in event.turnings):
-        allow(np.array([turning.source]), np.ones(1), (turning.inside > 0) & ~turning.weights.any(axis=1))
-        for pool, weights in enumerate(turning.weights.T, turning.targets.start):
-            if pool != turning.source:
-                allow(np.array([turning.source, pool]), np.array([-1.0, 1.0]), turning.inside * weights > 0)
+    for conversion in (conversion for event in system.events if by_events for conversion in event.conversions):
+        allow(np.array([conversion.source]), np.ones(1), (conversion.inside > 0) & ~conversion.weights.any(axis=1))
+        for pool, weights in enumerate(conversion.weights.T, conversion.targets.start):
+            if pool != conversion.source:
+                allow(np.array([conversion.source, pool]), np.array([-1.0, 1.0]), conversion.inside * weights > 0)
 
-    rows, values, lengths, kind_of = [np.zeros(0, int)], [np.zeros(0)], [0], []
+    rows = [np.zeros(0, int)]
+    values = [np.zeros(0)]
+    lengths = [0]
+    kind_of = []
     for kind, ((pools, amounts), where) in enumerate(kinds.items()):
         places = np.unique(groups[where][:, pools], axis=0)
         rows.append(places.ravel())

@@ -4,8 +4,8 @@ import enum
 
 import numpy as np
 
-from rdmepar.system import program as op
 from rdmepar.system.network import Network, factors_of
+from rdmepar.system.programs import program as op
 
 
 class Dependence(enum.IntEnum):

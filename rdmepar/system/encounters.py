@@ -21,7 +21,9 @@ MOST_LOST = 0.9
 _NEGLIGIBLE = 0.03  # a change of the rate, for which abundance is left out of account
 # A walker's visits to its start, from its chance to jump straight back. This has 1.516 for a cubic lattice and 1.345
 # for a face-centred one, less what the finite mesh takes.
-_VISITS, _VISITS_PER_RETURN, _FINITE_SIZE = 1.185, 1.98, 1.35
+_VISITS = 1.185
+_VISITS_PER_RETURN = 1.98
+_FINITE_SIZE = 1.35
 
 
 class Encounter(NamedTuple):
@@ -67,7 +69,8 @@ def lasting_counts(network: Network, r: int, counts: np.ndarray, made: set[int])
     taken = {pool: -amount for pool, amount in changes_of(network, r).items() if amount < 0}
     if not made.isdisjoint(taken):
         return counts
-    totals, left = counts.sum(axis=0) + 1e-300, counts.copy()
+    totals = counts.sum(axis=0) + 1e-300
+    left = counts.copy()
     firings = min(totals[pool] / amount for pool, amount in taken.items())
     for pool, amount in taken.items():
         left[:, pool] *= max(1 - firings * amount / totals[pool], 0)
@@ -89,7 +92,8 @@ def find_encounters(network: Network, diffusion: Diffusion, sizes: np.ndarray, s
     spread = start.sum(axis=0) * sizes / (sizes.sum(axis=0) + 1e-300)
     counts = np.where(diffusion.is_mobile, spread, start)
     sides = [(tuple(factors_of(network, r)), tuple(products_of(network, r))) for r in range(len(network.reactions))]
-    by_sides, visits = defaultdict(list), [_visits(table) for table in diffusion.tables]
+    by_sides = defaultdict(list)
+    visits = [_visits(table) for table in diffusion.tables]
     for r, key in enumerate(sides):
         by_sides[key].append(r)
     groups: dict[tuple, Encounter] = {}

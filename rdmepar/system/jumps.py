@@ -48,7 +48,9 @@ def _piece(pool: Pool, transport: Transport, velocity: np.ndarray | None) -> Dif
     if factors is None and velocity is None:
         return DiffusionPiece(weights, constant)
     edges = weights.tocoo()
-    i, j, local = edges.row, edges.col, np.full(edges.nnz, constant)
+    i = edges.row
+    j = edges.col
+    local = np.full(edges.nnz, constant)
     if factors is not None:  # in series
         local *= 2 * factors[i] * factors[j] / np.maximum(factors[i] + factors[j], 1e-300)
     if velocity is not None:
@@ -78,7 +80,8 @@ def _against_the_tensor(
         real = steps @ np.linalg.pinv(whole, 1e-9)
     else:
         values, vectors = np.linalg.eigh(spreads / np.where(sizes > 0, sizes, np.inf)[:, None, None])
-        values, vectors = values[:, -dimension:], vectors[:, :, -dimension:]
+        values = values[:, -dimension:]
+        vectors = vectors[:, :, -dimension:]
         inverses = (vectors / np.where(values > 0, values, np.inf)[:, None]) @ vectors.transpose(0, 2, 1)
         real = np.einsum("ej,ejk->ek", steps, inverses[edges.row] + inverses[edges.col]) / 2
     declared = steps @ np.linalg.inv(tensor)
@@ -115,7 +118,8 @@ def build_diffusion(pools: list[Pool], pieces: list[list[DiffusionPiece]]) -> Di
             table.eliminate_zeros()
             table.sort_indices()
             tables.append(table)
-        diffusion.table_of[pool.index], diffusion.constants[pool.index] = known[key], fastest
+        diffusion.table_of[pool.index] = known[key]
+        diffusion.constants[pool.index] = fastest
         outwards = tables[known[key]] @ np.ones(count)
         diffusion.leaving[:, pool.index] = fastest * outwards / np.where(pool.free, pool.sizes, 1)
     return diffusion

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rdmepar.model.tree import Node
-from rdmepar.system.channels import Channel
-from rdmepar.system.program import Assembler
+from rdmepar.model.expressions.tree import Node
+from rdmepar.system.compiler.reactions import PoolReaction
+from rdmepar.system.programs.program import Assembler
 
 # Ranges are [x, x_end), into `terms` or `code`.
 REACTION = np.dtype(
@@ -31,16 +31,16 @@ class Network(NamedTuple):
     fields: np.ndarray  # (subvolumes, fields)
     registers: np.ndarray  # working space: each solver has its own
     # Conditions read the total of each pool, and then each gauge: a weighted sum of one pool's counts.
-    gauge_pools: np.ndarray
-    gauge_weights: np.ndarray  # (gauges, subvolumes)
+    regional_pools: np.ndarray
+    regional_weights: np.ndarray  # (gauges, subvolumes)
 
 
 def totals_of(network: Network, counts: np.ndarray) -> np.ndarray:
     """What conditions read."""
     totals = counts.sum(axis=0)
-    if not len(network.gauge_pools):
+    if not len(network.regional_pools):
         return totals
-    return np.append(totals, (network.gauge_weights * counts.T[network.gauge_pools]).sum(axis=1))
+    return np.append(totals, (network.regional_weights * counts.T[network.regional_pools]).sum(axis=1))
 
 
 def needs_program(formula: Node) -> bool:
@@ -49,7 +49,7 @@ def needs_program(formula: Node) -> bool:
 
 
 def build_network(
-    channels: list[Channel],
+    channels: list[PoolReaction],
     conditions: list[Node],
     pools: int,
     parameters: list[float],
@@ -95,7 +95,8 @@ def factors_of(network: Network, r: int) -> list[int]:
 
 def products_of(network: Network, r: int) -> list[int]:
     """With the catalysts, and at most two of each."""
-    reaction, amounts = network.reactions[r], defaultdict[int, float](float)
+    reaction = network.reactions[r]
+    amounts = defaultdict[int, float](float)
     for pool in factors_of(network, r):
         amounts[pool] += 1
     for pool, amount in network.terms[reaction["changes"] : reaction["changes_end"]].tolist():

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rdmepar.errors import InputError, quote, unknown
-from rdmepar.model.tree import Node
+from rdmepar.model.expressions.tree import Node
 
 
 class Frames(NamedTuple):
@@ -75,7 +75,8 @@ class Readout:
         pools = {reservoir.pool for reservoir in self.reservoirs}
         species = {self.names[np.searchsorted(self.first_pools, pool, "right") - 1] for pool in pools}
         spatial = self.spatial_names
-        rules, regional = spatial[len(spatial) - len(self.rules) :], self.names[len(spatial) + self.counters :]
+        rules = spatial[len(spatial) - len(self.rules) :]
+        regional = self.names[len(spatial) + self.counters :]
         return [name for name in spatial if name.partition(" ")[0] in species] + rules + regional
 
     @property

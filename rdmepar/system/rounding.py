@@ -45,8 +45,10 @@ def _fly(amounts: np.ndarray, laws: sp.csc_matrix, order: np.ndarray, most: int,
     for newcomer in order[is_open[order]].tolist():
         active = [*active[-most:], newcomer]
         while active and (direction := _unseen_direction(laws, active)) is not None:
-            here, speed = amounts[active], np.maximum(np.abs(direction), 1e-300)
-            up, down = np.ceil(here) - here, here - np.floor(here)
+            here = amounts[active]
+            speed = np.maximum(np.abs(direction), 1e-300)
+            up = np.ceil(here) - here
+            down = here - np.floor(here)
             ahead, back = (np.min(np.where(sign * direction > 0, up, down) / speed) for sign in (1, -1))
             amounts[active] = here = here + direction * (ahead if random.random() * (ahead + back) < back else -back)
             is_left = np.abs(here - here.round()) > _WHOLE + 1e-15 * here
@@ -75,7 +77,8 @@ def _land(
         return rounded
     from scipy.optimize import Bounds, LinearConstraint, milp
 
-    ones, room = np.ones(2 * len(rounded)), np.concatenate([np.full(len(rounded), np.inf), rounded])
+    ones = np.ones(2 * len(rounded))
+    room = np.concatenate([np.full(len(rounded), np.inf), rounded])
     obeyed = LinearConstraint(sp.hstack([laws, -laws]), least - values, most - values)
     nearest = milp(random.uniform(1, 1.1, len(ones)), integrality=ones, bounds=Bounds(0, room), constraints=obeyed)
     return None if nearest.x is None else rounded + np.subtract(*np.split(nearest.x.round(), 2))

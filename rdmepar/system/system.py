@@ -13,8 +13,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from rdmepar.errors import InputError
-from rdmepar.model.time_course import TimeCourse
-from rdmepar.model.tree import Node
+from rdmepar.model.expressions.time_course import TimeCourse
+from rdmepar.model.expressions.tree import Node
 from rdmepar.system.encounters import Encounter
 from rdmepar.system.jumps import Diffusion
 from rdmepar.system.network import Network
@@ -27,7 +27,7 @@ class Placing(enum.Enum):
     CARRIED = enum.auto()  # likewise, from an earlier result, whose conserved totals must stay
 
 
-class Deposit(NamedTuple):
+class InitialCondition(NamedTuple):
     """Molecules at the start."""
 
     pools: slice
@@ -44,7 +44,7 @@ class Change(NamedTuple):
     sizes: np.ndarray | None  # (subvolumes, pools of the species): the part in the event's region
 
 
-class Turning(NamedTuple):
+class PoolConversion(NamedTuple):
     """The conversion of one pool's molecules, each with the chance `share` times `inside`."""
 
     source: int
@@ -71,7 +71,7 @@ class Trigger(NamedTuple):
     at_start: bool
     persistent: bool
     values_at_trigger: bool
-    turnings: list[Turning]
+    conversions: list[PoolConversion]
 
 
 @dataclass(eq=False)
@@ -93,7 +93,7 @@ class System:
     sizes: np.ndarray  # (subvolumes, pools); zero where the pool has no count
     points: np.ndarray
     dimension: int
-    deposits: list[Deposit]
+    initial_conditions: list[InitialCondition]
     parameters: np.ndarray
     parameter_names: list[str]
     events: list[Trigger]
@@ -130,19 +130,22 @@ class System:
     @cached_property
     def expected_start(self) -> np.ndarray:
         state = np.concatenate([np.zeros(self.sizes.size), self.parameters])
-        for deposit in self.deposits:
-            self.counts(state)[:, deposit.pools] += deposit.expected
+        for initial in self.initial_conditions:
+            self.counts(state)[:, initial.pools] += initial.expected
         return state
 
     @cached_property
-    def faintest(self) -> float:
+    def absolute_tolerance_scale(self) -> float:
         """The least that any pool starts with, if that is under one molecule: the scale of what `pde` may neglect."""
-        totals = [deposit.expected.sum() for deposit in self.deposits if deposit.placing is not Placing.CARRIED]
+        totals = [
+            initial.expected.sum() for initial in self.initial_conditions if initial.placing is not Placing.CARRIED
+        ]
         return max(min([self.least_amount, *(total for total in totals if total > 0)]), 1e-30)
 
     def kinetics(self, parameters: np.ndarray, is_mean_field: bool = False) -> tuple[Network, np.ndarray]:
         """A solver's own network, and the coefficient of each reaction in each subvolume."""
-        rates, values = self.rates.copy(), self.network.values.copy()
+        rates = self.rates.copy()
+        values = self.network.values.copy()
         values[: len(parameters)] = parameters
         for index, formula in self.varying_rates.items():
             rates[index] = formula.evaluate(lambda leaf: parameters[leaf.value])
@@ -157,7 +160,8 @@ class System:
     @cached_property
     def stoichiometry(self) -> sp.csc_matrix:
         """(pools, reactions)"""
-        reactions, terms = self.network.reactions, self.network.terms
+        reactions = self.network.reactions
+        terms = self.network.terms
         rows = [
             np.arange(start, end) for start, end in zip(reactions["changes"], reactions["changes_end"], strict=True)
         ]

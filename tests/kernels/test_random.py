@@ -26,7 +26,7 @@ def test_xoshiro_follows_its_definition():
         return (x << k | x >> 64 - k) % 2**64
 
     s, states = WORDS[:4].tolist(), WORDS[:4, None].copy()
-    draw = numba.njit(lambda states: random.next_word(states, 0))
+    draw = numba.njit(lambda states: random.next_bits(states, 0))
     for _ in range(100):
         assert draw(states) == (rotate((s[0] + s[3]) % 2**64, 23) + s[0]) % 2**64
         shifted = (s[1] << 17) % 2**64

@@ -9,7 +9,7 @@ import tifffile
 
 import rdmepar as rp
 from rdmepar.cli import main
-from rdmepar.mesh import quality
+from rdmepar.mesh.discretise import quality
 from tests.mesh import samples
 from tests.support import ROOT, two_rooms
 

@@ -9,7 +9,7 @@ from PIL import Image
 
 import rdmepar as rp
 from rdmepar.cli import main
-from rdmepar.mesh import images
+from rdmepar.mesh.build.images import meshing
 
 pytestmark = pytest.mark.filterwarnings("error::rdmepar.RdmeparWarning")
 
@@ -150,7 +150,7 @@ def test_a_thin_layer_keeps_its_volume_and_its_sides_apart():
 
 
 def test_a_mesh_that_stays_wrong_is_refused_with_the_place(monkeypatch):
-    monkeypatch.setattr(images, "_sharpened", lambda level, *_: level)
+    monkeypatch.setattr(meshing, "_sharpened", lambda level, *_: level)
     with pytest.raises(rp.InputError, match=r"label 1 falls apart in the mesh, around \(2\.\d+, 1.05, 1.05\) um"):
         rp.Mesh.from_image(dumbbell(1), 0.1)
 

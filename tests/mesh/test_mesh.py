@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import rdmepar as rp
-from rdmepar.mesh import quality
+from rdmepar.mesh.discretise import quality
 from tests.support import OUTSIDE, needs_outside, two_rooms
 from validation import diffusion, shapes
 

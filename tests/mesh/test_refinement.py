@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import rdmepar as rp
-from rdmepar.mesh import quality
+from rdmepar.mesh.discretise import quality
 from tests.support import ROOT, two_rooms
 from validation import resolution
 

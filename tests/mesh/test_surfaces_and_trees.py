@@ -10,8 +10,8 @@ import pytest
 
 import rdmepar as rp
 from rdmepar.cli import main
-from rdmepar.mesh import filling
-from rdmepar.mesh.formats import somas
+from rdmepar.mesh.build.surfaces import filling
+from rdmepar.mesh.io.formats import somas
 from tests.mesh import samples
 
 pytestmark = pytest.mark.filterwarnings("error::rdmepar.RdmeparWarning")
@@ -66,7 +66,7 @@ def test_overlapping_surfaces_are_told_and_files_of_one_name_take_their_folders(
 
 
 def test_a_surface_gives_the_same_mesh_again_and_a_larger_spacing_a_coarser_one(monkeypatch, tmp_path):
-    monkeypatch.setattr("rdmepar.mesh.kept.cache_folder", lambda: tmp_path)
+    monkeypatch.setattr("rdmepar.mesh.build.surfaces.kept.cache_folder", lambda: tmp_path)
     Path("cube.obj").write_text(obj(CORNERS))
     Path("a.toml").write_text(
         '[mesh]\nsurface = "cube.obj"\nspacing = 0.25\n[species.A]\ninitial = 50\ndiffusion = 1\n'
@@ -77,7 +77,7 @@ def test_a_surface_gives_the_same_mesh_again_and_a_larger_spacing_a_coarser_one(
 
 
 def test_a_lost_part_and_a_failing_mesher_are_told(monkeypatch, tmp_path):
-    monkeypatch.setattr("rdmepar.mesh.kept.cache_folder", lambda: tmp_path)
+    monkeypatch.setattr("rdmepar.mesh.build.surfaces.kept.cache_folder", lambda: tmp_path)
     half = rp.Mesh.box((1, 1, 0.5), 2)
     with monkeypatch.context() as patch, pytest.raises(rp.InputError, match=r"volume is -50.0% off .* around \(0.5,"):
         patch.setattr(filling, "_tetrahedra", lambda *_: (half.points, half.cells))

@@ -8,7 +8,8 @@ import pytest
 
 import rdmepar as rp
 from rdmepar import limits, units
-from rdmepar.model import equation, expression
+from rdmepar.model import equation
+from rdmepar.model.expressions import parser
 
 MOLAR = 6.02214076e8
 
@@ -104,7 +105,7 @@ def test_bad_equations(text):
     ],
 )
 def test_expressions(text, value):
-    assert expression.parse(text).evaluate(lambda name: 3.0) == pytest.approx(value)
+    assert parser.parse(text).evaluate(lambda name: 3.0) == pytest.approx(value)
 
 
 def model_with_a():

@@ -6,8 +6,8 @@ import pytest
 from scipy.integrate import quad
 
 import rdmepar as rp
-from rdmepar.model.scope import Scope
-from rdmepar.model.singularities import with_limits
+from rdmepar.model.expressions.scope import Scope
+from rdmepar.model.expressions.singularities import with_limits
 from tests.support import SIGMAS, two_rooms
 
 

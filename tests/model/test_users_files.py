@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import rdmepar as rp
-from rdmepar.model.table_file import read_columns
+from rdmepar.model.io.table_file import read_columns
 
 MICROMOLAR = 602.214076
 

@@ -10,9 +10,9 @@ import pytest
 import pyvista
 
 import rdmepar as rp
-from rdmepar.mesh import quality
-from rdmepar.model.time_course import make_time_course
-from rdmepar.system import tables
+from rdmepar.mesh.discretise import quality
+from rdmepar.model.expressions.time_course import make_time_course
+from rdmepar.system.programs import tables
 from tests.support import ROOT, SIGMAS, two_rooms
 
 pytestmark = pytest.mark.usefixtures("quietly")

@@ -17,7 +17,7 @@ from rdmepar.solvers.ssa.molecule_list import plan
 from rdmepar.solvers.ssa.solver import SsaSolver
 from rdmepar.solvers.trajectory import Trajectory
 from rdmepar.system.amounts import random_start
-from rdmepar.system.build import build_system
+from rdmepar.system.compiler.build import build_system
 from tests.support import SIGMAS, assert_mean
 
 SOLVERS = {

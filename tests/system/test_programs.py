@@ -8,9 +8,9 @@ import numba
 import numpy as np
 import pytest
 
-from rdmepar.model import expression
-from rdmepar.model.tree import TIME, Node
-from rdmepar.system import derivatives, intervals, program
+from rdmepar.model.expressions import parser
+from rdmepar.model.expressions.tree import TIME, Node
+from rdmepar.system.programs import derivatives, intervals, program
 
 FUNCTIONS = {
     name: getattr(math, name) for name in ("exp", "log", "sqrt", "sin", "cos", "tanh", "atan", "asin", "floor", "gamma")
@@ -45,7 +45,7 @@ def run(code, values, counts, start, end):
 def compiled(text, a, b, start, end):
     names = {"A": Node("count", value=0), "B": Node("count", value=1), "t": TIME}
     assembler = program.Assembler([])
-    assembler.add(expression.parse(text).substitute(names))
+    assembler.add(parser.parse(text).substitute(names))
     return run(assembler.code(), np.array(assembler.values, float), np.array([a, b]), start, end)
 
 

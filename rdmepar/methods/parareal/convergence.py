@@ -9,8 +9,11 @@ import numpy as np
 from rdmepar.errors import InputError, check_choice
 from rdmepar.methods.parareal.schedule import replay
 
-EXACT, WITHIN_TOLERANCE, STALLED, OUT_OF_ITERATIONS = "exact", "within tolerance", "stalled", "out of iterations"
-_PATIENCE = 6  # iterations without a gain of a tenth
+EXACT = "exact"
+WITHIN_TOLERANCE = "within tolerance"
+STALLED = "stalled"
+OUT_OF_ITERATIONS = "out of iterations"
+_STALLED_ITERATIONS = 6  # iterations without a gain of a tenth
 
 
 def distance(states: list[np.ndarray], others: list[np.ndarray]) -> float:
@@ -110,7 +113,8 @@ class Convergence:
         ]
 
     def speed(self, stats: dict[str, Any]) -> list[str]:
-        wall, over = stats["iteration_seconds"], "nrm" if self.ssa_seconds is None else "ssa"
+        wall = stats["iteration_seconds"]
+        over = "nrm" if self.ssa_seconds is None else "ssa"
         serial = self.serial_seconds if self.ssa_seconds is None else self.ssa_seconds
         outcome = f"{serial / wall:.2g} times as fast" + (", so a serial run would be faster" if wall > serial else "")
         projected = ", ".join(f"{self.projected_speedup(n, over):.1f} on {n}" for n in (2, 8, 64, 512))
@@ -141,11 +145,15 @@ class StoppingRule:
         """For an iteration that was not exact: the final status, or None to go on."""
         if self.tolerance == 0:
             return None
-        values, bound = history.residuals, self.tolerance
+        values = history.residuals
+        bound = self.tolerance
         if bound is None:
-            values, bound = history.mismatches, self.mismatch
+            values = history.mismatches
+            bound = self.mismatch
         if values[-1] <= bound:
             return WITHIN_TOLERANCE
-        if len(values) > _PATIENCE and min(values[-_PATIENCE:]) > 0.9 * min(values[:-_PATIENCE]):
+        if len(values) > _STALLED_ITERATIONS and min(values[-_STALLED_ITERATIONS:]) > 0.9 * min(
+            values[:-_STALLED_ITERATIONS]
+        ):
             return STALLED
         return None

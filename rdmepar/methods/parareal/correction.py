@@ -28,7 +28,8 @@ def _round_along(values: np.ndarray, runs: np.ndarray) -> np.ndarray:
 
 class Corrector:
     def __init__(self, system: System, whole: bool) -> None:
-        self._system, self._whole = system, whole
+        self._system = system
+        self._whole = whole
         groups = groups_of(system)
         self._groups = groups.ravel()
         along_space = np.argsort(cKDTree(system.points, leafsize=5).indices)
@@ -43,11 +44,9 @@ class Corrector:
         moves = self._moves.toarray()
         triangle, order = scipy.linalg.qr(moves / np.square(moves).sum(axis=0), mode="r", pivoting=True)
         kept = np.sort(order[: np.count_nonzero(np.abs(triangle.diagonal()) > 1e-11)])
-        self._moves, self._kinds, self._inverse = (
-            self._moves[:, kept],
-            self._kinds[kept],
-            np.linalg.pinv(moves[:, kept]),
-        )
+        self._moves = self._moves[:, kept]
+        self._kinds = self._kinds[kept]
+        self._inverse = np.linalg.pinv(moves[:, kept])
 
     def __call__(self, fine: np.ndarray, new: np.ndarray, old: np.ndarray) -> np.ndarray:
         size = len(self._groups)
@@ -87,7 +86,8 @@ class Corrector:
         shares = np.maximum(wanted, 0)
         shares = np.where(self._sum(shares)[self._groups] > 0, shares, self._system.sizes.ravel())
         wanted = wanted + shares * ((totals - self._sum(wanted)) / np.maximum(self._sum(shares), 1e-200))[self._groups]
-        groups, ends = self._groups[self._in_order], np.cumsum(totals)
+        groups = self._groups[self._in_order]
+        ends = np.cumsum(totals)
         running = np.cumsum(wanted[self._in_order]).clip(np.append(0, ends)[groups], ends[groups])
         running[np.diff(groups, append=-1) != 0] = ends
         running = (np.maximum.accumulate(running) + np.minimum.accumulate(running[::-1])[::-1]) / 2

@@ -64,7 +64,9 @@ class Iteration:
     def __init__(
         self, problem: Problem, start: np.ndarray, slices: int, rule: StoppingRule, most_iterations: int
     ) -> None:
-        self._problem, self._rule, self._slices = problem, rule, slices
+        self._problem = problem
+        self._rule = rule
+        self._slices = slices
         self._most_iterations = min(most_iterations, slices)
         self._schedule = Schedule(slices, self._most_iterations)
         self._iterates: dict[int, States] = defaultdict(lambda: [start])
@@ -76,7 +78,8 @@ class Iteration:
 
     def run(self, workers: Workers) -> tuple[list[Fine], Convergence]:
         """The slices of the last iteration, and how it went."""
-        schedule, history = self._schedule, Convergence()
+        schedule = self._schedule
+        history = Convergence()
         while True:
             iteration = schedule.judged + 1
             self._problem.tick(iteration, len(self._fine[iteration]))
@@ -131,9 +134,12 @@ class Iteration:
             self.exact.append(found)
 
     def _advance_iterate(self, k: int, n: int) -> None:
-        problem, start, began = self._problem, self._iterates[k][n], stopwatch.busy()
+        problem = self._problem
+        start = self._iterates[k][n]
+        began = stopwatch.busy()
         if self._is_unchanged(k, n):
-            coarse, end = self._coarse[k - 1][n], self._fine[k][n].end
+            coarse = self._coarse[k - 1][n]
+            end = self._fine[k][n].end
         elif k == 0:
             end = problem.correct(start, coarse := problem.coarse(n, start), start)
         else:
@@ -147,7 +153,8 @@ class Iteration:
         for finished in range(0 if k == 1 else k, k + 1):
             self._problem.observe(self._iterates[finished])
         results = [self._fine[k][n] for n in range(self._slices)]
-        ends, starts = [result.end for result in results[:-1]], self._iterates[k - 1][1:-1]
+        ends = [result.end for result in results[:-1]]
+        starts = self._iterates[k - 1][1:-1]
         history.iterations = k
         history.joins = np.array([np.abs(end - start).sum() for end, start in zip(ends, starts, strict=True)])
         history.residuals.append(distance(self._iterates[k - 1], self._iterates[k]))

@@ -60,7 +60,8 @@ class Parareal(Method):
             if getattr(self, name) is not None:
                 setattr(self, name, units.whole(getattr(self, name), name, 1, most))
         self.tolerance = None if self.tolerance is None else units.share(self.tolerance, "tolerance")
-        self.mismatch, self.average = units.share(self.mismatch, "mismatch"), units.share(self.average, "average", 1)
+        self.mismatch = units.share(self.mismatch, "mismatch")
+        self.average = units.share(self.average, "average", 1)
         check_choice("kind of streams", self.streams, ("measure", "clock"))
         check_choice("coarse solver", self.coarse, ("adaptive", "euler"))
         if self.reference not in (True, False):

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from rdmepar.methods.parareal.blocks import halvings
-from rdmepar.solvers.conditions import agree_on_events
+from rdmepar.system.firing.conditions import agree_on_events
 from rdmepar.system.system import System
 
 _FEW = 20  # molecules in all
@@ -18,7 +18,9 @@ _FEW = 20  # molecules in all
 
 class Mismatch:
     def __init__(self, system: System, joins: list[float]) -> None:
-        self._system, self._joins, self._blocks = system, joins, halvings(system.points)[-1]
+        self._system = system
+        self._joins = joins
+        self._blocks = halvings(system.points)[-1]
 
     def __call__(self, ends: list[np.ndarray], starts: list[np.ndarray], coarse_ends: list[np.ndarray]) -> float:
         system = self._system
@@ -26,7 +28,8 @@ class Mismatch:
         for time, end, start, coarse in zip(self._joins, ends, starts, coarse_ends, strict=True):
             if self._is_decisive(time, end, start):
                 return math.inf
-            gaps, noise = gaps + self._squares(end - start), noise + self._squares(end - coarse)
+            gaps = gaps + self._squares(end - start)
+            noise = noise + self._squares(end - coarse)
             poisson = poisson + system.counts(end).sum(axis=0) + 0.25
         return float(np.sqrt(gaps / (np.minimum(noise, poisson) + 1e-6)).max())
 

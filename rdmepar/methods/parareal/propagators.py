@@ -36,7 +36,8 @@ _STATES_HELD = 10  # for each slice, at the worst moment
 
 
 def default_slices(system: System, span: float) -> int:
-    leaving, counts = system.diffusion.leaving, system.counts(system.expected_start)
+    leaving = system.diffusion.leaving
+    counts = system.counts(system.expected_start)
     if not leaving.any() or system.dimension == 0:
         return 50
     jumps = span * np.average(leaving, weights=(counts + 1e-9 * system.sizes) * (leaving > 0))
@@ -59,12 +60,15 @@ class Slices:
     average: float
 
     def path(self) -> Trajectory:
-        system, seed = self.job.system, self.job.stream_seed
+        system = self.job.system
+        seed = self.job.stream_seed
         return Trajectory(system, (NrmSolver if self.streams == "measure" else ClockSolver)(system, seed), seed)
 
 
 def run_slice(slices: Slices, n: int, state: np.ndarray) -> Fine:
-    began, path, times = stopwatch.busy(), slices.path(), slices.job.times
+    began = stopwatch.busy()
+    path = slices.path()
+    times = slices.job.times
     start, stop = slices.boundaries[n : n + 2].tolist()
     times = times[np.searchsorted(times, start, "right") if n else 0 : np.searchsorted(times, stop, "right")]
     averaged_from = stop - slices.average * (stop - start)
@@ -72,12 +76,14 @@ def run_slice(slices: Slices, n: int, state: np.ndarray) -> Fine:
         path.start(start, state)
         frames = path.record(times[times <= averaged_from])
         path.advance(averaged_from)
-        last, end = path.output(), path.state()
+        last = path.output()
+        end = path.state()
         if averaged_from < stop and isinstance(clock := path.solver, ClockSolver):
             clock.start_average()
             frames = Frames(*map(np.concatenate, zip(frames, path.record(times[times > averaged_from]), strict=True)))
             path.advance(stop)
-            last, end = path.state(), clock.average().ravel()
+            last = path.state()
+            end = clock.average().ravel()
     except InputError as error:
         return Fine(state, stopwatch.busy() - began, failure=error)
     return Fine(end, stopwatch.busy() - began, SliceOutput(frames, last, path.solver.firings))
@@ -91,7 +97,9 @@ class _OnSystem(Problem):
     fine = staticmethod(run_slice)
 
     def __init__(self, slices: Slices, options: "Parareal", monitor: Monitor) -> None:
-        self._system, self._boundaries, self._monitor = slices.job.system, slices.boundaries.tolist(), monitor
+        self._system = slices.job.system
+        self._boundaries = slices.boundaries.tolist()
+        self._monitor = monitor
         solver = (EulerStep if options.coarse == "euler" else PdeSolver)(self._system, COARSE[options.streams])
         self._path = Trajectory(self._system, solver, None)
         self._corrector = Corrector(self._system, whole=options.streams == "measure")
@@ -154,7 +162,8 @@ class _OnSystem(Problem):
 
 
 def _serial_states(slices: Slices, start: np.ndarray, monitor: Monitor) -> States:
-    states, count = [start], len(slices.boundaries) - 1
+    states = [start]
+    count = len(slices.boundaries) - 1
     silent = replace(slices, job=replace(slices.job, times=np.zeros(0)))
     for n in range(count):
         monitor.tick("serial reference", n / count)
@@ -166,7 +175,8 @@ def _serial_states(slices: Slices, start: np.ndarray, monitor: Monitor) -> State
 
 
 def run_iterations(job: Job, options: "Parareal", monitor: Monitor) -> Ending:
-    span, origin = job.span, job.system.origin
+    span = job.span
+    origin = job.system.origin
     count = (options.slices or default_slices(job.system, span)) if span else 1
     check_memory(8.0 * _STATES_HELD * count * job.system.sizes.size, "use fewer slices")
     slices = Slices(job, np.linspace(origin, job.end, count + 1), options.streams, options.average)
@@ -198,6 +208,7 @@ def run_iterations(job: Job, options: "Parareal", monitor: Monitor) -> Ending:
     convergence.ssa_seconds = serial_seconds(Ssa().trajectory(job), job, output.last.round(), events)
     if problem.reference:
         convergence.serial = problem.species_totals(problem.reference)
-        convergence.errors, convergence.iterates = problem.errors, np.array(problem.totals)
+        convergence.errors = problem.errors
+        convergence.iterates = np.array(problem.totals)
     stats = {"events": events, "slices": count, "workers": workers.size, "iteration_seconds": seconds}
     return Ending(output.last, stats, convergence)

@@ -12,7 +12,8 @@ import numpy as np
 
 class Schedule:
     def __init__(self, slices: int, most_iterations: int) -> None:
-        self.slices, self._most_iterations = slices, most_iterations
+        self.slices = slices
+        self._most_iterations = most_iterations
         self.judged = 0  # iterations that are over, and were not the last
         self._launched: dict[int, int] = defaultdict(int)
         self._known: dict[int, int] = defaultdict(int)  # for each iterate, the slices whose ends are known
@@ -58,7 +59,8 @@ def replay(fine_seconds: np.ndarray, coarse_seconds: np.ndarray, workers: int) -
     if workers == 1:  # then one process does everything
         return float(fine_seconds.sum() + coarse_seconds.sum())
     iterations, slices = fine_seconds.shape
-    schedule, now = Schedule(slices, iterations), 0.0
+    schedule = Schedule(slices, iterations)
+    now = 0.0
     running: list[tuple[float, int, int]] = []
     while schedule.judged < iterations:
         while running and running[0][0] <= now:

@@ -21,5 +21,6 @@ def serial_seconds(path: Trajectory, job: Job, state: np.ndarray, firings: int) 
         path.advance(end)
     except InputError:
         return 0.0
-    seconds, fired = stopwatch.now() - began, path.solver.firings
+    seconds = stopwatch.now() - began
+    fired = path.solver.firings
     return seconds * (firings / fired if fired >= _ENOUGH_FIRINGS else 1 / _SHARE)

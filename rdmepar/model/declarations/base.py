@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 from rdmepar.errors import located, quote
 from rdmepar.mesh.mesh import Mesh
 from rdmepar.model import declared, placement
+from rdmepar.model.expressions.scope import Scope
 from rdmepar.model.parts import Event, Reaction, Species
-from rdmepar.model.scope import Scope
 from rdmepar.units import Dimension
 
 _Method = TypeVar("_Method", bound=Callable[..., None])
@@ -28,7 +28,8 @@ def declares(what: str) -> Callable[[_Method], _Method]:
                 signature.bind(model, *args, **options)
             except TypeError as error:
                 raise TypeError(f"Model.{method.__name__}: {error}; it takes {', '.join(names)}") from None
-            args, options = declared.frozen(args), declared.frozen(options)
+            args = declared.frozen(args)
+            options = declared.frozen(options)
             if options.get("file") is not None:
                 options["file"] = declared.DeclaredFile.of(options["file"], options.get("column"))
             arguments = dict(zip(names, args, strict=False)) | options

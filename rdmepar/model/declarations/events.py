@@ -5,10 +5,11 @@ from typing import Any
 
 from rdmepar.errors import InputError, quote
 from rdmepar.mesh.mesh import RegionLike
-from rdmepar.model import events, tree
+from rdmepar.model import events
 from rdmepar.model.declarations.base import Declarations, declares
+from rdmepar.model.expressions import tree
+from rdmepar.model.expressions.tree import Node
 from rdmepar.model.parts import Action, Event
-from rdmepar.model.tree import Node
 
 
 class Events(Declarations):
@@ -61,7 +62,9 @@ class Events(Declarations):
             raise InputError("it does nothing; give set=, add=, remove= or convert=")
         times = [] if at is None else events.event_times(self.scope, at)
         condition = (
-            None if when is None else events.event_condition(self.scope, when, events.gauger(self.mesh, self.species))
+            None
+            if when is None
+            else events.event_condition(self.scope, when, events.regional_reader(self.mesh, self.species))
         )
         actions = [self._on_the_level(action) for action in actions]
         title = str(name or (f"at {quote(at)}" if when is None else f"when {when}"))
@@ -76,7 +79,8 @@ class Events(Declarations):
         species = self.species[action.target]
         if species.region - action.region:
             return action
-        clamp, size = species.clamps[0], float(species.sizes.sum())
+        clamp = species.clamps[0]
+        size = float(species.sizes.sum())
         if species.name not in self.scope.levels:
             level = f"{species.name}_molecules"
             if level not in clamp.concentration.leaves("name"):

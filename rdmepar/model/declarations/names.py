@@ -5,9 +5,10 @@ from typing import Any
 from rdmepar import units
 from rdmepar.errors import InputError, check_choice
 from rdmepar.files import PathLike
-from rdmepar.model import declared, time_course, transport, tree
+from rdmepar.model import declared, transport
 from rdmepar.model.declarations.base import Declarations, declares
-from rdmepar.model.tree import Node
+from rdmepar.model.expressions import time_course, tree
+from rdmepar.model.expressions.tree import Node
 
 
 class Names(Declarations):
@@ -35,7 +36,8 @@ class Names(Declarations):
         rule = self.scope.read(expression, ["species", "time"], lambda species: None).node
         if self.scope.reads_concentrations(rule, self._concentration):
             self.scope.on_concentrations.add(name)
-        self.scope.rules[name], self.scope.kinds[name] = rule, "rule"
+        self.scope.rules[name] = rule
+        self.scope.kinds[name] = "rule"
 
     @declares("table")
     def add_table(
@@ -97,4 +99,5 @@ class Names(Declarations):
             found = self.scope.read(value, ["position"])
             node = tree.number(found.node.value, found.dimension) if found.node.op == "number" else found.node
             transport.profile(name, self.scope.at_vertices(node), count)
-        self.scope.inputs[name], self.scope.kinds[name] = node, "field"
+        self.scope.inputs[name] = node
+        self.scope.kinds[name] = "field"

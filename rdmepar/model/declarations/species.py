@@ -51,7 +51,8 @@ class Molecules(Declarations):
         if velocity is not None:
             species.velocity, species.velocity_formulas = transport.velocity_of(self.mesh, self.scope, home, velocity)
         species.initial = placement.initial_placements(self.mesh, self.scope, species, initial)
-        self.species[name], self.scope.kinds[name] = species, "species"
+        self.species[name] = species
+        self.scope.kinds[name] = "species"
 
     @declares("clamp of")
     def add_clamp(
@@ -71,9 +72,11 @@ class Molecules(Declarations):
         if (concentration is None) == (count is None):
             raise InputError("give either a concentration or count=")
         part = placement.overlap(self.mesh, held, self.mesh.region(region))
-        given, wanted = (concentration, placement.concentration_of(held.region))
+        given = concentration
+        wanted = placement.concentration_of(held.region)
         if count is not None:
-            given, wanted = count, units.COUNT
+            given = count
+            wanted = units.COUNT
         level = placement.non_negative(
             self.scope, self.scope.read(given, ["time", "position"][: 1 + (count is None)]), wanted, "the level", part
         )

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from rdmepar.errors import require
-from rdmepar.mesh import vtu
+from rdmepar.mesh.io import vtu
 from rdmepar.results.data import ResultData
 from rdmepar.results.io import vtk_arrays
 

@@ -5,7 +5,7 @@ from pathlib import Path
 from xml.sax.saxutils import quoteattr
 
 from rdmepar.files import check_writable, replacing, write_errors
-from rdmepar.mesh import vtu
+from rdmepar.mesh.io import vtu
 from rdmepar.results.data import ResultData
 from rdmepar.results.io import vtk_arrays
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from rdmepar.errors import InputError, located
 from rdmepar.files import HeldFile, check_readable
-from rdmepar.mesh import stored
+from rdmepar.mesh.io import stored
 from rdmepar.results.data import FinalState, Home
 from rdmepar.results.fields import ArrayFields, Fields
 

@@ -11,7 +11,7 @@ import h5py
 import numpy as np
 
 from rdmepar.files import replacing
-from rdmepar.mesh import stored, vtu
+from rdmepar.mesh.io import stored, vtu
 from rdmepar.results.data import ResultData
 from rdmepar.results.io import vtk_arrays
 from rdmepar.version import __version__

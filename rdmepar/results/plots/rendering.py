@@ -10,7 +10,7 @@ import numpy as np
 
 from rdmepar.errors import InputError, require
 from rdmepar.files import replacing
-from rdmepar.mesh import vtu
+from rdmepar.mesh.io import vtu
 from rdmepar.mesh.mesh import Mesh
 from rdmepar.mesh.region import Region
 from rdmepar.results.data import ResultData

@@ -16,12 +16,14 @@ from rdmepar.model.model import Model
 from rdmepar.run.diagnostics import laws, partners, pores, regions
 from rdmepar.run.diagnostics.forecast import forecast
 from rdmepar.run.job import WHOLE_MODEL, Job, digest
-from rdmepar.solvers.chemistry import firing_rate
 from rdmepar.solvers.trajectory import SAME_MOMENT
+from rdmepar.system.firing.chemistry import firing_rate
 from rdmepar.system.system import System
 
 _WORST_ROUNDING = 0.01
-_SUSPECT_MOLECULES, _HOPELESS_MOLECULES, _FIRINGS_IN_A_YEAR = 1e6, 1e12, 5e14
+_SUSPECT_MOLECULES = 1e6
+_HOPELESS_MOLECULES = 1e12
+_FIRINGS_IN_A_YEAR = 5e14
 _LATEST: dict[str, list[str]] = {}  # what the last forecast gave, since a loop over seeds asks for it again and again
 
 

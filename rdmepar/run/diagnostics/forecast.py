@@ -12,9 +12,13 @@ from rdmepar.system.system import System
 
 _ROUGH = Accuracy(rtol=3e-2, atol=1e-3, noise=0.0, krylov=0.1)
 _SHARES_OF_THE_RUN = np.array([1 / 256, 1 / 32, *np.arange(1, 11) / 10])
-_MOST_SWITCHES, _MOST_SETTINGS = 20, 8  # the first of a run's sudden changes; and of its sets of parameters
+# The first of a run's sudden changes; and of its sets of parameters.
+_MOST_SWITCHES = 20
+_MOST_SETTINGS = 8
 _AFTER_A_SWITCH = np.array([0, 1 / 256, 1 / 32])  # as shares of the run
-_WORK, _MOST_STEPS = 2e7, 300  # steps times subvolumes times the square of the pools: a few seconds at most
+# Steps times subvolumes times the square of the pools: a few seconds at most.
+_WORK = 2e7
+_MOST_STEPS = 300
 
 
 class Moment(NamedTuple):
@@ -30,7 +34,8 @@ class _OutOfSteps(Exception):
 def at_the_start(system: System, end: float) -> list[Moment]:
     """The first counts as if they lasted, with what early events add; under each set of parameters that events give."""
     state = system.expected_start.copy()
-    counts, settings = system.counts(state), [system.parameters]
+    counts = system.counts(state)
+    settings = [system.parameters]
     for event in sorted(system.events, key=lambda event: event.times[:1] or [end]):
         parameters = settings[-1].copy()
         for change in event.changes if not event.times or event.times[0] <= end else []:
@@ -88,7 +93,9 @@ def forecast(system: System, end: float) -> list[Moment]:
             raise _OutOfSteps
 
     solver.on_progress = count_steps
-    path, moments, now = Trajectory(system, solver, None), [], system.origin
+    path = Trajectory(system, solver, None)
+    moments = []
+    now = system.origin
     state = system.expected_start
     try:
         state = path.opening(state)

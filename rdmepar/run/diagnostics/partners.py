@@ -17,10 +17,13 @@ from rdmepar.system.encounters import MOST_LOST, lasting_counts, made_pools, scr
 from rdmepar.system.network import factors_of
 from rdmepar.system.system import System
 
-_WORST_LOSS, _WORST_REST, _WORST_CORRECTED = 0.2, 0.03, 0.1
+_WORST_LOSS = 0.2
+_WORST_REST = 0.03
+_WORST_CORRECTED = 0.1
 # A walker's visits to its start on a cubic lattice, by dimension (Polya's constants). Three partners in space are one
 # walker in six dimensions. In two the visits have no end, and a small mesh's number stands for them.
-_DIMENSIONS, _VISITS = (2, 3, 4, 6, 9), (2.0, 1.516, 1.239, 1.117, 1.067)
+_DIMENSIONS = (2, 3, 4, 6, 9)
+_VISITS = (2.0, 1.516, 1.239, 1.117, 1.067)
 _ITERATIONS = 20
 _SAMPLES = 32  # subvolumes
 _MOST_NAMED = 3  # reactions
@@ -129,7 +132,8 @@ def _loss(
         means[scarcest] = np.maximum(means[scarcest] - 1, 0)
     rates, together = (average([r], means, sample, beside)[0] for beside in ([], partners))
     # What each partner that is used up would react at anyway; and what having just the right partners adds to that.
-    anyway, added = np.zeros(_SAMPLES), np.zeros(_SAMPLES)
+    anyway = np.zeros(_SAMPLES)
+    added = np.zeros(_SAMPLES)
     for pool in set(partners) & set(_used_up(system, r)):
         alone = average([r], means, sample, [pool])[0] - rates
         others = list((Counter(partners) - Counter([pool])).elements())
@@ -153,9 +157,11 @@ def _loss(
 
 def beyond_correction(model: Model, system: System) -> list[str]:
     """Of the reactions that `encounters="corrected"` cannot mend."""
-    found, coefficients = [], system.geometry * system.rates if system.encounters else np.zeros(0)
+    found = []
+    coefficients = system.geometry * system.rates if system.encounters else np.zeros(0)
     for encounter in system.encounters:
-        first, lost = next(iter(encounter.times_together)), encounter.shares_lost(coefficients)
+        first = next(iter(encounter.times_together))
+        lost = encounter.shares_lost(coefficients)
         weights = system.sizes.max(axis=1) * (system.geometry[:, first] > 0)
         if not weights.any():
             continue
@@ -189,7 +195,8 @@ def miscorrected(system: System, moments: list[Moment]) -> list[str]:
         one, other = factors_of(system.network, first)
         turnovers = corrected_turnovers = 0.0
         for start, end, state in moments:
-            counts, coefficients = system.counts(state), system.geometry * system.rates
+            counts = system.counts(state)
+            coefficients = system.geometry * system.rates
             gains = encounter.gains(coefficients)
             lost = np.minimum(encounter.at(counts).shares_lost(coefficients), MOST_LOST)
             fired = (end - start) * coefficients[:, first] * counts[:, one] * counts[:, other]

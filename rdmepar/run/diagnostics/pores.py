@@ -14,12 +14,15 @@ from rdmepar.model.model import Model
 from rdmepar.model.parts import Reaction, Species
 from rdmepar.model.placement import region_name
 from rdmepar.run.diagnostics.forecast import Moment, at_the_start, evened, rates_at
-from rdmepar.system.channels import separated
+from rdmepar.system.compiler.reactions import separated
 from rdmepar.system.degrees import changes_of
 from rdmepar.system.system import System
 
 _WORST_ERROR = 0.1
-_PATCH, _SLIT, _BODY = 0.36, 0.32, 0.35  # the error, over the spacing in radii
+# The error, over the spacing in radii.
+_PATCH = 0.36
+_SLIT = 0.32
+_BODY = 0.35
 _LARGEST_BODY = 0.1  # as a share of the species' volume; a larger one is a wall, and not a target
 _SPACINGS_IN_A_RADIUS = 8  # to advise
 _ACTIVE = 0.01  # of the largest rate
@@ -87,7 +90,9 @@ def _diffusion(species: Species) -> float:
 def _clearance(system: System, moment: Moment, reaction: Reaction, species: Species) -> float:
     """In um^3/s: the flux that a reaction takes through its surface, over the concentration there."""
     average, coefficients = rates_at(system, moment)
-    is_elsewhere, counts, clearance = reaction.region.sizes == 0, evened(system, moment), 0.0
+    is_elsewhere = reaction.region.sizes == 0
+    counts = evened(system, moment)
+    clearance = 0.0
     for r, name in enumerate(system.reaction_names):
         if name != reaction.name or coefficients[is_elsewhere, r].any():
             continue
@@ -100,7 +105,8 @@ def _clearance(system: System, moment: Moment, reaction: Reaction, species: Spec
 
 def excess_flux(species: Species, region: Region) -> tuple[float, float, float]:
     """The share by which the flux into a perfect absorber is too large; and its radius, and the spacing around it."""
-    geometry, home = region.geometry, species.region
+    geometry = region.geometry
+    home = species.region
     if not region.has_whole_cells or not home.has_whole_cells:
         return 0.0, 0.0, 0.0
     if region.layer.name == "facets":

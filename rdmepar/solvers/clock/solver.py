@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from rdmepar.kernels.alias import JumpTable, destination
-from rdmepar.kernels.jit import kernel, step, subroutine
+from rdmepar.kernels.jit import inlined, kernel, subroutine
 from rdmepar.kernels.random import exponential, philox
-from rdmepar.solvers import chemistry
 from rdmepar.solvers.sampler import Sampler, jumps_of
 from rdmepar.system.amounts import derive
+from rdmepar.system.firing import chemistry
 from rdmepar.system.network import Network
 
 _CHANNEL = np.dtype(
@@ -48,7 +48,8 @@ class _State(NamedTuple):
 
 @subroutine
 def _reposition(channels: np.ndarray, heap: np.ndarray, c: int) -> None:
-    place, due = channels[c].place, channels[c].due
+    place = channels[c].place
+    due = channels[c].due
     while True:
         other = (place - 1) // 2
         if place == 0 or channels[heap[other]].due <= due:
@@ -58,21 +59,26 @@ def _reposition(channels: np.ndarray, heap: np.ndarray, c: int) -> None:
             if other >= len(heap) or channels[heap[other]].due >= due:
                 break
         heap[place] = heap[other]
-        channels[heap[place]].place, place = place, other
-    heap[place], channels[c].place = c, place
+        channels[heap[place]].place = place
+        place = other
+    heap[place] = c
+    channels[c].place = place
 
 
-@step
+@inlined
 def _wind(s: _State, c: int) -> None:
     channel = s.channels[c]
     wait, channel.mark = philox(s.key, c, channel.drawn)
-    channel.wait, channel.since = exponential(wait), s.progress[0].time
+    channel.wait = exponential(wait)
+    channel.since = s.progress[0].time
     channel.drawn += 1
 
 
-@step
+@inlined
 def _reschedule(s: _State, v: int, j: int) -> None:
-    progress, channel, base = s.progress[0], s.channels[v * s.width + j], v * s.pools
+    progress = s.progress[0]
+    channel = s.channels[v * s.width + j]
+    base = v * s.pools
     channel.wait = max(channel.wait - channel.rate * (progress.time - channel.since), 0.0)
     channel.since = progress.time
     if j < s.pools:
@@ -93,7 +99,7 @@ def _after_change(s: _State, v: int, pool: int, amount: float) -> None:
         _reschedule(s, v, s.pools + s.network.dependents[i])
 
 
-@step
+@inlined
 def _fire(s: _State, v: int, j: int, mark: int) -> None:
     if j < s.pools:
         w = np.int64(destination(s.jumps, v, j, mark))
@@ -120,9 +126,11 @@ def _advance(s: _State, until: float, is_new: bool) -> None:
         if progress.status != chemistry.RUNNING:
             return
         if s.channels[c].due > until:
-            progress.time, progress.status = until, chemistry.REACHED
+            progress.time = until
+            progress.status = chemistry.REACHED
             return
-        progress.time, mark = s.channels[c].due, s.channels[c].mark
+        progress.time = s.channels[c].due
+        mark = s.channels[c].mark
         progress.firings += 1
         _wind(s, c)
         _fire(s, c // s.width, c % s.width, mark)
@@ -150,7 +158,9 @@ class ClockSolver(Sampler):
     def _plan(self, counts: np.ndarray) -> None:
         scales = np.hstack([self.system.diffusion.leaving, self.coefficients])
         channels = np.zeros(scales.size, _CHANNEL)
-        channels["scale"], channels["due"], channels["place"] = scales.ravel(), math.inf, np.arange(scales.size)
+        channels["scale"] = scales.ravel()
+        channels["due"] = math.inf
+        channels["place"] = np.arange(scales.size)
         key = derive(int(self.key[0]), self.time.hex())[0]
         self._state = _State(
             progress=self.progress,
@@ -169,5 +179,6 @@ class ClockSolver(Sampler):
         self._is_new = True
 
     def _run(self, until: float) -> None:
-        is_new, self._is_new = self._is_new, False
+        is_new = self._is_new
+        self._is_new = False
         _advance(self._state, until, is_new)

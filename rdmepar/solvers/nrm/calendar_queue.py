@@ -11,7 +11,7 @@ from numba import int32, int64, uint64
 
 from rdmepar.kernels.heap import POINT, Point, comes_first, heap_push, read, write
 from rdmepar.kernels.intrinsics import KEYS, count_below, prefetch
-from rdmepar.kernels.jit import step
+from rdmepar.kernels.jit import inlined
 from rdmepar.kernels.memory import aligned
 
 BUCKET_SIZE = 30  # an odd number of cache lines, so that buckets do not compete for the same few
@@ -68,7 +68,8 @@ def _cleared(calendar: Calendar) -> Calendar:
     """Until a window opens, the store takes every point."""
     calendar.cursor[:] = 0
     calendar.cursor["beyond"] = np.inf
-    calendar.cursor["first"], calendar.room[-1] = calendar.store, calendar.capacity
+    calendar.cursor["first"] = calendar.store
+    calendar.room[-1] = calendar.capacity
     return calendar
 
 
@@ -80,13 +81,13 @@ def emptied(calendar: Calendar) -> Calendar:
     return make_calendar(calendar.capacity, 2 * in_heap) if in_heap > len(calendar.heap) else _cleared(calendar)
 
 
-@step
+@inlined
 def bucket_for(cursor: Any, time: float) -> int:
     position = (time - cursor.start) * cursor.buckets_per_second
     return cursor.first + uint64(int64(min(max(position, 0.0), cursor.buckets)))
 
 
-@step
+@inlined
 def places_in(calendar: Calendar, bucket: int) -> tuple[int, int]:
     """Where its points start and end. The store, and what lies past it, count as empty."""
     if bucket >= uint64(calendar.store):
@@ -95,7 +96,7 @@ def places_in(calendar: Calendar, bucket: int) -> tuple[int, int]:
     return start + calendar.room[bucket], start + uint64(BUCKET_SIZE)
 
 
-@step
+@inlined
 def _file(calendar: Calendar, new: Point) -> None:
     bucket = bucket_for(calendar.cursor[0], new[0])
     room = uint64(calendar.room[bucket])
@@ -108,7 +109,7 @@ def _file(calendar: Calendar, new: Point) -> None:
         heap_push(calendar.heap, calendar.cursor[0], new)
 
 
-@step
+@inlined
 def push(calendar: Calendar, new: Point) -> None:
     cursor = calendar.cursor[0]
     if new[0] > cursor.beyond and cursor.tray_size < uint64(len(calendar.tray)):
@@ -118,39 +119,52 @@ def push(calendar: Calendar, new: Point) -> None:
         _file(calendar, new)
 
 
-@step
+@inlined
 def _empty_tray(calendar: Calendar) -> None:
     for i in range(calendar.cursor[0].tray_size):
         _file(calendar, read(calendar.tray[i]))
     calendar.cursor[0].tray_size = 0
 
 
-@step
+@inlined
 def open_window(calendar: Calendar, start: float, rate: float) -> None:
     """Lay out buckets for points that come at about this rate, and deal the store out among them."""
-    cursor, store = calendar.cursor[0], calendar.store
+    cursor = calendar.cursor[0]
+    store = calendar.store
     waiting = calendar.capacity - int64(calendar.room[store])
     cursor.store_ran_short |= waiting == calendar.capacity
     buckets = waiting // _STORED_PER_BUCKET + _FEWEST_BUCKETS
     width = max(min(_POINTS_PER_BUCKET / rate, 1e290), start * 2.0**-40)  # many roundings of a time wide
-    cursor.start, cursor.buckets, cursor.buckets_per_second = start, buckets, 1 / width
-    cursor.first, cursor.open, cursor.size, cursor.read, cursor.taken = store - buckets, store - buckets - 1, 0, 0, 0
-    calendar.room[store - buckets : store], calendar.room[store] = BUCKET_SIZE, calendar.capacity
+    cursor.start = start
+    cursor.buckets = buckets
+    cursor.buckets_per_second = 1 / width
+    cursor.first = store - buckets
+    cursor.open = store - buckets - 1
+    cursor.size = 0
+    cursor.read = 0
+    cursor.taken = 0
+    calendar.room[store - buckets : store] = BUCKET_SIZE
+    calendar.room[store] = calendar.capacity
     for i in range(waiting):
         _file(calendar, read(calendar.points[uint64(len(calendar.points) - 1 - i)]))
 
 
-@step
+@inlined
 def is_overrun(cursor: Any, allowance: int) -> bool:
     """Whether points come so much faster than the window was fitted to that the heap does most of the work."""
     return cursor.taken > 4 * _POINTS_PER_BUCKET * cursor.buckets + allowance
 
 
-@step
+@inlined
 def _sort_open_bucket(calendar: Calendar, first: int, start: float) -> None:
     """By ranking short keys, with no branch. Where two keys are equal, by insertion."""
-    cursor, keys, order, points = calendar.cursor[0], calendar.keys, calendar.order, calendar.points
-    size, scale, lost_ranks = cursor.size, cursor.buckets_per_second * 2**28, uint64(0)
+    cursor = calendar.cursor[0]
+    keys = calendar.keys
+    order = calendar.order
+    points = calendar.points
+    size = cursor.size
+    scale = cursor.buckets_per_second * 2**28
+    lost_ranks = uint64(0)
     keys[:] = 2**31 - 1
     for i in range(size):
         keys[i] = int64((points[first + i].time - start) * scale)
@@ -165,7 +179,7 @@ def _sort_open_bucket(calendar: Calendar, first: int, start: float) -> None:
             i -= 1
 
 
-@step
+@inlined
 def open_next_bucket(calendar: Calendar) -> None:
     cursor = calendar.cursor[0]
     _empty_tray(calendar)
@@ -174,7 +188,9 @@ def open_next_bucket(calendar: Calendar) -> None:
         open_window(calendar, cursor.start + length, (cursor.taken + 1) / length)
     cursor.open += uint64(1)
     first, end = places_in(calendar, cursor.open)
-    calendar.room[cursor.open], cursor.size, cursor.read = 0, end - first, 0
+    calendar.room[cursor.open] = 0
+    cursor.size = end - first
+    cursor.read = 0
     cursor.taken += int64(end - first)
     width = 1 / cursor.buckets_per_second
     start = cursor.start + int64(cursor.open - cursor.first) * width

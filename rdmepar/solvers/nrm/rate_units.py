@@ -6,7 +6,7 @@ propensity is, unless it is zero; and each doubling of a propensity above it cos
 
 import numpy as np
 
-from rdmepar.solvers import chemistry
+from rdmepar.system.firing import chemistry
 from rdmepar.system.system import System, per_system
 
 _LEAST_UNIT = 2.0**-20  # 1/s; the top band then still reaches 1e13 events a second
@@ -30,7 +30,8 @@ def _least_at_the_start(system: System) -> np.ndarray:
 def reaction_units(system: System) -> np.ndarray:
     """Under constant mass action, the rate with one of each reactant. Otherwise, few beside the reaction's own events
     at the start, and beside the jumps."""
-    units, varies = system.geometry * system.rates, system.network.reactions["code_end"] > 0
+    units = system.geometry * system.rates
+    varies = system.network.reactions["code_end"] > 0
     varies[list(system.varying_rates)] = True
     if varies.any():
         occupied = -np.expm1(-system.counts(_declared_start(system)))

@@ -12,12 +12,14 @@ from rdmepar.solvers.sampler import Sampler, jumps_of
 from rdmepar.system.system import System
 
 _LAST_LABEL = 2**64 - 1
-_SPARE_POINTS, _FIRST_HEAP_SIZE = 256, 1024
+_SPARE_POINTS = 256
+_FIRST_HEAP_SIZE = 1024
 _STANDSTILL = 1e-200  # 1/s
 
 
 class NrmSolver(Sampler):
-    STREAM, IS_KEYED_BY_TIME = "Nrm", True
+    STREAM = "Nrm"
+    IS_KEYED_BY_TIME = True
 
     def __init__(self, system: System, seed: int) -> None:
         super().__init__(system, seed)
@@ -35,12 +37,14 @@ class NrmSolver(Sampler):
         self._last_point[0] = self.time, _LAST_LABEL
 
     def _plan(self, counts: np.ndarray) -> None:
-        channels, pools = self._channels, self._pools
+        channels = self._channels
+        pools = self._pools
         if self.time > self._last_point["time"][0]:
             self._last_point[0] = self.time, _LAST_LABEL
         channels["count"][:, :pools] = counts
         channels["count"][:, pools:] = self.coefficients / reaction_units(self.system)
-        channels["armed"], channels["covered"] = 0, np.where(channels["wait"] < 1 / _STANDSTILL, 0, math.inf)
+        channels["armed"] = 0
+        channels["covered"] = np.where(channels["wait"] < 1 / _STANDSTILL, 0, math.inf)
         self._calendar = emptied(self._calendar)
         width = channels.shape[1]
         self._state = kernel.State(
@@ -61,5 +65,6 @@ class NrmSolver(Sampler):
         self._is_new = True
 
     def _run(self, until: float) -> None:
-        is_new, self._is_new = self._is_new, False
+        is_new = self._is_new
+        self._is_new = False
         kernel.advance(self._state, until, is_new)

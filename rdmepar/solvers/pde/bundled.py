@@ -14,7 +14,7 @@ from numba import types, uint64
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from rdmepar.kernels.jit import kernel, step
+from rdmepar.kernels.jit import inlined, kernel
 
 _LANES = 4
 _BUNDLE = np.dtype([("table", np.uint64), ("first", np.uint64), ("size", np.uint64)])
@@ -37,7 +37,8 @@ def bundled(pattern: sp.csr_matrix, weights: np.ndarray, table_of: np.ndarray, c
         pools = list(run)
         if constants[pools].any():
             bundles += [(table, first, min(_LANES, pools[-1] + 1 - first)) for first in pools[::_LANES]]
-    starts, columns = pattern.indptr.astype(np.uint32), pattern.indices.astype(np.uint32)
+    starts = pattern.indptr.astype(np.uint32)
+    columns = pattern.indices.astype(np.uint32)
     return Bundled(starts, columns, np.ascontiguousarray(weights), constants.astype(float), np.array(bundles, _BUNDLE))
 
 
@@ -68,7 +69,8 @@ def _weighted_rows(typing: Any, weights: Any, rows: Any, u: Any, start: Any, end
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         weights, rows, u = (context.make_array(signature.args[i])(context, builder, args[i]) for i in range(3))
         start, end, first, size = args[3:]
-        top, width = builder.gep(u.data, [first]), builder.extract_value(u.shape, 1)
+        top = builder.gep(u.data, [first])
+        width = builder.extract_value(u.shape, 1)
         total = cgutils.alloca_once_value(builder, _DOUBLES(None))
         with cgutils.for_range(builder, end, start) as loop:
             weight, row = (builder.load(builder.gep(array.data, [loop.index])) for array in (weights, rows))
@@ -81,7 +83,7 @@ def _weighted_rows(typing: Any, weights: Any, rows: Any, u: Any, start: Any, end
     return types.UniTuple(types.float64, _LANES)(weights, rows, u, *[types.uint64] * 4), generate
 
 
-@step
+@inlined
 def gather(matrix: Bundled, start: int, end: int, u: np.ndarray, out: np.ndarray) -> None:
     """Set `out` to each pool's sum over these entries of a row. Immobile pools are left alone."""
     for bundle in matrix.bundles:
@@ -92,7 +94,7 @@ def gather(matrix: Bundled, start: int, end: int, u: np.ndarray, out: np.ndarray
                 out[pool] = sums[lane] * matrix.constants[pool]
 
 
-@step
+@inlined
 def times_block(x: np.ndarray, block: np.ndarray, all_rows: np.ndarray, out: np.ndarray) -> None:
     """x @ block, for a small dense one. `all_rows` counts up from zero."""
     pools = uint64(len(x))

@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rdmepar.kernels.jit import kernel, step, subroutine
-from rdmepar.system import program
-from rdmepar.system.intervals import widen_over_counts
+from rdmepar.kernels.jit import inlined, kernel, subroutine
 from rdmepar.system.network import Network
+from rdmepar.system.programs import program
+from rdmepar.system.programs.intervals import widen_over_counts
 
-NONE, TOUCHES = -1.0, -2.0
+NONE = -1.0
+TOUCHES = -2.0
 _HALVINGS = 44
 
 
@@ -32,18 +33,19 @@ def bounds_on(network: Network, code: np.ndarray, fields: np.ndarray, line: Line
     for i in range(len(code)):
         if code[i, 0] == program.COUNT:
             pool = code[i, 1]
-            first, rise = max(line.first[pool], 0.0), max(line.last[pool], 0.0) - max(line.first[pool], 0.0)
-            line.corners[0, pool], line.corners[1, pool] = (
-                first + min(a * rise, b * rise),
-                first + max(a * rise, b * rise),
-            )
-    start, end = line.start + a * (line.end - line.start), line.start + b * (line.end - line.start)
-    lo, hi = network.registers[0], network.registers[1]
+            first = max(line.first[pool], 0.0)
+            rise = max(line.last[pool], 0.0) - max(line.first[pool], 0.0)
+            line.corners[0, pool] = first + min(a * rise, b * rise)
+            line.corners[1, pool] = first + max(a * rise, b * rise)
+    start = line.start + a * (line.end - line.start)
+    end = line.start + b * (line.end - line.start)
+    lo = network.registers[0]
+    hi = network.registers[1]
     value = program.execute(code, network.values, fields, line.corners[0], 1, start, lo)
     return (value, value) if a == b else widen_over_counts(code, network.values, line.corners[1], start, end, lo, hi)
 
 
-@step
+@inlined
 def _excess(bounds: Any, least: float, most: float) -> float:
     return math.inf if math.isnan(bounds[0] + bounds[1]) else max(least - bounds[0], bounds[1] - most)
 
@@ -51,7 +53,8 @@ def _excess(bounds: Any, least: float, most: float) -> float:
 @subroutine
 def excursion(network: Network, code: np.ndarray, fields: np.ndarray, line: Line, least: float, most: float) -> float:
     """A share of the line at which the formula is out of the range; or NONE; or TOUCHES, if that is a mere point."""
-    a, b = 0.0, 1.0
+    a = 0.0
+    b = 1.0
     excess = _excess(bounds_on(network, code, fields, line, a, b), least, most)
     for _ in range(_HALVINGS):
         if excess <= 0:
@@ -71,7 +74,8 @@ def passing_condition(network: Network, line: Line, held: np.ndarray, holds: np.
     touched = -1
     for index, condition in enumerate(network.conditions):
         if held[index] == holds[index]:
-            code, truth = network.code[condition.code : condition.code_end], 1.0 * held[index]
+            code = network.code[condition.code : condition.code_end]
+            truth = 1.0 * held[index]
             share = excursion(network, code, line.first, line, truth, truth)
             if share >= 0:
                 return index, share

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import uint64
 
-from rdmepar.kernels.jit import kernel, step, subroutine
+from rdmepar.kernels.jit import inlined, kernel, subroutine
 from rdmepar.solvers.pde import multigrid
 from rdmepar.solvers.pde.rosenbrock import Accuracy
 
@@ -32,8 +32,11 @@ class Gmres(NamedTuple):
 
 
 def make_gmres(cycle: multigrid.Cycle, accuracy: Accuracy, sizes: np.ndarray) -> Gmres:
-    (counts, scales, inverse_scales), most = np.zeros((3, sizes.size)), _MOST_ITERATIONS + 1
-    basis, triangle = np.zeros((most, sizes.size)), np.zeros((most, most))  # untouched rows take no memory
+    (counts, scales, inverse_scales) = np.zeros((3, sizes.size))
+    most = _MOST_ITERATIONS + 1
+    # Untouched rows take no memory.
+    basis = np.zeros((most, sizes.size))
+    triangle = np.zeros((most, most))
     exact = Accuracy(*map(float, accuracy))
     return Gmres(
         cycle,
@@ -53,8 +56,10 @@ def make_gmres(cycle: multigrid.Cycle, accuracy: Accuracy, sizes: np.ndarray) ->
 def _dot(a: np.ndarray, b: np.ndarray) -> float:
     w = x = y = z = 0.0
     for i in range(uint64(0), uint64(len(a) // 4 * 4), uint64(4)):
-        w, x = w + a[i] * b[i], x + a[i + uint64(1)] * b[i + uint64(1)]
-        y, z = y + a[i + uint64(2)] * b[i + uint64(2)], z + a[i + uint64(3)] * b[i + uint64(3)]
+        w = w + a[i] * b[i]
+        x = x + a[i + uint64(1)] * b[i + uint64(1)]
+        y = y + a[i + uint64(2)] * b[i + uint64(2)]
+        z = z + a[i + uint64(3)] * b[i + uint64(3)]
     for i in range(len(a) // 4 * 4, len(a)):
         w += a[i] * b[i]
     return (w + x) + (y + z)
@@ -72,7 +77,7 @@ def _times(out: np.ndarray, factor: float, a: np.ndarray, b: np.ndarray) -> None
         out[i] = factor * a[i] * b[i]
 
 
-@step
+@inlined
 def _weigh(s: Gmres, u: np.ndarray) -> None:
     for i in range(uint64(len(s.sizes))):
         size = max(s.counts[i], abs(u[i] * s.sizes[i]))
@@ -81,10 +86,12 @@ def _weigh(s: Gmres, u: np.ndarray) -> None:
         s.scales[i] = allowed / s.sizes[i] if s.sizes[i] > 0 else 0.0
 
 
-@step
+@inlined
 def _extend(s: Gmres, k: int) -> None:
     """Basis vector k + 1, and column k of the triangle."""
-    u, column, new = s.cycle.u.reshape(-1), s.triangle[k], s.basis[k + 1]
+    u = s.cycle.u.reshape(-1)
+    column = s.triangle[k]
+    new = s.basis[k + 1]
     _times(u, 1.0, s.basis[k], s.scales)
     multigrid.times_matrix(s.cycle)
     multigrid.apply(s.cycle)
@@ -95,22 +102,27 @@ def _extend(s: Gmres, k: int) -> None:
     length = math.sqrt(_dot(new, new))
     _add(new, 1 / length - 1 if length > 1e-8 else 0.0, new)
     for j in range(k):
-        cos, sin = s.rotations[j, 0], s.rotations[j, 1]
+        cos = s.rotations[j, 0]
+        sin = s.rotations[j, 1]
         column[j], column[j + 1] = cos * column[j] + sin * column[j + 1], cos * column[j + 1] - sin * column[j]
     hypotenuse = math.hypot(column[k], length)
-    cos, sin, column[k] = column[k] / hypotenuse, length / hypotenuse, hypotenuse
+    cos = column[k] / hypotenuse
+    sin = length / hypotenuse
+    column[k] = hypotenuse
     s.rotations[k, 0], s.rotations[k, 1], s.target[k], s.target[k + 1] = cos, sin, cos * s.target[k], -sin * s.target[k]
 
 
-@step
+@inlined
 def _assemble(s: Gmres, k: int, out: np.ndarray) -> None:
     """From k iterations. The residual is the correction that one more cycle would make, so it is added for free."""
-    weights, rest = s.target, s.target[k]
+    weights = s.target
+    rest = s.target[k]
     for j in range(k - 1, -1, -1):
         for later in range(j + 1, k):
             weights[j] -= s.triangle[later, j] * weights[later]
         weights[j] /= s.triangle[j, j]
-    weights[k], out[:] = 0.0, 0.0
+    weights[k] = 0.0
+    out[:] = 0.0
     for j in range(k, -1, -1):
         cos, sin = (s.rotations[j - 1, 0], s.rotations[j - 1, 1]) if j else (1.0, 0.0)
         _add(out, weights[j] + cos * rest, s.basis[j])
@@ -122,7 +134,8 @@ def _assemble(s: Gmres, k: int, out: np.ndarray) -> None:
 @kernel
 def solve(s: Gmres, b: np.ndarray) -> int:
     """In place; NaN if it fails, so that the step is refused, and a shorter one tried. Gives the iterations."""
-    u, first = s.cycle.u.reshape(-1), s.cycle.b.reshape(-1)
+    u = s.cycle.u.reshape(-1)
+    first = s.cycle.b.reshape(-1)
     for i in range(uint64(len(b))):
         first[i] = b[i]
     multigrid.apply(s.cycle)

@@ -3,7 +3,7 @@
 import numpy as np
 from numba import uint64
 
-from rdmepar.kernels.jit import kernel, step
+from rdmepar.kernels.jit import inlined, kernel
 
 
 @kernel
@@ -17,7 +17,9 @@ def factorise(a: np.ndarray, pivots: np.ndarray) -> None:
             a[k, j], a[pivots[k], j] = a[pivots[k], j], a[k, j]
         for i in range(k + 1, len(a)):
             a[i, k] /= a[k, k]
-            factor, row, top = a[i, k], a[i, k + 1 :], a[k, k + 1 :]
+            factor = a[i, k]
+            row = a[i, k + 1 :]
+            top = a[k, k + 1 :]
             for j in range(uint64(len(row) if factor != 0 else 0)):
                 row[j] -= factor * top[j]
 
@@ -34,7 +36,7 @@ def substitute(factors: np.ndarray, pivots: np.ndarray, b: np.ndarray) -> None:
         b[i] /= factors[i, i]
 
 
-@step
+@inlined
 def invert(a: np.ndarray, pivots: np.ndarray) -> None:
     """In place, by Gauss-Jordan elimination with exchanges of rows. On small blocks, faster than solving by LU."""
     size = uint64(len(a))
@@ -45,12 +47,14 @@ def invert(a: np.ndarray, pivots: np.ndarray) -> None:
         pivots[k] = pivot
         for j in range(size if pivot != k else uint64(0)):
             a[k, j], a[pivot, j] = a[pivot, j], a[k, j]
-        scale, a[k, k] = 1 / a[k, k], 1.0
+        scale = 1 / a[k, k]
+        a[k, k] = 1.0
         for j in range(size):
             a[k, j] *= scale
         for i in range(size):
             if i != k and a[i, k] != 0:
-                factor, a[i, k] = a[i, k], 0.0
+                factor = a[i, k]
+                a[i, k] = 0.0
                 for j in range(size):
                     a[i, j] -= factor * a[k, j]
     for k in range(len(a) - 1, -1, -1):

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from numba import uint64
 
-from rdmepar.kernels.jit import kernel, step, subroutine
+from rdmepar.kernels.jit import inlined, kernel, subroutine
 from rdmepar.solvers.pde import lu
 from rdmepar.solvers.pde.bundled import Bundled, alike_for_all, bundled, gather, multiply, times_block
 from rdmepar.system.system import System, per_system
@@ -33,7 +33,8 @@ class Hierarchy(NamedTuple):
 
 @per_system
 def hierarchy_of(system: System) -> Hierarchy:
-    diffusion, pools = system.diffusion, system.shape[1]
+    diffusion = system.diffusion
+    pools = system.shape[1]
     levels = [[sp.csr_matrix(sp.diags(table @ np.ones(table.shape[0])) - table.T) for table in diffusion.tables]]
     prolongations = _prolongations(levels[0], pools)
     for prolongation in prolongations:
@@ -101,8 +102,10 @@ class Cycle(NamedTuple):
 def make_cycle(grid: Hierarchy) -> Cycle:
     vertices, pools = grid.diagonal.shape
     b, u, residual = np.zeros((3, vertices, pools))
-    blocks, inverses = np.zeros((vertices, pools**2)), np.zeros((vertices, pools, pools))
-    pivots, local = np.zeros(len(grid.coarsest), np.int64), np.zeros((2, pools))
+    blocks = np.zeros((vertices, pools**2))
+    inverses = np.zeros((vertices, pools, pools))
+    pivots = np.zeros(len(grid.coarsest), np.int64)
+    local = np.zeros((2, pools))
     return Cycle(
         grid,
         blocks,
@@ -132,9 +135,11 @@ def _invert_blocks(blocks: np.ndarray, diagonal: np.ndarray, inverses: np.ndarra
         lu.invert(block, pivots)
 
 
-@step
+@inlined
 def _factorise_coarsest(cycle: Cycle) -> None:
-    factors, pools, blocks = cycle.factors, cycle.b.shape[1], cycle.blocks[cycle.grid.firsts[-2] :]
+    factors = cycle.factors
+    pools = cycle.b.shape[1]
+    blocks = cycle.blocks[cycle.grid.firsts[-2] :]
     for i in range(len(factors)):
         v, row = divmod(i, pools)
         for j in range(len(factors)):
@@ -148,7 +153,8 @@ def _factorise_coarsest(cycle: Cycle) -> None:
 @kernel
 def prepare(cycle: Cycle, sizes: np.ndarray, shift: float, is_deep: bool) -> None:
     """The first level's blocks must hold the reactions' Jacobian, on counts."""
-    grid, (vertices, pools) = cycle.grid, sizes.shape
+    grid = cycle.grid
+    (vertices, pools) = sizes.shape
     for v in range(vertices):
         for i in range(pools):
             cycle.blocks[v, i * pools + i] -= shift
@@ -166,7 +172,10 @@ def prepare(cycle: Cycle, sizes: np.ndarray, shift: float, is_deep: bool) -> Non
 @subroutine
 def _gauss_seidel(cycle: Cycle, first: int, end: int, forward: bool) -> None:
     """Forward, from u = 0; or backward, from the u given."""
-    grid, starts, inflow, known = cycle.grid, cycle.grid.exchange.starts, cycle.local[0], cycle.local[1]
+    grid = cycle.grid
+    starts = cycle.grid.exchange.starts
+    inflow = cycle.local[0]
+    known = cycle.local[1]
     pools = uint64(len(known))
     for turn in range(end - first):
         v = uint64(first + turn if forward else end - 1 - turn)
@@ -176,19 +185,21 @@ def _gauss_seidel(cycle: Cycle, first: int, end: int, forward: bool) -> None:
         times_block(known, cycle.inverses[v], cycle.all_pools, cycle.u[v])
 
 
-@step
+@inlined
 def _restrict_residual(cycle: Cycle, level: int) -> None:
-    grid, firsts = cycle.grid, cycle.grid.firsts
+    grid = cycle.grid
+    firsts = cycle.grid.firsts
     cycle.residual[firsts[level] : firsts[level + 1]] = 0.0
     for v in range(uint64(firsts[level]), uint64(firsts[level + 1])):
         gather(grid.exchange, grid.splits[v], grid.exchange.starts[v + uint64(1)], cycle.u, cycle.residual[v])
     multiply(grid.restriction, firsts[level + 1], firsts[level + 2], cycle.residual, cycle.b)
 
 
-@step
+@inlined
 def _add_correction(cycle: Cycle, first: int, end: int) -> None:
     multiply(cycle.grid.prolongation, first, end, cycle.u, cycle.residual)
-    u, correction = cycle.u[first:end].reshape(-1), cycle.residual[first:end].reshape(-1)
+    u = cycle.u[first:end].reshape(-1)
+    correction = cycle.residual[first:end].reshape(-1)
     for i in range(uint64(len(u))):
         u[i] += correction[i]
 
@@ -196,13 +207,15 @@ def _add_correction(cycle: Cycle, first: int, end: int) -> None:
 @subroutine
 def apply(cycle: Cycle) -> None:
     """From the first level's b to its u."""
-    firsts, depth = cycle.grid.firsts, cycle.depth[0]
+    firsts = cycle.grid.firsts
+    depth = cycle.depth[0]
     for level in range(max(depth, 1)):
         _gauss_seidel(cycle, firsts[level], firsts[level + 1], True)
         if depth:
             _restrict_residual(cycle, level)
     if depth:
-        u, b = cycle.u[firsts[depth] :].reshape(-1), cycle.b[firsts[depth] :].reshape(-1)
+        u = cycle.u[firsts[depth] :].reshape(-1)
+        b = cycle.b[firsts[depth] :].reshape(-1)
         for i in range(len(u)):
             u[i] = b[i]
         lu.substitute(cycle.factors, cycle.pivots, u)
@@ -215,8 +228,12 @@ def apply(cycle: Cycle) -> None:
 @subroutine
 def times_matrix(cycle: Cycle) -> None:
     """From the first level's u to its b."""
-    grid, starts, inflow, u = cycle.grid, cycle.grid.exchange.starts, cycle.local[0], cycle.u
-    pools, blocks = uint64(len(inflow)), cycle.blocks.reshape(cycle.inverses.shape)
+    grid = cycle.grid
+    starts = cycle.grid.exchange.starts
+    inflow = cycle.local[0]
+    u = cycle.u
+    pools = uint64(len(inflow))
+    blocks = cycle.blocks.reshape(cycle.inverses.shape)
     for v in range(uint64(grid.firsts[1])):
         gather(grid.exchange, starts[v], starts[v + uint64(1)], u, inflow)
         times_block(u[v], blocks[v], cycle.all_pools, cycle.b[v])

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import int64
 
-from rdmepar.kernels.jit import kernel, step, subroutine
+from rdmepar.kernels.jit import inlined, kernel, subroutine
 from rdmepar.solvers.pde.excursions import Line, bounds_on, excursion
-from rdmepar.system.derivatives import add_gradient
-from rdmepar.system.intervals import widen, widen_over_counts
 from rdmepar.system.network import Network
-from rdmepar.system.program import COUNT, FIELD, execute
+from rdmepar.system.programs.derivatives import add_gradient
+from rdmepar.system.programs.intervals import widen, widen_over_counts
+from rdmepar.system.programs.program import COUNT, FIELD, execute
 from rdmepar.system.system import System
 
 _LAST_TRACE = 1e-9  # molecules; a formula that would go on using a species up fades out below this
@@ -34,10 +34,12 @@ class Reactions(NamedTuple):
 def reactions_of(system: System, parameters: np.ndarray) -> Reactions:
     """With blocks laid out as dense matrices, row by row."""
     network, coefficients = system.kinetics(parameters, is_mean_field=True)
-    pools, reactions = system.shape[1], network.reactions
+    pools = system.shape[1]
+    reactions = network.reactions
     readers = np.repeat(np.arange(pools), network.dependents_at[:, 2].astype(int) - network.dependents_at[:, 0])
     order = np.argsort(network.dependents, kind="stable")
-    inputs, owners = readers[order], network.dependents[order]
+    inputs = readers[order]
+    owners = network.dependents[order]
     first_in_row = network.terms["pool"].astype(int) * pools
     rows = [first_in_row[reactions["changes"][r] : reactions["changes_end"][r]] for r in owners]
     targets = np.concatenate([np.zeros(0, int), *(row + pool for row, pool in zip(rows, inputs, strict=True))])
@@ -54,12 +56,12 @@ def reactions_of(system: System, parameters: np.ndarray) -> Reactions:
         gradient=np.zeros(pools),
         corners=np.zeros((2, pools)),
         reads_counts=reads_counts,
-        last_trace=_LAST_TRACE * system.faintest,
+        last_trace=_LAST_TRACE * system.absolute_tolerance_scale,
         is_mass_action=not np.any(has_inputs & (reactions["factors"] == reactions["factors_end"])),
     )
 
 
-@step
+@inlined
 def _product(c: Reactions, reaction: Any, skipped: int) -> float:
     product = 1.0
     for i in range(reaction.factors, reaction.factors_end):
@@ -67,7 +69,7 @@ def _product(c: Reactions, reaction: Any, skipped: int) -> float:
     return product
 
 
-@step
+@inlined
 def _formula(c: Reactions, reaction: Any, v: int, t: float) -> float:
     if reaction.code_end == 0:
         return 1.0
@@ -76,7 +78,7 @@ def _formula(c: Reactions, reaction: Any, v: int, t: float) -> float:
     return execute(code, network.values, network.fields[v], c.local, 1, t, network.registers[0])
 
 
-@step
+@inlined
 def _fade(c: Reactions, reaction: Any, skipped: int) -> float:
     """What is left of a formula's rate for want of the species that it uses up."""
     fade = 1.0
@@ -87,13 +89,13 @@ def _fade(c: Reactions, reaction: Any, skipped: int) -> float:
     return fade
 
 
-@step
+@inlined
 def _load(c: Reactions, x: np.ndarray, v: int) -> None:
     for pool in range(len(c.local)):
         c.local[pool] = max(x[v * len(c.local) + pool], 0.0)
 
 
-@step
+@inlined
 def _rate(c: Reactions, r: int, v: int, t: float) -> float:
     reaction = c.network.reactions[r]
     rate = c.coefficients[v, r] * _product(c, reaction, -1) * _fade(c, reaction, -1)
@@ -110,10 +112,11 @@ def add_rates(c: Reactions, t: float, x: np.ndarray, out: np.ndarray) -> None:
                 out[v * len(c.local) + int64(change.pool)] += change.amount * rate
 
 
-@step
+@inlined
 def _differentiate(c: Reactions, reaction: Any, v: int, t: float, scale: float) -> float:
     """Add the rate's gradient to `c.gradient`, and give its derivative in time."""
-    network, value = c.network, _formula(c, reaction, v, t)
+    network = c.network
+    value = _formula(c, reaction, v, t)
     fade = _fade(c, reaction, -1)
     if not math.isfinite(value):
         return 0.0
@@ -124,13 +127,15 @@ def _differentiate(c: Reactions, reaction: Any, v: int, t: float, scale: float) 
             c.gradient[change.pool] += scale * value * _fade(c, reaction, int64(change.pool)) / c.last_trace
     if reaction.code_end == 0:
         return 0.0
-    code, weight = network.code[reaction.code : reaction.code_end], scale * fade * _product(c, reaction, -1)
+    code = network.code[reaction.code : reaction.code_end]
+    weight = scale * fade * _product(c, reaction, -1)
     return add_gradient(code, network.values, network.registers[0], network.registers[1], weight, c.gradient)
 
 
 @kernel
 def jacobian(c: Reactions, t: float, x: np.ndarray, blocks: np.ndarray, by_time: np.ndarray) -> None:
-    blocks[:], by_time[:] = 0.0, 0.0
+    blocks[:] = 0.0
+    by_time[:] = 0.0
     for v in range(len(c.coefficients)):
         _load(c, x, v)
         target = 0
@@ -149,11 +154,13 @@ def jacobian(c: Reactions, t: float, x: np.ndarray, blocks: np.ndarray, by_time:
 @kernel
 def unseen_events(c: Reactions, start: float, end: float, x: np.ndarray, rtol: float) -> float:
     """The most events that a pulse between the ends of a step might hide from it."""
-    network, worst = c.network, 0.0
+    network = c.network
+    worst = 0.0
     for r, reaction in enumerate(network.reactions):
         for v in range(len(c.coefficients) if reaction.timed else 0):
             _load(c, x, v)
-            first, last = _formula(c, reaction, v, start), _formula(c, reaction, v, end)
+            first = _formula(c, reaction, v, start)
+            last = _formula(c, reaction, v, end)
             code = network.code[reaction.code : reaction.code_end]
             least, most = widen(code, network.values, start, end, network.registers[0], network.registers[1])
             slack = abs(last - first) / 2 + math.sqrt(rtol) * max(first, last)  # bounds are loose on any slope
@@ -167,17 +174,20 @@ def unseen_events(c: Reactions, start: float, end: float, x: np.ndarray, rtol: f
 @kernel
 def hides_a_band(c: Reactions, start: float, end: float, x: np.ndarray, y: np.ndarray, rtol: float, few: float) -> bool:
     """Whether, at counts between those of x and of y, a formula gives over so few events that neither end shows."""
-    network, pools = c.network, len(c.local)
+    network = c.network
+    pools = len(c.local)
     for r, reaction in enumerate(network.reactions):
         code = network.code[reaction.code : reaction.code_end]
         for v in range(len(c.coefficients) if c.reads_counts[r] else 0):
             if c.coefficients[v, r] > 0:
-                fields, line = network.fields[v], Line(x[v * pools :], y[v * pools :], start, end, c.corners)
+                fields = network.fields[v]
+                line = Line(x[v * pools :], y[v * pools :], start, end, c.corners)
                 first = bounds_on(network, code, fields, line, 0.0, 0.0)[0]
                 last = bounds_on(network, code, fields, line, 1.0, 1.0)[0]
                 slack = abs(last - first) / 2 + math.sqrt(rtol) * max(abs(first), abs(last))
                 faint = few / (c.coefficients[v, r] * (end - start))
-                least, most = min(first, last) - slack - faint, max(first, last) + slack + faint
+                least = min(first, last) - slack - faint
+                most = max(first, last) + slack + faint
                 _load(c, x, v)
                 if last >= 0 and (first >= 0 or _fade(c, reaction, -1) == 0):
                     least = max(least, -faint)  # a law that is negative on the way must be seen to be
@@ -186,7 +196,7 @@ def hides_a_band(c: Reactions, start: float, end: float, x: np.ndarray, y: np.nd
     return False
 
 
-@step
+@inlined
 def _add_own_slopes(c: Reactions, t: float, x: np.ndarray, v: int, slopes: np.ndarray) -> None:
     """How steeply formulas change each count, with that count itself."""
     _load(c, x, v)
@@ -203,9 +213,12 @@ def _add_own_slopes(c: Reactions, t: float, x: np.ndarray, v: int, slopes: np.nd
 def undamp(c: Reactions, start: float, end: float, x: np.ndarray, y: np.ndarray, error: np.ndarray) -> None:
     """A steep slope at the start damps a step, and the estimate of its error too. If the slope is gone by the end, as
     where an empty species begins to fill, undo that on the estimate."""
-    pools, before, after = len(c.local), c.corners[0], c.corners[1]
+    pools = len(c.local)
+    before = c.corners[0]
+    after = c.corners[1]
     for v in range(len(c.coefficients)):
-        before[:], after[:] = 2 / (end - start), 2 / (end - start)
+        before[:] = 2 / (end - start)
+        after[:] = 2 / (end - start)
         _add_own_slopes(c, start, x, v, before)
         _add_own_slopes(c, end, y, v, after)
         for pool in range(pools):
@@ -215,10 +228,16 @@ def undamp(c: Reactions, start: float, end: float, x: np.ndarray, y: np.ndarray,
 @subroutine
 def _may_be_negative(c: Reactions, r: int, v: int, t: float, rtol: float) -> bool:
     """It is within the solver's error of zero; or lies between whole counts where it is not, as A (A - 1) does."""
-    network, reaction, least, most = c.network, c.network.reactions[r], c.corners[0], c.corners[1]
-    code, lo, hi = network.code[reaction.code : reaction.code_end], network.registers[0], network.registers[1]
+    network = c.network
+    reaction = c.network.reactions[r]
+    least = c.corners[0]
+    most = c.corners[1]
+    code = network.code[reaction.code : reaction.code_end]
+    lo = network.registers[0]
+    hi = network.registers[1]
     for pool, count in enumerate(c.local):
-        least[pool], most[pool] = count * max(1 - 30 * rtol, 0.0), count * (1 + 30 * rtol)
+        least[pool] = count * max(1 - 30 * rtol, 0.0)
+        most[pool] = count * (1 + 30 * rtol)
     execute(code, network.values, network.fields[v], least, 1, t, lo)
     if widen_over_counts(code, network.values, most, t, t, lo, hi)[1] >= 0:
         return True
@@ -226,7 +245,8 @@ def _may_be_negative(c: Reactions, r: int, v: int, t: float, rtol: float) -> boo
         if code[i, 0] == FIELD:  # a law, on concentrations
             return False
     for pool, count in enumerate(c.local):
-        least[pool], most[pool] = np.floor(count), np.ceil(count)
+        least[pool] = np.floor(count)
+        most[pool] = np.ceil(count)
     below = execute(code, network.values, network.fields[v], least, 1, t, lo)
     return below >= 0 and execute(code, network.values, network.fields[v], most, 1, t, lo) >= 0
 

@@ -110,21 +110,24 @@ def _combine(out: np.ndarray, x: np.ndarray, scale: float, weights: np.ndarray, 
 def _clip(out: np.ndarray, x: np.ndarray) -> bool:
     least = 0.0
     for i in range(len(out)):
-        out[i], least = max(x[i], 0.0), min(least, x[i])
+        out[i] = max(x[i], 0.0)
+        least = min(least, x[i])
     return least < 0
 
 
 @kernel
 def _error_norm(controls: np.ndarray, old: np.ndarray, new: np.ndarray, error: np.ndarray) -> float:
     """The worst pool's error, by subvolume or in total. A negative count is an error too."""
-    control, worst = controls[0], 0.0
+    control = controls[0]
+    worst = 0.0
     for pool in range(control.pools):
         squares = total = total_error = 0.0
         for i in range(pool, len(old), control.pools):
             size = max(old[i], new[i])
             allowed = control.atol + control.rtol * size + control.noise * math.sqrt(size + 1)
             squares += ((abs(error[i]) - min(new[i], 0.0)) / allowed) ** 2
-            total, total_error = total + size, total_error + error[i]
+            total = total + size
+            total_error = total_error + error[i]
         allowed = control.atol + control.rtol * total + control.noise * math.sqrt(total + 1)
         if not math.isfinite(squares + total):
             return math.inf
@@ -152,17 +155,23 @@ def make_integrator(rates: Any, linearise: Any, solve: Any) -> Callable[..., Non
         p: Any, rule: Tableau, controls: np.ndarray, x: np.ndarray, work: np.ndarray, until: float, attempts: int
     ) -> None:
         control = controls[0]
-        y, slopes, by_time, stages, gap = work[0], work[1], work[2], work[3:], work[2 + len(rule.alphas)]
+        y = work[0]
+        slopes = work[1]
+        by_time = work[2]
+        stages = work[3:]
+        gap = work[2 + len(rule.alphas)]
         for _ in range(attempts):
             t = control["time"]
             if t >= until or control["forced"] > MOST_FORCED:
                 return
             # No step resolves a jump in a large rate. The shortest errs no more than the time of the jump does.
             shortest = _SHORTEST * max(t, 1e-12 * until)
-            is_forced, h = control["step"] <= shortest, max(control["step"], shortest)
+            is_forced = control["step"] <= shortest
+            h = max(control["step"], shortest)
             is_last = t + 1.05 * h >= until
             h = until - t if is_last else h
-            unseen, rtol = control["atol"] + control["noise"], control["rtol"]
+            unseen = control["atol"] + control["noise"]
+            rtol = control["rtol"]
             if control["is_timed"] and not is_forced and unseen_events(p.reactions, t, t + h, x, rtol) > unseen:
                 control["step"] = h / 2
                 continue

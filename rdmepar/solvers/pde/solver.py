@@ -10,13 +10,13 @@ import numpy as np
 
 from rdmepar import limits
 from rdmepar.errors import InputError
-from rdmepar.solvers.conditions import conditions_at
 from rdmepar.solvers.interface import Restart
 from rdmepar.solvers.pde import dense, sparse
 from rdmepar.solvers.pde.excursions import Line, passing_condition
 from rdmepar.solvers.pde.reactions import first_bad_rate, reactions_of
 from rdmepar.solvers.pde.rosenbrock import CONTROL, MOST_FORCED, RODAS3, RODAS4, WORK_ROWS, Accuracy
 from rdmepar.system.conservation import conservation_laws
+from rdmepar.system.firing.conditions import conditions_at
 from rdmepar.system.network import totals_of
 from rdmepar.system.system import System
 from rdmepar.threads import one_blas_thread
@@ -32,19 +32,22 @@ class PdeSolver:
     """Deterministic given the time and counts at `start`. Counts stay non-negative, and conserved totals are kept."""
 
     def __init__(self, system: System, accuracy: Accuracy) -> None:
-        accuracy = accuracy._replace(atol=accuracy.atol * (1 if accuracy.noise else system.faintest))
-        self.system, self._accuracy = system, accuracy
+        accuracy = accuracy._replace(atol=accuracy.atol * (1 if accuracy.noise else system.absolute_tolerance_scale))
+        self.system = system
+        self._accuracy = accuracy
         self.held = np.zeros(len(system.network.conditions), bool)
         self.on_progress: Callable[[], None] = lambda: None
         self._controls = np.zeros(1, CONTROL)
         self._control = control = self._controls[0]
         control["rtol"], control["atol"], control["noise"] = accuracy[:3]
-        control["pools"], control["is_timed"] = system.shape[1], system.is_timed
+        control["pools"] = system.shape[1]
+        control["is_timed"] = system.is_timed
         self._work = np.zeros((WORK_ROWS, system.sizes.size))
         self.is_small = system.sizes.size <= dense.MOST_UNKNOWNS
         self._operations: Any = dense if self.is_small else sparse
         self._parameters: bytes | None = None
-        self._crossed_at, self._quick_crossings = -math.inf, 0
+        self._crossed_at = -math.inf
+        self._quick_crossings = 0
         # In the mean field of a rough state a formula may dip below zero where no whole count takes it.
         control["checks_rates"] = not accuracy.noise and bool(system.network.reactions["code_end"].any())
 
@@ -68,7 +71,8 @@ class PdeSolver:
 
     def start(self, time: float, counts: np.ndarray, parameters: np.ndarray, memory: np.ndarray | None) -> None:
         if parameters.tobytes() != self._parameters:
-            self._parameters, reactions = parameters.tobytes(), reactions_of(self.system, parameters)
+            self._parameters = parameters.tobytes()
+            reactions = reactions_of(self.system, parameters)
             self.problem: Any = (
                 dense.dense_problem(reactions, sparse.diffusion_matrix(self.system).toarray())
                 if self.is_small
@@ -77,12 +81,15 @@ class PdeSolver:
             times = (float(t.evaluate(lambda leaf: parameters[leaf.value])) for t in self.system.switches)
             self._switches = [*sorted({t for t in times if 0 < t < math.inf}), math.inf]
             self._rule = RODAS4 if reactions.is_mass_action and not self._accuracy.noise else RODAS3
-        self._x, self._first = counts.flatten(), counts.copy()
+        self._x = counts.flatten()
+        self._first = counts.copy()
         if time != self._crossed_at:
-            self._crossed_at, self._quick_crossings = -math.inf, 0
+            self._crossed_at = -math.inf
+            self._quick_crossings = 0
         may_smooth = isinstance(self.problem, sparse.Sparse) and self._accuracy.noise > 0 and not len(self.held)
         self._is_rough = may_smooth and memory is None
-        self._control["time"], self._control["forced"] = time, 0
+        self._control["time"] = time
+        self._control["forced"] = 0
         self._control["step"] = math.inf if memory is None or len(memory) == 0 else memory.view(float)[0]
 
     def counts(self) -> np.ndarray:
@@ -108,7 +115,8 @@ class PdeSolver:
 
     def _advance(self, until: float) -> bool:
         attempts = 1000 if self.is_small and not len(self.held) else 1
-        reached, began = True, (self.time, self._x.copy())
+        reached = True
+        began = (self.time, self._x.copy())
         if 0 < until - self.time < _INSTANT:
             self._control["time"] = until
         if self._is_rough and self.time < until:
@@ -189,7 +197,8 @@ class PdeSolver:
 
     def _check_not_chattering(self, until: float) -> None:
         is_at_once = self.time - self._crossed_at < 1e-7 * until
-        self._crossed_at, self._quick_crossings = self.time, (self._quick_crossings + 1) * is_at_once
+        self._crossed_at = self.time
+        self._quick_crossings = (self._quick_crossings + 1) * is_at_once
         if self._quick_crossings > 20:
             self._quick_crossings = 0
             raise InputError(
@@ -205,8 +214,10 @@ class PdeSolver:
 
     def _stop_within_a_passing_condition(self, early: float, early_x: np.ndarray) -> None:
         """Take the last step back to where a condition has changed, if it changed back before the step's end."""
-        shape, network = self.system.shape, self.problem.reactions.network
-        first, corners = totals_of(network, early_x.reshape(shape)), np.zeros((2, shape[1] + len(network.gauge_pools)))
+        shape = self.system.shape
+        network = self.problem.reactions.network
+        first = totals_of(network, early_x.reshape(shape))
+        corners = np.zeros((2, shape[1] + len(network.regional_pools)))
         while self.time > early:
             middle = (early + self.time) / 2  # comparisons with t change only where a Trajectory stops
             line = Line(first, totals_of(network, self._x.reshape(shape)), middle, middle, corners)
@@ -222,19 +233,27 @@ class PdeSolver:
             self._step_again(early, early_x, early + share * (self.time - early))
 
     def _step_again(self, early: float, early_x: np.ndarray, until: float) -> None:
-        self._control["time"], self._control["step"], self._x = early, until - early, early_x.copy()
+        self._control["time"] = early
+        self._control["step"] = until - early
+        self._x = early_x.copy()
         while self.time < until:
             self._step(until, 1)
 
     def _find_crossing(self, early: float, early_x: np.ndarray) -> None:
-        late, late_x, step = self.time, self._x.copy(), self._control["step"]
+        late = self.time
+        late_x = self._x.copy()
+        step = self._control["step"]
         for _ in range(30):
             self._step_again(early, early_x, middle := (early + late) / 2)
             if self._has_risen():
-                late, late_x = middle, self._x
+                late = middle
+                late_x = self._x
             else:
-                early, early_x = middle, self._x
-        self._control["time"], self._control["step"], self._x = late, step, late_x
+                early = middle
+                early_x = self._x
+        self._control["time"] = late
+        self._control["step"] = step
+        self._x = late_x
 
     @cached_property
     def _conservation_laws(self) -> np.ndarray:
@@ -251,7 +270,8 @@ class PdeSolver:
         if len(laws):
             missing = laws @ (self._first.sum(axis=0) - totals)
             counts *= np.maximum(1 + np.linalg.lstsq((laws * totals) @ laws.T, missing, 1e-11)[0] @ laws, 0)
-        self._first, self._control["was_clipped"] = counts.copy(), 0
+        self._first = counts.copy()
+        self._control["was_clipped"] = 0
 
 
 class EulerStep(PdeSolver):

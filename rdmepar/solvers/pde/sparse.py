@@ -21,7 +21,8 @@ _FEWEST_VERTICES_FOR_MULTIGRID = 100
 @per_system
 def diffusion_matrix(system: System) -> sp.csr_matrix:
     """The jumps' part of d(counts)/dt."""
-    diffusion, pools = system.diffusion, system.shape[1]
+    diffusion = system.diffusion
+    pools = system.shape[1]
     matrix = -sp.diags(diffusion.leaving.ravel())
     for index, table in enumerate(diffusion.tables[1:], 1):
         own = np.flatnonzero(diffusion.table_of == index)
@@ -36,7 +37,8 @@ class Sparse:
 
     def __init__(self, system: System, reactions: Reactions) -> None:
         self.reactions = reactions
-        self._system, self._diffusion = system, diffusion_matrix(system)
+        self._system = system
+        self._diffusion = diffusion_matrix(system)
 
     def rates(self, t: float, x: np.ndarray, out: np.ndarray) -> None:
         out[:] = self._diffusion @ x
@@ -95,7 +97,8 @@ class Banded(Direct):
         self._chemistry = in_band(*self._places)
 
     def _factorise(self, shift: float) -> None:
-        band, width = self._band.copy(), self._width
+        band = self._band.copy()
+        width = self._width
         band[self._chemistry] -= self._blocks.ravel()
         band[2 * width :: 3 * width + 1] += shift
         self._factors, self._pivots, _ = dgbtrf(band.reshape(-1, 3 * width + 1).T, width, width, overwrite_ab=True)
@@ -110,10 +113,8 @@ class Krylov(Sparse):
         super().__init__(system, reactions._replace(targets=columns * system.shape[1] + rows))
         self._cycle = multigrid.make_cycle(multigrid.hierarchy_of(system))
         self._gmres = gmres.make_gmres(self._cycle, accuracy, system.sizes)
-        self._blocks, self._jump_rate = (
-            self._cycle.blocks[: system.shape[0]],
-            system.diffusion.leaving.mean(axis=0).max(),
-        )
+        self._blocks = self._cycle.blocks[: system.shape[0]]
+        self._jump_rate = system.diffusion.leaving.mean(axis=0).max()
         self.solves = self.iterations = 0
 
     def linearise(self, t: float, x: np.ndarray, shift: float, by_time: np.ndarray) -> None:
@@ -130,11 +131,13 @@ class Krylov(Sparse):
         )
 
     def solve(self, b: np.ndarray) -> None:
-        self.solves, self.iterations = self.solves + 1, self.iterations + gmres.solve(self._gmres, b)
+        self.solves = self.solves + 1
+        self.iterations = self.iterations + gmres.solve(self._gmres, b)
 
 
 def sparse_problem(system: System, reactions: Reactions, accuracy: Accuracy) -> Sparse:
-    (vertices, pools), links = system.shape, sp.csr_matrix(sum(table + table.T for table in system.diffusion.tables))
+    (vertices, pools) = system.shape
+    links = sp.csr_matrix(sum(table + table.T for table in system.diffusion.tables))
     order = reverse_cuthill_mckee(links, symmetric_mode=True).astype(int)
     rows, columns = links[order][:, order].nonzero()
     width = pools * max(int((rows - columns).max(initial=0)), 1)

@@ -10,15 +10,18 @@ import numpy as np
 from numba import uint64
 
 from rdmepar.kernels.intrinsics import atomic_add, atomic_read, atomic_swap
-from rdmepar.kernels.jit import kernel, step, subroutine
-from rdmepar.solvers.chemistry import RUNNING
-from rdmepar.solvers.split import walk
-from rdmepar.solvers.split.draws import word
-from rdmepar.solvers.split.react import Reactor, react
-from rdmepar.solvers.split.trade import Edges, trade
-from rdmepar.system.program import execute
+from rdmepar.kernels.jit import inlined, kernel, subroutine
+from rdmepar.kernels.splitmix import splitmix64
+from rdmepar.operators.diffusion import walk
+from rdmepar.operators.diffusion.exchange import Edges, trade
+from rdmepar.operators.reactions.react import Reactor, react
+from rdmepar.system.firing.chemistry import RUNNING
+from rdmepar.system.programs.program import execute
 
-CLAIMED, DONE, LAST = 0, 16, 32  # places in `tickets`, a cache line or two apart
+# Places in `tickets`, a cache line or two apart.
+CLAIMED = 0
+DONE = 16
+LAST = 32
 _SPINS = 100_000  # some 50 us, before a waiting thread goes to sleep
 
 ORDER = np.dtype(
@@ -58,63 +61,72 @@ class Own(NamedTuple):
 
 @subroutine
 def _walk_block(shared: Shared, walkers: walk.Walkers, block: int, key: int) -> None:
-    order, arrivals, count = shared.order[0], shared.arrivals.reshape(-1), uint64(0)
+    order = shared.order[0]
+    arrivals = shared.arrivals.reshape(-1)
+    count = uint64(0)
     for index, pool in enumerate(shared.pools):
-        start, end = uint64(shared.starts[block]), uint64(shared.starts[block + 1] * pool.walks)
-        counts, first = shared.counts[index], walk.place_of(pool.lattice, index, shared.counts.shape[1])
+        start = uint64(shared.starts[block])
+        end = uint64(shared.starts[block + 1] * pool.walks)
+        counts = shared.counts[index]
+        first = walk.place_of(pool.lattice, index, shared.counts.shape[1])
         occupied = walkers.occupied[: walk.find_occupied(walkers, counts, start, max(start, end))]
         while len(occupied):
             count, emptied = walk.enlist(walkers, count, counts, occupied, first, pool.speed * order.diffusion)
             occupied = occupied[emptied:]
             while count >= walk.BATCH:
-                key = word(key, 1)
+                key = splitmix64(key, 1)
                 count = walk.move_batch(shared.paths, walkers, count, key, arrivals, order.is_shared)
     while count:
-        key = word(key, 1)
+        key = splitmix64(key, 1)
         count = walk.move_batch(shared.paths, walkers, count, key, arrivals, order.is_shared)
 
 
-@step
+@inlined
 def _trade_group(shared: Shared, scratch: np.ndarray, number: int, stage: int, block: int, key: int) -> None:
-    order, blocks = shared.order[0], len(shared.starts) - 1
+    order = shared.order[0]
+    blocks = len(shared.starts) - 1
     sweep, phase = divmod(stage, order.phases)
     backwards = (number + sweep) % 2 == 1
     phase = order.phases - 1 - phase if backwards else phase
     for index, pool in enumerate(shared.pools):
         if sweep < pool.sweeps:
-            group, time = (
-                (pool.lattice * order.phases + phase) * blocks + block,
-                pool.speed * order.diffusion / pool.sweeps,
-            )
-            trade(shared.edges, group, backwards, shared.counts[index], time, word(key, index), scratch)
+            group = (pool.lattice * order.phases + phase) * blocks + block
+            time = pool.speed * order.diffusion / pool.sweeps
+            trade(shared.edges, group, backwards, shared.counts[index], time, splitmix64(key, index), scratch)
 
 
-@step
+@inlined
 def _settle_walkers(shared: Shared, start: int, end: int) -> None:
     for index, pool in enumerate(shared.pools):
-        counts, arrivals = shared.counts[index, start:end], shared.arrivals[index, start:end]
+        counts = shared.counts[index, start:end]
+        arrivals = shared.arrivals[index, start:end]
         for v in range(uint64(len(counts) * pool.walks)):
             counts[v] = arrivals[v]
         arrivals[: len(counts) * pool.walks] = 0
 
 
-@step
+@inlined
 def _react_block(shared: Shared, reactor: Reactor, number: int, block: int, key: int) -> None:
-    order, clock, start, end = shared.order[0], reactor.here.clock[0], shared.starts[block], shared.starts[block + 1]
+    order = shared.order[0]
+    clock = reactor.here.clock[0]
+    start = shared.starts[block]
+    end = shared.starts[block + 1]
     _settle_walkers(shared, start, end)
     if order.reaction > 0:
-        clock.start, clock.stop, clock.end = order.origin + number * order.step, order.reaction, order.step
+        clock.start = order.origin + number * order.step
+        clock.stop = order.reaction
+        clock.end = order.step
         react(reactor, shared.scales, shared.counts, start, end, key, order.is_timed != 0)
 
 
-@step
+@inlined
 def _read_gauges(shared: Shared, network: Any) -> None:
     """The totals, and the gauges after them."""
     for pool, total in enumerate(shared.totals):
         shared.watched[pool] = total
-    for gauge, pool in enumerate(network.gauge_pools):
+    for gauge, pool in enumerate(network.regional_pools):
         total = 0.0
-        for v, weight in enumerate(network.gauge_weights[gauge]):
+        for v, weight in enumerate(network.regional_weights[gauge]):
             total += weight * shared.counts[pool, v]
         shared.watched[len(shared.totals) + gauge] = total
 
@@ -122,10 +134,13 @@ def _read_gauges(shared: Shared, network: Any) -> None:
 @subroutine
 def _audit(shared: Shared, network: Any, number: int) -> bool:
     """After a step: whether the plan still holds, and no condition has turned true."""
-    order, totals, goes_on = shared.order[0], shared.totals, True
+    order = shared.order[0]
+    totals = shared.totals
+    goes_on = True
     for index, pool in enumerate(shared.pools):
         for changed in shared.changed:
-            totals[index], changed[index] = totals[index] + changed[index], 0.0
+            totals[index] = totals[index] + changed[index]
+            changed[index] = 0.0
         goes_on &= pool.least <= totals[index] <= pool.most
     order.taken += 1
     watched = shared.watched
@@ -135,7 +150,8 @@ def _audit(shared: Shared, network: Any, number: int) -> bool:
             goes_on &= shared.watched_bounds[0, index] <= total <= shared.watched_bounds[1, index]
     order.is_outdated = not goes_on
     for index, condition in enumerate(network.conditions):
-        code, time = network.code[condition.code : condition.code_end], order.origin + number * order.step
+        code = network.code[condition.code : condition.code_end]
+        time = order.origin + number * order.step
         if execute(code, network.values, watched, watched, 1, time + order.reaction, network.registers[0]) == 0:
             shared.held[index] = False
         elif not shared.held[index]:
@@ -143,7 +159,7 @@ def _audit(shared: Shared, network: Any, number: int) -> bool:
     return goes_on and not order.is_triggered
 
 
-@step
+@inlined
 def _do(shared: Shared, own: Own, ticket: int) -> bool:
     """False to stop all threads."""
     order = shared.order[0]
@@ -151,13 +167,13 @@ def _do(shared: Shared, own: Own, ticket: int) -> bool:
     stage, block = divmod(ticket, len(shared.starts) - 1)
     number, stage = divmod(stage, trading + 3)
     number += order.first
-    key = word(order.key, number)
+    key = splitmix64(order.key, number)
     if stage == 0:
-        _walk_block(shared, own.walkers, block, word(word(key, 0), block))
+        _walk_block(shared, own.walkers, block, splitmix64(splitmix64(key, 0), block))
     elif stage <= trading:
-        _trade_group(shared, own.scratch, number, stage - 1, block, word(key, 1 + stage))
+        _trade_group(shared, own.scratch, number, stage - 1, block, splitmix64(key, 1 + stage))
     elif stage == trading + 1:
-        _react_block(shared, own.reactor, number, block, word(key, 1))
+        _react_block(shared, own.reactor, number, block, splitmix64(key, 1))
     elif block == 0:
         return _audit(shared, own.reactor.here.network, number)
     return own.reactor.here.report[0].status == RUNNING
@@ -166,7 +182,9 @@ def _do(shared: Shared, own: Own, ticket: int) -> bool:
 @kernel
 def work(shared: Shared, own: Own) -> bool:
     """True when all is done; False after waiting for a while."""
-    tickets, blocks, spins = shared.tickets, len(shared.starts) - 1, 0
+    tickets = shared.tickets
+    blocks = len(shared.starts) - 1
+    spins = 0
     while spins < _SPINS:
         ticket = atomic_read(tickets, CLAIMED)
         is_ready = atomic_read(tickets, DONE) >= ticket - ticket % blocks

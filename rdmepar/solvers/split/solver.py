@@ -10,19 +10,25 @@ from typing import Any
 import numpy as np
 
 from rdmepar.errors import InputError, warn
-from rdmepar.solvers import chemistry
+from rdmepar.operators.diffusion.layout import layout_of
 from rdmepar.solvers.interface import Restart
-from rdmepar.solvers.split.layout import layout_of
-from rdmepar.solvers.split.outputs import Branches, key_for
-from rdmepar.solvers.split.step_size import NEAR_A_THRESHOLD, Limit, StepSize
+from rdmepar.solvers.split.accuracy.step_size import NEAR_A_THRESHOLD, Limit, StepSize
+from rdmepar.solvers.split.dense_output import DenseOutput, key_for
 from rdmepar.solvers.split.stepper import State, Stepper
+from rdmepar.system.firing import chemistry
 from rdmepar.system.system import System
 
 _LADDER = (1, 1.25, 1.6, 2, 2.5, 3.2, 4, 5, 6.3, 8)
-_FIRST_EPOCH, _LONGEST_EPOCH = 4, 256  # steps
-_LONGEST_EPOCH_NS, _CALL_NS = 1e8, 1e8  # a cheap epoch may have more steps; a call returns in time for Ctrl-C
+# Steps.
+_FIRST_EPOCH = 4
+_LONGEST_EPOCH = 256
+# A cheap epoch may have more steps; a call returns in time for Ctrl-C.
+_LONGEST_EPOCH_NS = 1e8
+_CALL_NS = 1e8
 _PLAINLY_TOO_LONG = 3
-_SLACK, _SLACK_WITHOUT_DIFFUSION = (1.4, 10), (10, 1000)  # a total's change that ends an epoch: a factor, and molecules
+# A total's change that ends an epoch: a factor, and molecules.
+_SLACK = (1.4, 10)
+_SLACK_WITHOUT_DIFFUSION = (10, 1000)
 _LONGEST_STEP = 1e200
 _BISECTIONS = 24
 _FINEST_AT_A_THRESHOLD = 2.0**-40  # of the time, which a step must still move by thousands of roundings
@@ -51,30 +57,39 @@ class SplitSolver:
     """`_state` is the path after `_taken` steps of the epoch. Its diffusion is half a step behind its reactions."""
 
     def __init__(self, system: System, seed: int, step: float | None, threads: int) -> None:
-        self.system, self._seed, self._given_step = system, seed, step
+        self.system = system
+        self._seed = seed
+        self._given_step = step
         self.held = np.zeros(len(system.network.conditions), bool)
         self.on_progress: Callable[[], None] = lambda: None
-        self.time, self.firings = 0.0, 0
+        self.time = 0.0
+        self.firings = 0
         self._stepper = Stepper(system, threads)
-        self._step_size, self._order = StepSize(system, self._stepper.layout), self._stepper.layout.blocks.order
-        self._memory, self._parameters, self._has_warned = Memory(0.0), b"none", False
+        self._step_size = StepSize(system, self._stepper.layout)
+        self._order = self._stepper.layout.blocks.order
+        self._memory = Memory(0.0)
+        self._parameters = b"none"
+        self._has_warned = False
 
     def start(self, time: float, counts: np.ndarray, parameters: np.ndarray, memory: np.ndarray | None) -> None:
         if parameters.tobytes() != self._parameters:
             network, coefficients = self.system.kinetics(parameters)
             self._stepper.load(network)
             self._step_size.load(network, coefficients)
-            self._parameters, self._scaled_for = parameters.tobytes(), 0.0
+            self._parameters = parameters.tobytes()
+            self._scaled_for = 0.0
         recalled = None if memory is None else Memory(**json.loads(memory.tobytes()))
         self._memory = recalled or Memory(time, usage=self._memory.usage)
         self._state = self._shown = State(counts.T[:, self._order].copy(), counts.sum(axis=0), self.held.copy())
-        self.time, self._fired = time, self.firings
+        self.time = time
+        self._fired = self.firings
         self._plan(time)
 
     def advance(self, until: float) -> bool:
         while not self._is_triggered and (whole := self._whole_steps(until)) > 0:
             self._take(min(whole, max(int(_CALL_NS / self._stepper.cost), 1)))
-            self.time, self.firings = max(self.time, self._reached), self._fired
+            self.time = max(self.time, self._reached)
+            self.firings = self._fired
             self.on_progress()
         span = min(until - self._reached, self._memory.step)  # rounding may put it past the end
         moment = self._trigger_in_this_step() if len(self.held) else math.inf
@@ -82,7 +97,8 @@ class SplitSolver:
         if outcome.fault is not None:
             raise self._error(outcome.fault)
         self.time = until if span <= moment else min(self._reached + moment, until)
-        self.firings, self.held[:] = self._fired + outcome.firings, self._shown.held
+        self.firings = self._fired + outcome.firings
+        self.held[:] = self._shown.held
         return span < moment
 
     def counts(self) -> np.ndarray:
@@ -112,7 +128,9 @@ class SplitSolver:
         return last - self._taken
 
     def _plan(self, time: float) -> None:
-        state, stepper, memory = self._state, self._stepper, self._memory
+        state = self._state
+        stepper = self._stepper
+        memory = self._memory
         counts = np.empty(self.system.shape)
         counts[self._order] = state.counts.T
         self._epoch_start = Restart(time, counts, memory.pack(), self._fired)
@@ -124,23 +142,33 @@ class SplitSolver:
         if step < time / chemistry.MOST_WAITS:
             raise InputError(f"at t = {time:g} s, a step of {step:g} s (set by {cause}) no longer moves the clock")
         if step != self._scaled_for:
-            stepper.scales, self._scaled_for = self._step_size.corrected_scales(step), step
+            stepper.scales = self._step_size.corrected_scales(step)
+            self._scaled_for = step
         stepper.cost = stepper.layout.step_cost(state.totals, step, len(stepper.scales), firing_rate)
         longest = max(_LONGEST_EPOCH, int(_LONGEST_EPOCH_NS / stepper.cost))
         is_growing = step >= 2 * memory.step * 0.99 and not self._given_step
         length = _FIRST_EPOCH if is_growing else min(max(4 * memory.length, _FIRST_EPOCH), longest)
         memory.usage.setdefault(repr(step), [0, cause])
-        self._lag, self._memory = memory.step / 2, replace(memory, step=step, length=length)
-        self._origin, self._taken, self._totals = time, 0, state.totals.copy()
-        self._key, self._is_triggered = key_for(self._seed, time), False
-        self._of_this_step: tuple[Branches | None, float | None] = None, None
-        stepper.order["origin"], stepper.order["step"], stepper.age = time, step, time - memory.since
+        self._lag = memory.step / 2
+        self._memory = replace(memory, step=step, length=length)
+        self._origin = time
+        self._taken = 0
+        self._totals = state.totals.copy()
+        self._key = key_for(self._seed, time)
+        self._is_triggered = False
+        self._of_this_step: tuple[DenseOutput | None, float | None] = None, None
+        stepper.order["origin"] = time
+        stepper.order["step"] = step
+        stepper.age = time - memory.since
         factor, margin = _SLACK if stepper.layout.lattices.rates or len(self.held) else _SLACK_WITHOUT_DIFFUSION
-        stepper.pools["least"], stepper.pools["most"] = state.totals / factor - margin, state.totals * factor + margin
+        stepper.pools["least"] = state.totals / factor - margin
+        stepper.pools["most"] = state.totals * factor + margin
 
     def _next_step(self, time: float) -> tuple[Limit, float]:
         """It starts short, for what a fresh state does at first, and may double from one epoch to the next."""
-        last, counts, fastest = self._memory, self._state.counts, self._stepper.layout.jump_rates.max()
+        last = self._memory
+        counts = self._state.counts
+        fastest = self._stepper.layout.jump_rates.max()
         ramp = self._given_step or min(2 * last.step or (1 / fastest if fastest else 1.0), _LONGEST_STEP)
         # A rate that rises unforeseen could carry a total over a threshold, so then the whole next epoch is looked at.
         is_wary = self.system.is_timed and len(self.held) > 0
@@ -166,29 +194,34 @@ class SplitSolver:
         before = self._state.copy() if len(self.held) else None
         outcome = self._stepper.run(self._state, self._key, self._taken, steps, span, step, self._totals)
         if before and (outcome.is_triggered or outcome.fault is not None):  # go back to the start of that step
-            self._state, self._is_triggered, sound = before, True, outcome.steps - outcome.is_triggered
+            self._state = before
+            self._is_triggered = True
+            sound = outcome.steps - outcome.is_triggered
             outcome = self._stepper.run(self._state, self._key, self._taken, sound, span, step, self._totals)
         if outcome.fault is not None:
             raise self._error(outcome.fault)
-        self._taken, self._fired = self._taken + outcome.steps, self._fired + outcome.firings
+        self._taken = self._taken + outcome.steps
+        self._fired = self._fired + outcome.firings
         self._memory.usage[repr(step)][0] += outcome.steps
         self._of_this_step = None, None
         if not self._is_triggered and (self._taken == self._memory.length or outcome.is_outdated):
             self._plan(self._reached)
 
-    def _branches(self) -> Branches:
+    def _branches(self) -> DenseOutput:
         branches, moment = self._of_this_step
         if branches is None:
             lag = self._memory.step / 2 if self._taken else self._lag
-            branches = Branches(self._stepper, self._state, self._key, self._taken, lag, self._totals)
+            branches = DenseOutput(self._stepper, self._state, self._key, self._taken, lag, self._totals)
         self._of_this_step = branches, moment
         return branches
 
     def _trigger_in_this_step(self) -> float:
         """The time into it at which a condition turns true; infinite if none is true at its end."""
-        branches, moment = self._branches(), self._of_this_step[1]
+        branches = self._branches()
+        moment = self._of_this_step[1]
         if moment is None:
-            early, moment = 0.0, self._memory.step if branches.stops_by(self._memory.step) else math.inf
+            early = 0.0
+            moment = self._memory.step if branches.stops_by(self._memory.step) else math.inf
             for _ in range(_BISECTIONS if moment < math.inf else 0):
                 middle = (early + moment) / 2
                 early, moment = (early, middle) if branches.stops_by(middle) else (middle, moment)
@@ -202,7 +235,8 @@ class SplitSolver:
 
 def expected_seconds(system: System, time: float, state: np.ndarray, span: float) -> float:
     """Roughly, on one thread, if the state stays as it is."""
-    layout, counts = layout_of(system), system.counts(state)
+    layout = layout_of(system)
+    counts = system.counts(state)
     (step_size := StepSize(system, layout)).load(*system.kinetics(system.parameters_in(state)))
     needed, firing_rate = step_size.needed(counts.T[:, layout.blocks.order].copy(), time, time)
     step = min(needed.step, step_size.useful(counts.sum(axis=0)).step, span)

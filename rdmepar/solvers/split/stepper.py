@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rdmepar.solvers import chemistry
-from rdmepar.solvers.split import kernel, trade, walk
-from rdmepar.solvers.split.layout import layout_of
-from rdmepar.solvers.split.react import make_reactor
+from rdmepar.operators.diffusion import exchange, walk
+from rdmepar.operators.diffusion.layout import layout_of
+from rdmepar.operators.reactions.react import make_reactor
+from rdmepar.solvers.split import kernel
+from rdmepar.system.firing import chemistry
 from rdmepar.system.network import Network
 from rdmepar.system.system import System
 
@@ -37,21 +38,25 @@ class Outcome(NamedTuple):
 class Stepper:
     def __init__(self, system: System, threads: int) -> None:
         self.layout = layout = layout_of(system)
-        self._threads, count = min(threads, len(layout.blocks.starts) - 1), system.shape[1]
-        self._orders, self.pools = np.zeros(1, kernel.ORDER), np.zeros(count, kernel.POOL)
+        self._threads = min(threads, len(layout.blocks.starts) - 1)
+        count = system.shape[1]
+        self._orders = np.zeros(1, kernel.ORDER)
+        self.pools = np.zeros(count, kernel.POOL)
         self.order = self._orders[0]
-        self.order["phases"], self.order["is_timed"] = len(layout.blocks.groups), system.is_timed
-        self.pools["speed"], self.pools["lattice"] = layout.lattices.speeds, layout.lattices.of_pool
-        self._tickets, self._arrivals = np.zeros(48, np.int64), np.zeros(system.shape[::-1], np.int32)
+        self.order["phases"] = len(layout.blocks.groups)
+        self.order["is_timed"] = system.is_timed
+        self.pools["speed"] = layout.lattices.speeds
+        self.pools["lattice"] = layout.lattices.of_pool
+        self._tickets = np.zeros(48, np.int64)
+        self._arrivals = np.zeros(system.shape[::-1], np.int32)
         self._changed = np.zeros((self._threads, count + 16))
         self._reports = np.zeros((self._threads, 4), chemistry.PROGRESS)
         self.scales = np.zeros(system.geometry.shape[::-1])
-        self._no_edges, self._no_paths = trade.make_edges([], layout.blocks), walk.make_paths([], system.shape[0])
+        self._no_edges = exchange.make_edges([], layout.blocks)
+        self._no_paths = walk.make_paths([], system.shape[0])
         self.age = 0.0  # of the path since its start or its last event, when the epoch began
-        self.has_gauges, self._watched = (
-            len(system.network.gauge_pools) > 0,
-            np.zeros(count + len(system.network.gauge_pools)),
-        )
+        self.has_regional_totals = len(system.network.regional_pools) > 0
+        self._watched = np.zeros(count + len(system.network.regional_pools))
         self._watched_bounds = np.zeros((2, len(self._watched)))
         self.cost = 0.0  # of a step
 
@@ -63,7 +68,7 @@ class Stepper:
         network = self.layout.reordered(network)
         largest = np.diff(self.layout.blocks.starts).max()
         self._own = [
-            kernel.Own(make_reactor(network, changed, report), walk.make_walkers(largest), trade.make_scratch())
+            kernel.Own(make_reactor(network, changed, report), walk.make_walkers(largest), exchange.make_scratch())
             for changed, report in zip(self._changed[:, : len(self.pools)], self._reports, strict=True)
         ]
 
@@ -71,13 +76,20 @@ class Stepper:
         self, state: State, key: int, first: int, steps: int, diffusion: float, reaction: float, totals: np.ndarray
     ) -> Outcome:
         """So many steps, or fewer if the audit says so. `totals` choose between trading and walking."""
-        order, layout, tickets = self.order, self.layout, self._tickets
+        order = self.order
+        layout = self.layout
+        tickets = self._tickets
         if diffusion and layout.lattices.rates:
             self.pools["walks"], self.pools["sweeps"], _ = layout.transport(totals, diffusion, self.age)
         else:
             self.pools["walks"] = self.pools["sweeps"] = 0
-        order["key"], order["first"], order["diffusion"], order["reaction"] = key, first, diffusion, reaction
-        order["sweeps"], order["taken"], order["is_triggered"] = self.pools["sweeps"].max(), 0, False
+        order["key"] = key
+        order["first"] = first
+        order["diffusion"] = diffusion
+        order["reaction"] = reaction
+        order["sweeps"] = self.pools["sweeps"].max()
+        order["taken"] = 0
+        order["is_triggered"] = False
         order["is_outdated"] = False
         order["is_shared"] = self._threads > 1 and steps * self.cost > _WORTH_A_THREAD
         tickets[:] = 0
@@ -91,7 +103,8 @@ class Stepper:
         reports = self._reports[:, 0]
         faults = reports[reports["status"] != chemistry.RUNNING]
         if len(faults):
-            self._arrivals[:], self._changed[:] = 0, 0
+            self._arrivals[:] = 0
+            self._changed[:] = 0
         fault = faults[faults["time"].argmin()] if len(faults) else None
         firings = int(reports["firings"].sum())
         return Outcome(int(order["taken"]), firings, bool(order["is_triggered"]), fault, bool(order["is_outdated"]))

@@ -12,11 +12,11 @@ import numpy as np
 from numba import uint64
 
 from rdmepar.kernels import quads
-from rdmepar.kernels.jit import kernel, step
+from rdmepar.kernels.jit import inlined, kernel
 from rdmepar.kernels.memory import aligned
 from rdmepar.kernels.quads import Quad
 from rdmepar.kernels.random import exponential, state_of, store_state, uniform, xoshiro
-from rdmepar.solvers import chemistry
+from rdmepar.system.firing import chemistry
 from rdmepar.system.network import Network
 
 _BLOCK = 16
@@ -38,7 +38,8 @@ class Tables(NamedTuple):
 
 def tables(network: Network, scales: np.ndarray, pools: int) -> Tables | None:
     """None for a network that does not suit."""
-    forms, stoichiometry = chemistry.simple_forms(network, pools), np.zeros((len(scales) + 1, pools + 1))
+    forms = chemistry.simple_forms(network, pools)
+    stoichiometry = np.zeros((len(scales) + 1, pools + 1))
     for row, reaction in zip(stoichiometry, network.reactions, strict=False):
         own = network.terms[reaction["changes"] : reaction["changes_end"]]
         np.add.at(row, own["pool"], own["amount"])
@@ -68,24 +69,26 @@ def _on_cache_lines(values: np.ndarray) -> np.ndarray:
     return copy
 
 
-@step
+@inlined
 def _factor(t: Tables, row: int, at: int) -> Quad:
     factor = quads.load(t.factors, at) + quads.load(t.changes, row + at)
     quads.store(t.factors, at, factor)
     return factor
 
 
-@step
+@inlined
 def _rates(t: Tables, row: int, block: int, i: int) -> Quad:
     at = block * uint64(4) + uint64(i)
     return quads.load(t.scales, at) * _factor(t, row, at + at) * _factor(t, row, at + at + uint64(1))
 
 
-@step
+@inlined
 def _fire_and_accumulate(t: Tables, fired: int) -> float:
-    total, row = 0.0, fired * uint64(len(t.factors) // 4)
+    total = 0.0
+    row = fired * uint64(len(t.factors) // 4)
     for block in range(uint64(len(t.scales) // _BLOCK)):
-        one, at = _rates(t, row, block, 0), block * uint64(4)
+        one = _rates(t, row, block, 0)
+        at = block * uint64(4)
         two = one + _rates(t, row, block, 1)
         three = two + _rates(t, row, block, 2)
         a, b, c, d = quads.unpack(three + _rates(t, row, block, 3))
@@ -96,17 +99,18 @@ def _fire_and_accumulate(t: Tables, fired: int) -> float:
     return total
 
 
-@step
+@inlined
 def _choose(t: Tables, target: float) -> int:
     """The last reaction before which the sum is under the target."""
-    passed, targets = uint64(0), quads.pack(target, target, target, target)
+    passed = uint64(0)
+    targets = quads.pack(target, target, target, target)
     for block in range(uint64(len(t.scales) // _BLOCK)):
         for i in range(4):
             passed += quads.lanes_below(quads.load(t.running, block * uint64(4) + uint64(i)), targets)
     return max(passed, uint64(1)) - uint64(1)
 
 
-@step
+@inlined
 def _settle_tally(t: Tables, counts: np.ndarray) -> None:
     for r in range(len(t.tally)):
         for pool in range(t.stoichiometry.shape[1]):
@@ -121,19 +125,28 @@ def advance(
     """`counts` ends with a 1, for a factor that is not there."""
     for i in range(len(t.factors)):
         t.factors[i] = counts[t.pools[i]] - t.taken[i]
-    progress, random, total = reports[0], state_of(lanes, 0), _fire_and_accumulate(t, uint64(len(t.tally)))
-    time, carry, now, firings = next_time[0], next_time[1], progress.time, 0
+    progress = reports[0]
+    random = state_of(lanes, 0)
+    total = _fire_and_accumulate(t, uint64(len(t.tally)))
+    time = next_time[0]
+    carry = next_time[1]
+    now = progress.time
+    firings = 0
     if math.isnan(time):
-        word, random = xoshiro(random)
-        time, carry = chemistry.add_wait(now, 0.0, exponential(word) / total)
+        bits, random = xoshiro(random)
+        time, carry = chemistry.add_wait(now, 0.0, exponential(bits) / total)
     while time <= until and firings < chemistry.STEPS_PER_CALL:
-        word, random = xoshiro(random)
-        fired = _choose(t, uniform(word) * total)
+        bits, random = xoshiro(random)
+        fired = _choose(t, uniform(bits) * total)
         t.tally[fired] += 1
-        now, firings, total = time, firings + 1, _fire_and_accumulate(t, fired)
-        word, random = xoshiro(random)
-        time, carry = chemistry.add_wait(time, carry, exponential(word) / total)
+        now = time
+        firings = firings + 1
+        total = _fire_and_accumulate(t, fired)
+        bits, random = xoshiro(random)
+        time, carry = chemistry.add_wait(time, carry, exponential(bits) / total)
     _settle_tally(t, counts)
     store_state(lanes, 0, random)
-    next_time[0], next_time[1], progress.firings = time, carry, progress.firings + firings
+    next_time[0] = time
+    next_time[1] = carry
+    progress.firings = progress.firings + firings
     progress.time, progress.status = (until, chemistry.REACHED) if time > until else (now, chemistry.RUNNING)

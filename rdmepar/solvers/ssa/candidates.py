@@ -8,20 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from rdmepar.kernels.jit import step, subroutine
+from rdmepar.kernels.jit import inlined, subroutine
 from rdmepar.kernels.random import exponential, minus_log, state_of, store_state, uniform, xoshiro
-from rdmepar.solvers.chemistry import add_wait
+from rdmepar.system.firing.chemistry import add_wait
 
 SIZE = 128
 LAG = 8  # candidates from asking for a piece of memory to using it
 LEAD = 4 * LAG  # so many of the next batch are drawn already, to be looked ahead at
 BATCH = np.dtype(
     [
-        ("wait_words", np.uint64, SIZE),
+        ("wait_bits", np.uint64, SIZE),
         ("times", np.float64, SIZE),
-        ("place_words", np.uint64, SIZE + LEAD),
-        ("jump_words", np.uint64, SIZE + LEAD),
-        ("stale_words", np.uint64, SIZE + LEAD),  # whose low bits pick the class
+        ("place_bits", np.uint64, SIZE + LEAD),
+        ("jump_bits", np.uint64, SIZE + LEAD),
+        ("stale_bits", np.uint64, SIZE + LEAD),  # whose low bits pick the class
         ("heights", np.uint64, SIZE + LEAD),
         ("remainders", np.uint64, SIZE + LEAD),
         ("places", np.uint32, SIZE + LEAD),
@@ -38,17 +38,17 @@ BATCH = np.dtype(
 )
 
 
-@step
+@inlined
 def _bring_forward(values: np.ndarray) -> None:
     for i in range(LEAD):
         values[i] = values[SIZE + i]
 
 
-@step
-def draw_words(batch: Any, random: np.ndarray) -> None:
-    _bring_forward(batch.place_words)
-    _bring_forward(batch.jump_words)
-    _bring_forward(batch.stale_words)
+@inlined
+def draw_bits(batch: Any, random: np.ndarray) -> None:
+    _bring_forward(batch.place_bits)
+    _bring_forward(batch.jump_bits)
+    _bring_forward(batch.stale_bits)
     _bring_forward(batch.heights)
     _bring_forward(batch.remainders)
     _bring_forward(batch.places)
@@ -56,17 +56,18 @@ def draw_words(batch: Any, random: np.ndarray) -> None:
     _bring_forward(batch.entries)
     _bring_forward(batch.arrivals)
     for i in range(SIZE):
-        batch.wait_words[i], state = xoshiro(state_of(random, i))
-        batch.place_words[LEAD + i], state = xoshiro(state)
-        batch.jump_words[LEAD + i], state = xoshiro(state)
-        batch.stale_words[LEAD + i], state = xoshiro(state)
+        batch.wait_bits[i], state = xoshiro(state_of(random, i))
+        batch.place_bits[LEAD + i], state = xoshiro(state)
+        batch.jump_bits[LEAD + i], state = xoshiro(state)
+        batch.stale_bits[LEAD + i], state = xoshiro(state)
         store_state(random, i, state)
 
 
-@step
+@inlined
 def next_batch(batch: Any, random: np.ndarray) -> None:
-    draw_words(batch, random)
-    products, words = batch.times, batch.wait_words
+    draw_bits(batch, random)
+    products = batch.times
+    words = batch.wait_bits
     for i in range(8):
         products[i] = 1
         for k in range(0, SIZE, 8):
@@ -76,14 +77,15 @@ def next_batch(batch: Any, random: np.ndarray) -> None:
         product *= products[i]
     batch.start = batch.end
     batch.end, batch.carry = add_wait(batch.start, batch.carry, minus_log(product) * batch.mean_wait)
-    batch.read, batch.has_times = 0, False
+    batch.read = 0
+    batch.has_times = False
 
 
 @subroutine
 def time_of(batch: Any, candidate: int) -> float:
     if not batch.has_times:
         for i in range(SIZE):
-            batch.times[i] = exponential(batch.wait_words[i])
+            batch.times[i] = exponential(batch.wait_bits[i])
         elapsed = 0.0
         for i in range(SIZE):
             elapsed += batch.times[i]
@@ -92,7 +94,7 @@ def time_of(batch: Any, candidate: int) -> float:
     return batch.times[candidate]
 
 
-@step
+@inlined
 def due_by(batch: Any, until: float) -> int:
     """How many of the batch come no later."""
     last = SIZE

@@ -5,16 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rdmepar.kernels.jit import kernel, step
+from rdmepar.kernels.jit import inlined, kernel
 from rdmepar.solvers.sampler import Sampler
-from rdmepar.system import program
 from rdmepar.system.conservation import conservation_laws
-from rdmepar.system.intervals import widen_over_counts
 from rdmepar.system.network import Network
+from rdmepar.system.programs import program
+from rdmepar.system.programs.intervals import widen_over_counts
 from rdmepar.system.system import System, per_system
 
-_CHANCE_EXCESS, _HALF_SIGMAS = 2.5, 1.75  # from a count to the least Poisson mean that could well have given it
-_CAP_SIGMAS, _CAP_MARGIN = 5.2, 4.5
+# From a count to the least Poisson mean that could well have given it.
+_CHANCE_EXCESS = 2.5
+_HALF_SIGMAS = 1.75
+_CAP_SIGMAS = 5.2
+_CAP_MARGIN = 4.5
 _MOST_PIECES = 16  # into which the counts are cut, as the bound on A / (K + A) over a wide range is loose
 
 
@@ -54,10 +57,11 @@ class _Box(NamedTuple):
     corners: np.ndarray  # (2, pools): working space
 
 
-@step
+@inlined
 def _choose_piece(box: _Box, v: int, piece: int) -> None:
     for pool in box.pools:
-        least, values = box.least[pool], max(box.caps[v, pool] - box.least[pool], 0) + 1
+        least = box.least[pool]
+        values = max(box.caps[v, pool] - box.least[pool], 0) + 1
         piece, i = divmod(piece, box.cuts)
         box.corners[0, pool] = least + np.floor(values * i / box.cuts)
         box.corners[1, pool] = max(least + np.floor(values * (i + 1) / box.cuts) - 1, box.corners[0, pool])
@@ -66,7 +70,8 @@ def _choose_piece(box: _Box, v: int, piece: int) -> None:
 @kernel
 def _times_largest_value(network: Network, code: np.ndarray, box: _Box, scales: np.ndarray) -> None:
     """Infinite where the formula may be negative: such a fault is for a kernel that looks at every state."""
-    lo, hi = network.registers[0], network.registers[1]
+    lo = network.registers[0]
+    hi = network.registers[1]
     for v in range(len(scales)):
         largest = 0.0
         for piece in range(box.cuts ** len(box.pools) if scales[v] else 0):
@@ -79,8 +84,10 @@ def _times_largest_value(network: Network, code: np.ndarray, box: _Box, scales: 
 
 def formula_bound(sampler: Sampler, r: int, caps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The reaction's coefficient times the largest value of its formula, and the pools whose caps that rests on."""
-    network, reaction = sampler.network, sampler.network.reactions[r]
-    code, scales = network.code[reaction["code"] : reaction["code_end"]], sampler.coefficients[:, r].copy()
+    network = sampler.network
+    reaction = sampler.network.reactions[r]
+    code = network.code[reaction["code"] : reaction["code_end"]]
+    scales = sampler.coefficients[:, r].copy()
     pools = np.unique(code[code[:, 0] == program.COUNT, 1]).astype(np.int64)
     least = np.maximum(-sampler.system.stoichiometry[:, r].toarray().ravel(), 0)
     cuts = int(_MOST_PIECES ** (1 / max(len(pools), 1)))

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import uint64
 
-from rdmepar.kernels.jit import kernel, step
-from rdmepar.kernels.random import exponential, next_word, seed_lanes, uniform
+from rdmepar.kernels.jit import inlined, kernel
+from rdmepar.kernels.random import exponential, next_bits, seed_lanes, uniform
 from rdmepar.limits import COUNT
-from rdmepar.solvers import chemistry
 from rdmepar.solvers.interface import Restart
 from rdmepar.solvers.sampler import Sampler
 from rdmepar.solvers.ssa import branchless
+from rdmepar.system.firing import chemistry
 from rdmepar.system.network import Network
 from rdmepar.system.system import System
 
@@ -39,7 +39,7 @@ class _Single(NamedTuple):
     held: np.ndarray
 
 
-@step
+@inlined
 def _accumulate(s: _Single) -> float:
     total = 0.0
     for r in range(len(s.rates)):
@@ -48,26 +48,32 @@ def _accumulate(s: _Single) -> float:
     return total
 
 
-@step
+@inlined
 def _refresh(s: _Single, r: int) -> None:
     s.rates[r] = chemistry.propensity(s.network, r, 0, s.counts, 0, 1, s.scales[r], 0.0, s.progress[0])
 
 
 @kernel
 def _advance(s: _Single, until: float) -> None:
-    progress, network = s.progress[0], s.network
+    progress = s.progress[0]
+    network = s.network
     for r in range(uint64(len(s.rates))):
         _refresh(s, r)
-    total, time, carry = _accumulate(s), s.next_time[0], s.next_time[1]
+    total = _accumulate(s)
+    time = s.next_time[0]
+    carry = s.next_time[1]
     if math.isnan(time):
-        time, carry = chemistry.add_wait(progress.time, 0.0, exponential(next_word(s.random, 0)) / total)
+        time, carry = chemistry.add_wait(progress.time, 0.0, exponential(next_bits(s.random, 0)) / total)
     for _ in range(chemistry.STEPS_PER_CALL):
         if progress.status != chemistry.RUNNING:
             break
         if time > until:
-            progress.time, progress.status = until, chemistry.REACHED
+            progress.time = until
+            progress.status = chemistry.REACHED
             break
-        progress.time, target, fired = time, uniform(next_word(s.random, 0)) * total, uint64(0)
+        progress.time = time
+        target = uniform(next_bits(s.random, 0)) * total
+        fired = uint64(0)
         for passed in s.running:
             fired += uint64(passed < target)
         chemistry.fire(network, fired, 0, s.counts, 0, 1, progress)
@@ -78,8 +84,9 @@ def _advance(s: _Single, until: float) -> None:
         chemistry.watch_conditions(network, fired, 0, s.totals, s.held, progress)
         progress.firings += 1
         total = _accumulate(s)
-        time, carry = chemistry.add_wait(time, carry, exponential(next_word(s.random, 0)) / total)
-    s.next_time[0], s.next_time[1] = time, carry
+        time, carry = chemistry.add_wait(time, carry, exponential(next_bits(s.random, 0)) / total)
+    s.next_time[0] = time
+    s.next_time[1] = carry
 
 
 class DirectSolver(Sampler):
@@ -87,7 +94,8 @@ class DirectSolver(Sampler):
 
     def __init__(self, system: System, seed: int) -> None:
         super().__init__(system, seed)
-        self._random, self._next_time = np.zeros((4, 1), np.uint64), np.zeros(2)
+        self._random = np.zeros((4, 1), np.uint64)
+        self._next_time = np.zeros(2)
         seed_lanes(self._random, *self.key, 0)
 
     def counts(self) -> np.ndarray:
@@ -103,7 +111,8 @@ class DirectSolver(Sampler):
     def _recall(self, memory: np.ndarray) -> None:
         self._next_time[0] = math.nan
         if len(memory):
-            self._random[:, 0], self._next_time[:] = memory[:4], memory[4:].view(float)
+            self._random[:, 0] = memory[:4]
+            self._next_time[:] = memory[4:].view(float)
 
     def _plan(self, counts: np.ndarray) -> None:
         scales = self.coefficients[0]

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from numba import uint64
 
-from rdmepar.kernels.jit import kernel, step, subroutine
-from rdmepar.kernels.random import exponential, next_word, seed_lanes, uniform
+from rdmepar.kernels.jit import inlined, kernel, subroutine
+from rdmepar.kernels.random import exponential, next_bits, seed_lanes, uniform
 from rdmepar.limits import COUNT
-from rdmepar.solvers import chemistry
 from rdmepar.solvers.ssa import direct
 from rdmepar.system.amounts import derive, is_whole, random_start
+from rdmepar.system.firing import chemistry
 from rdmepar.system.network import Network
 from rdmepar.system.system import System
 
@@ -52,24 +52,27 @@ def _formula_rates(s: _Lanes, r: int) -> None:
             )
 
 
-@step
+@inlined
 def _accumulate(s: _Lanes, r: int) -> None:
-    reaction, rate = s.network.reactions[r], s.rate
+    reaction = s.network.reactions[r]
+    rate = s.rate
     rate[:] = s.scales[r]
     if reaction.code_end or (reaction.factors == reaction.factors_end and _consumes(s.network, r)):
         _formula_rates(s, r)
     else:
         for factor in s.network.terms[reaction.factors : reaction.factors_end]:
-            counts, taken = s.counts[factor.pool], factor.amount
+            counts = s.counts[factor.pool]
+            taken = factor.amount
             for lane in range(len(rate)):
                 left = counts[lane] - taken
                 rate[lane] *= left if left >= 1 else 0.0
-    before, after = s.running[r], s.running[r + 1]
+    before = s.running[r]
+    after = s.running[r + 1]
     for lane in range(len(rate)):
         after[lane] = before[lane] + rate[lane]
 
 
-@step
+@inlined
 def _consumes(network: Network, r: int) -> bool:
     least = 0.0
     for change in network.terms[network.reactions[r].changes : network.reactions[r].changes_end]:
@@ -77,23 +80,28 @@ def _consumes(network: Network, r: int) -> bool:
     return least < 0
 
 
-@step
+@inlined
 def _draw(s: _Lanes) -> int:
     """Draw each lane's next time, and put its target in `rate`. Gives how many lanes pass an output."""
-    total, time, carry, due, target, passing = s.running[len(s.scales)], s.time, s.carry, s.due, s.rate, 0
+    total = s.running[len(s.scales)]
+    time = s.time
+    carry = s.carry
+    due = s.due
+    target = s.rate
+    passing = 0
     for lane in range(len(time)):
-        s.fired[lane] = next_word(s.random, lane)
+        s.fired[lane] = next_bits(s.random, lane)
     for lane in range(len(time)):
         time[lane], carry[lane] = chemistry.add_wait(time[lane], carry[lane], exponential(s.fired[lane]) / total[lane])
         passing += time[lane] > due[lane]
     for lane in range(len(time)):
-        s.fired[lane] = next_word(s.random, lane)
+        s.fired[lane] = next_bits(s.random, lane)
     for lane in range(len(time)):
         target[lane] = uniform(s.fired[lane]) * total[lane]
     return passing
 
 
-@step
+@inlined
 def _record(s: _Lanes) -> int:
     """Gives how many lanes have just finished."""
     finished = 0
@@ -109,15 +117,17 @@ def _record(s: _Lanes) -> int:
     return finished
 
 
-@step
+@inlined
 def _fire(s: _Lanes) -> None:
     target = s.rate
     for lane in range(len(target)):
         target[lane] = target[lane] if s.due[lane] < math.inf else -1.0
     for r, reaction in enumerate(s.network.reactions):
-        before, after = s.running[r], s.running[r + 1]
+        before = s.running[r]
+        after = s.running[r + 1]
         for change in s.network.terms[reaction.changes : reaction.changes_end]:
-            counts, amount = s.counts[change.pool], change.amount
+            counts = s.counts[change.pool]
+            amount = change.amount
             for lane in range(len(target)):
                 counts[lane] += amount if (before[lane] < target[lane]) & (target[lane] <= after[lane]) else 0.0
 
@@ -146,7 +156,9 @@ def run_side_by_side(
     random = np.zeros((lanes, 4, 1), np.uint64)
     for lane, seed in enumerate(seeds):
         seed_lanes(random[lane], *derive(seed, direct.DirectSolver.STREAM), 0)
-    is_fixed = all(is_whole(deposit.expected).all() for deposit in system.deposits)  # there is nothing to scatter
+    is_fixed = all(
+        is_whole(initial.expected).all() for initial in system.initial_conditions
+    )  # there is nothing to scatter
     starts = [random_start(system, seeds[0])] * lanes if is_fixed else [random_start(system, seed) for seed in seeds]
     counts = np.column_stack(starts)
     state = _Lanes(

@@ -6,8 +6,6 @@ import numpy as np
 
 from rdmepar.kernels.memory import aligned
 from rdmepar.kernels.random import seed_lanes
-from rdmepar.solvers import chemistry
-from rdmepar.solvers.conditions import conditions_at
 from rdmepar.solvers.interface import Restart
 from rdmepar.solvers.sampler import Sampler, jumps_of
 from rdmepar.solvers.ssa import candidates, direct, sum_tree
@@ -15,13 +13,20 @@ from rdmepar.solvers.ssa.bounded_counts import kernel as bounded_kernel
 from rdmepar.solvers.ssa.bounded_counts import plan as bounded_plan
 from rdmepar.solvers.ssa.molecule_list import kernel as list_kernel
 from rdmepar.solvers.ssa.molecule_list import plan as list_plan
+from rdmepar.system.firing import chemistry
+from rdmepar.system.firing.conditions import conditions_at
 from rdmepar.system.system import System
 
 TUNING = 2  # raise it with any change that gives an epoch another path
 KERNELS = ("molecule list", "bounded counts", "counts")
-_STEPS_IN_AN_EPOCH, _STEPS_UNTIL_A_LIST_IS_TRIED = 2**22, 2**16
-_STEPS_PER_COUNT, _STEPS_PER_REACTION = 4, 30  # at least, to outweigh the planning
-_LEAST_FIRINGS, _FIRINGS_PER_CHANNEL = 3000, 0.5  # for an epoch of bounded counts to have paid for its planning
+_STEPS_IN_AN_EPOCH = 2**22
+_STEPS_UNTIL_A_LIST_IS_TRIED = 2**16
+# At least, to outweigh the planning.
+_STEPS_PER_COUNT = 4
+_STEPS_PER_REACTION = 30
+# For an epoch of bounded counts to have paid for its planning.
+_LEAST_FIRINGS = 3000
+_FIRINGS_PER_CHANNEL = 0.5
 
 
 def make_ssa(system: System, seed: int) -> "direct.DirectSolver | SsaSolver":
@@ -43,7 +48,9 @@ class SsaSolver(Sampler):
     def __init__(self, system: System, seed: int, kernels: tuple[str, ...] = KERNELS) -> None:
         super().__init__(system, seed)
         self._kernels = kernels if list_plan.suits(system) else ("counts",)
-        self._epoch, self._bounds_pay, self._as_first_released = 0, True, False
+        self._epoch = 0
+        self._bounds_pay = True
+        self._as_first_released = False
         self._list: list_plan.MoleculeList | None = None
         self._bounded: bounded_kernel.Bounded | None = None
 
@@ -51,14 +58,19 @@ class SsaSolver(Sampler):
         return {"kernel": "molecule list" if self._list else "bounded counts" if self._bounded else "counts"}
 
     def start(self, time: float, counts: np.ndarray, parameters: np.ndarray, memory: np.ndarray | None) -> None:
-        self._bounds_pay, self._bounded = True, None
+        self._bounds_pay = True
+        self._bounded = None
         if memory is not None and len(memory):
             numbers = memory.view(float)
-            self._epoch, self._span, self._as_first_released = int(memory[0]), float(numbers[1]), len(memory) == 2
+            self._epoch = int(memory[0])
+            self._span = float(numbers[1])
+            self._as_first_released = len(memory) == 2
             if len(memory) > 2 and memory[2] == TUNING:
                 self._bounds_pay = bool(memory[3])
             elif len(memory) > 2:
-                self._epoch, time, counts = self._epoch + 1, float(numbers[4]), numbers[5:].reshape(counts.shape)
+                self._epoch = self._epoch + 1
+                time = float(numbers[4])
+                counts = numbers[5:].reshape(counts.shape)
                 self.held[:] = conditions_at(self.system.kinetics(parameters)[0], time, counts)
         super().start(time, counts, parameters, None)
 
@@ -79,7 +91,8 @@ class SsaSolver(Sampler):
         if self._bounded:
             least = _LEAST_FIRINGS + _FIRINGS_PER_CHANNEL * (counts.size + self.coefficients.size)
             self._bounds_pay = self.firings - self._epoch_start.firings > least
-        as_first, self._as_first_released = self._as_first_released, False
+        as_first = self._as_first_released
+        self._as_first_released = False
         memory = np.array([self._epoch, np.float64(self._span).view(np.uint64), TUNING, self._bounds_pay], np.uint64)
         self._epoch_start = Restart(self.time, counts.copy(), memory[: 2 if as_first else 4], self.firings)
         may_thin = self._kernels != ("counts",)
@@ -88,11 +101,13 @@ class SsaSolver(Sampler):
         self._epoch += 1
         self._list = list_plan.plan(self, counts, random, as_first) if "molecule list" in self._kernels else None
         may_bound = "bounded counts" in self._kernels and self._bounds_pay and not (self._list or as_first)
-        self._bounded, self._bounds_pay = bounded_plan.plan(self, counts, random) if may_bound else None, True
+        self._bounded = bounded_plan.plan(self, counts, random) if may_bound else None
+        self._bounds_pay = True
         if not (self._list or self._bounded):
             steps = _STEPS_UNTIL_A_LIST_IS_TRIED if may_thin else _STEPS_IN_AN_EPOCH
             steps = max(steps, _STEPS_PER_COUNT * counts.size + _STEPS_PER_REACTION * self.coefficients.size)
-            self._tree, self._is_new = self._count_tree(counts, random[:, :1].copy(), steps), True
+            self._tree = self._count_tree(counts, random[:, :1].copy(), steps)
+            self._is_new = True
 
     def _count_tree(self, counts: np.ndarray, random: np.ndarray, steps: int) -> sum_tree.Counts:
         scales = np.hstack([self.system.diffusion.leaving, self.coefficients])
@@ -122,5 +137,6 @@ class SsaSolver(Sampler):
         elif self._bounded:
             bounded_kernel.advance(self._bounded, until)
         else:
-            is_new, self._is_new = self._is_new, False
+            is_new = self._is_new
+            self._is_new = False
             sum_tree.advance(self._tree, until, is_new)

@@ -7,9 +7,9 @@ import numpy as np
 from numba import uint64
 
 from rdmepar.kernels.alias import JumpTable, destination
-from rdmepar.kernels.jit import Unsigned, kernel, step
-from rdmepar.kernels.random import exponential, next_word, uniform
-from rdmepar.solvers import chemistry
+from rdmepar.kernels.jit import Unsigned, inlined, kernel
+from rdmepar.kernels.random import exponential, next_bits, uniform
+from rdmepar.system.firing import chemistry
 from rdmepar.system.network import Network
 
 _BRANCHES = np.uint64(8)  # a node's children fill one cache line
@@ -40,14 +40,14 @@ def tree_shape(channels: int) -> tuple[int, int]:
     return first, first + -(-channels // 8) * 8
 
 
-@step
+@inlined
 def _sum_of_children(tree: np.ndarray, first: int) -> float:
     """Summed afresh each time, so that no rounding error builds up however far apart the rates are."""
     c = tree[first : first + _BRANCHES]
     return ((c[0] + c[1]) + (c[2] + c[3])) + ((c[4] + c[5]) + (c[6] + c[7]))
 
 
-@step
+@inlined
 def _resum_above(tree: np.ndarray, node: int) -> None:
     while node >= _BRANCHES:
         group = node // _BRANCHES
@@ -55,10 +55,12 @@ def _resum_above(tree: np.ndarray, node: int) -> None:
         tree[node] = _sum_of_children(tree, group * _BRANCHES)
 
 
-@step
+@inlined
 def _set_rate(s: Counts, v: int, j: int, last: int) -> int:
     """Sums are brought up to date once the changes move on to another group of leaves. Gives the leaf."""
-    progress, c, base = s.progress[0], v * s.width + j, v * s.pools
+    progress = s.progress[0]
+    c = v * s.width + j
+    base = v * s.pools
     leaf = s.first_leaf + c
     if leaf // _BRANCHES != last // _BRANCHES:
         _resum_above(s.tree, last)
@@ -70,7 +72,7 @@ def _set_rate(s: Counts, v: int, j: int, last: int) -> int:
     return leaf
 
 
-@step
+@inlined
 def _after_change(s: Counts, v: int, pool: int, last: int) -> int:
     if s.scales[v * s.width + pool] > 0:
         last = _set_rate(s, v, pool, last)
@@ -79,15 +81,18 @@ def _after_change(s: Counts, v: int, pool: int, last: int) -> int:
     return last
 
 
-@step
+@inlined
 def _pick(s: Counts) -> int:
     """A leaf, in proportion to its rate. Rounding may lead to an empty one, which is then no event."""
-    target, node = uniform(next_word(s.random, 0)) * s.tree[7], uint64(7)
+    target = uniform(next_bits(s.random, 0)) * s.tree[7]
+    node = uint64(7)
     while node < s.first_leaf:
         first = _BRANCHES * (node - uint64(6))
         if first >= len(s.tree):
             return uint64(0)
-        running, before, node = 0.0, 0.0, first
+        running = 0.0
+        before = 0.0
+        node = first
         for child in range(7):
             running += s.tree[first + uint64(child)]
             is_past = running <= target
@@ -97,22 +102,26 @@ def _pick(s: Counts) -> int:
     return node
 
 
-@step
+@inlined
 def _fire(s: Counts, leaf: int) -> None:
-    progress, c = s.progress[0], leaf - s.first_leaf
-    v, j, last = c // s.width, c % s.width, uint64(0)
+    progress = s.progress[0]
+    c = leaf - s.first_leaf
+    v = c // s.width
+    j = c % s.width
+    last = uint64(0)
     if j < s.pools:
-        w = destination(s.jumps, v, j, next_word(s.random, 0))
+        w = destination(s.jumps, v, j, next_bits(s.random, 0))
         s.counts[v * s.pools + j] -= 1
         s.counts[w * s.pools + j] += 1
         last = _after_change(s, w, j, _after_change(s, v, j, last))
         chemistry.watch_jump(s.network, j, v, w, s.totals, s.held, progress)
     else:
-        r, base = j - s.pools, v * s.pools
+        r = j - s.pools
+        base = v * s.pools
         reaction = s.network.reactions[r]
         if reaction.timed:
             rate = chemistry.propensity(s.network, r, v, s.counts, base, 1, s.scales[c], 0.0, progress)
-            accepted = uniform(next_word(s.random, 0)) * s.tree[leaf] < rate
+            accepted = uniform(next_bits(s.random, 0)) * s.tree[leaf] < rate
             chemistry.note_candidate(progress, accepted)
             if not accepted:
                 return
@@ -124,9 +133,9 @@ def _fire(s: Counts, leaf: int) -> None:
     progress.firings += 1
 
 
-@step
+@inlined
 def _wait(s: Counts) -> float:
-    return exponential(next_word(s.random, 0)) / s.tree[7] if s.tree[7] > 0 else math.inf
+    return exponential(next_bits(s.random, 0)) / s.tree[7] if s.tree[7] > 0 else math.inf
 
 
 @kernel
@@ -142,7 +151,8 @@ def advance(s: Counts, until: float, is_new: bool) -> None:
         if progress.status != chemistry.RUNNING:
             return
         if s.next_time[0] > until:
-            progress.time, progress.status = until, chemistry.REACHED
+            progress.time = until
+            progress.status = chemistry.REACHED
             return
         progress.time = s.next_time[0]
         leaf = _pick(s)

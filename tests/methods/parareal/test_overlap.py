@@ -10,12 +10,12 @@ import pytest
 import rdmepar as rp
 from rdmepar.cli import main
 from rdmepar.methods.parareal.overlap.account import blank_account
-from rdmepar.methods.parareal.overlap.guesses import Guesser
+from rdmepar.methods.parareal.overlap.coarse import CoarsePropagator
 from rdmepar.methods.parareal.overlap.joins import Heads, JoinTest
 from rdmepar.methods.parareal.overlap.plan import make_plan
 from rdmepar.run.job import prepare
 from rdmepar.system.amounts import random_start
-from rdmepar.system.build import build_system
+from rdmepar.system.compiler.build import build_system
 from tests.support import BINDING_TOML, assert_mean, assert_same, binding
 from validation import overlap
 
@@ -24,7 +24,7 @@ pytestmark = pytest.mark.usefixtures("quietly")
 
 def plan_for(model, span, slices=None):
     system = build_system(model)
-    return make_plan(system, span, slices, None, Guesser(system, "adaptive"))
+    return make_plan(system, span, slices, None, CoarsePropagator(system, "adaptive"))
 
 
 def test_the_head_is_a_few_lifetimes_of_the_slowest_mode():
@@ -97,10 +97,10 @@ def test_guesses_rest_only_if_nothing_can_wake_them(rate, event, expected):
     model.add_reaction("A -> 0", 5)
     if event:
         model.add_event(85, set={"k": 2})
-    guesser = Guesser(build_system(model), "adaptive")
-    mean = guesser.opening()
+    propagator = CoarsePropagator(build_system(model), "adaptive")
+    mean = propagator.opening()
     for until in range(10, 101, 10):
-        mean = guesser.advance(mean, until, 1000)
+        mean = propagator.advance(mean, until, 1000)
     assert mean.state[0] == pytest.approx(expected / 5, abs=1) and mean.time == 100
     assert mean.is_at_rest == (expected == 100)
 
@@ -210,7 +210,7 @@ def test_a_join_sees_single_molecules_in_slow_pockets(count, size, turnover):
     system = prepare(with_pockets(count, size, turnover), np.array([60.0]), 1, None).system
     first, second = system.expected_start, system.expected_start.copy()
     second[16::4] += 1
-    blind, seeing = JoinTest(system), JoinTest(system, Heads(0.2, Guesser(system, "adaptive").probe(60), 60))
+    blind, seeing = JoinTest(system), JoinTest(system, Heads(0.2, CoarsePropagator(system, "adaptive").probe(60), 60))
     assert blind.mismatch(15, first, second, 7.5) < rp.Parareal().mismatch < seeing.mismatch(15, first, second, 7.5)
 
 

@@ -7,7 +7,7 @@ import pytest
 import rdmepar as rp
 from rdmepar.methods.parareal.correction import Corrector
 from rdmepar.system.amounts import random_start
-from rdmepar.system.build import build_system
+from rdmepar.system.compiler.build import build_system
 from tests.support import ROOT, assert_same, binding
 from validation import parareal_bias
 

@@ -8,7 +8,7 @@ from rdmepar.solvers.nrm import calendar_queue, solver
 from rdmepar.solvers.nrm.rate_units import reaction_units
 from rdmepar.solvers.trajectory import Trajectory
 from rdmepar.system.amounts import random_start
-from rdmepar.system.build import build_system
+from rdmepar.system.compiler.build import build_system
 from tests.support import binding
 
 

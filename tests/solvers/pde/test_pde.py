@@ -8,7 +8,7 @@ from rdmepar.methods.parareal.propagators import COARSE
 from rdmepar.solvers.pde import sparse
 from rdmepar.solvers.pde.reactions import reactions_of
 from rdmepar.solvers.pde.solver import Accuracy, EulerStep, PdeSolver
-from rdmepar.system.build import build_system
+from rdmepar.system.compiler.build import build_system
 from tests.support import binding, two_rooms
 
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import rdmepar as rp
-from rdmepar.solvers.split import births
+from rdmepar.solvers.split.accuracy import births
 from tests.support import SIGMAS, assert_mean
 from validation import hard_models
 from validation.split import MEAN, VARIANCE
@@ -59,12 +59,12 @@ def test_a_sensor_at_a_fixed_source(order):
     """The count at the source is Poisson's, so its falling power has the mean count's power for a mean."""
     mesh = rp.Mesh.box(6, 6, periodic=True)
     model, level = rp.Model(mesh), 8000 * time_together(mesh, 200, 40)
-    model.add_species("Channel", initial=np.eye(216)[0])
+    model.add_species("PoolReaction", initial=np.eye(216)[0])
     model.add_species("Ca", 200)
     model.add_species("Hit")
-    model.add_reaction("Channel -> Channel + Ca", 8000)
+    model.add_reaction("PoolReaction -> PoolReaction + Ca", 8000)
     model.add_reaction("Ca -> 0", 40)
-    model.add_reaction(f"Channel + {order} Ca -> Channel + {order} Ca + Hit", 200 / level**order)
+    model.add_reaction(f"PoolReaction + {order} Ca -> PoolReaction + {order} Ca + Hit", 200 / level**order)
     assert_within(rates_of(model, "Hit", 1, 120), 200, MEAN)
 
 

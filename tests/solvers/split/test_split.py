@@ -10,7 +10,8 @@ import rdmepar as rp
 from benchmarks import published
 from rdmepar.cli import main
 from rdmepar.methods import advice
-from rdmepar.solvers.split import pairs, stepper
+from rdmepar.solvers.split import stepper
+from rdmepar.solvers.split.accuracy import pairs
 from tests.support import BINDING_TOML, SIGMAS, assert_mean, assert_same, binding, two_rooms
 from validation import split as checks
 

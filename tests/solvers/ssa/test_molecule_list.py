@@ -6,7 +6,7 @@ from benchmarks import published
 from rdmepar.solvers.ssa.molecule_list.bounds import find_bounds
 from rdmepar.solvers.ssa.solver import SsaSolver
 from rdmepar.system.amounts import random_start
-from rdmepar.system.build import build_system
+from rdmepar.system.compiler.build import build_system
 
 
 def bounds_of(model):

@@ -9,7 +9,7 @@ If not, it is run again from the tail. Whether it passes depends on the seed alo
 plan      the length of heads and slices, from how soon the model forgets
 guesses   the coarse solver's states at the boundaries
 joins     the test of a join
-relay     which task runs next; it knows no chemistry
+scheduler     which task runs next; it knows no chemistry
 account   what happened, and the replay that projects it to other workers
-driver    the relay on a system, and the serial finish
+driver    the scheduler on a system, and the serial finish
 """

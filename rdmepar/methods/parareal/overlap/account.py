@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from rdmepar.methods.parareal.convergence import Convergence
-from rdmepar.methods.parareal.overlap.relay import Course, Part, Relay
+from rdmepar.methods.parareal.overlap.scheduler import Course, Part, Scheduler
 from rdmepar.workers.base import Outcome, Task, Workers
 
 
@@ -28,7 +28,7 @@ class OverlapConvergence(Convergence):
     def projected_seconds(self, workers: int) -> float:
         machine = _Machine(workers)
         if self.accepted:
-            Relay(_Replay(self, machine), self.accepted).run(machine)
+            Scheduler(_Replay(self, machine), self.accepted).run(machine)
         return self.planning_seconds + machine.now + self.finishing_seconds
 
     def progress(self, stats: dict[str, Any]) -> list[str]:
@@ -42,7 +42,8 @@ class _Machine(Workers):
     """Tasks take the seconds that are their one argument. The coarse solver has a core of its own, if there are two."""
 
     def __init__(self, size: int) -> None:
-        self.size, self.now = size, 0.0
+        self.size = size
+        self.now = 0.0
         self._running: list[tuple[float, Any]] = []
 
     @property
@@ -70,7 +71,8 @@ class _Replay(Course):
     """Speculation that was thrown away is taken to cost what the accepted run of that slice did."""
 
     def __init__(self, history: OverlapConvergence, machine: _Machine) -> None:
-        self._history, self._machine = history, machine
+        self._history = history
+        self._machine = machine
 
     def guess(self, n: int) -> Any:
         self._machine.spend(self._history.coarse_seconds[0, n])

@@ -1,4 +1,4 @@
-"""The relay on a system, its checkpoints, and the serial finish where speculation does not pay."""
+"""The scheduler on a system, its checkpoints, and the serial finish where speculation does not pay."""
 
 import copy
 import io
@@ -11,10 +11,10 @@ import numpy as np
 from rdmepar.errors import InputError
 from rdmepar.methods.parareal.convergence import EXACT, WITHIN_TOLERANCE
 from rdmepar.methods.parareal.overlap.account import OverlapConvergence, blank_account
-from rdmepar.methods.parareal.overlap.guesses import Guesser, MeanField
+from rdmepar.methods.parareal.overlap.coarse import CoarsePropagator, MeanField
 from rdmepar.methods.parareal.overlap.joins import Heads, JoinTest
 from rdmepar.methods.parareal.overlap.plan import make_plan
-from rdmepar.methods.parareal.overlap.relay import Course, Part, Relay
+from rdmepar.methods.parareal.overlap.scheduler import Course, Part, Scheduler
 from rdmepar.methods.parareal.overlap.slices import Slices, Stretch, run_body, run_head
 from rdmepar.methods.parareal.serial_cost import serial_seconds
 from rdmepar.methods.serial import follow
@@ -29,7 +29,9 @@ from rdmepar.workers.base import Inline, Task
 if TYPE_CHECKING:
     from rdmepar.methods.parareal.method import Parareal
 
-_FEWEST_REFUSALS, _REFUSALS_IN_A_ROW = 3, 8  # to give up: so many, and most of all joins; or so many in a row
+# To give up: so many, and most of all joins; or so many in a row.
+_FEWEST_REFUSALS = 3
+_REFUSALS_IN_A_ROW = 8
 _STATES_HELD = 12  # for each worker
 
 
@@ -60,13 +62,22 @@ class _Front(NamedTuple):
 
 
 class _OnSystem(Course):
-    def __init__(self, slices: Slices, front: _Front, guesser: Guesser, bound: float, monitor: Monitor) -> None:
-        self._slices, self._guesser, self._bound, self._monitor = slices, guesser, bound, monitor
-        self.front, self.output = front, front.state
+    def __init__(
+        self, slices: Slices, front: _Front, propagator: CoarsePropagator, bound: float, monitor: Monitor
+    ) -> None:
+        self._slices = slices
+        self._propagator = propagator
+        self._bound = bound
+        self._monitor = monitor
+        self.front = front
+        self.output = front.state
         self.history = copy.deepcopy(front.history)  # runs ahead of the front's, by the join that has been decided
-        self._test = JoinTest(slices.job.system, Heads(slices.overlap, guesser.probe(slices.job.span), slices.job.span))
+        self._test = JoinTest(
+            slices.job.system, Heads(slices.overlap, propagator.probe(slices.job.span), slices.job.span)
+        )
         self._length = float(slices.boundaries[1] - slices.boundaries[0])
-        self._anchor, self._means = front.anchor, {max(front.history.accepted - 1, 0): front.mean}
+        self._anchor = front.anchor
+        self._means = {max(front.history.accepted - 1, 0): front.mean}
         self._guesses: dict[int, np.ndarray] = {}
         self._fine = np.zeros((2, 2))  # of `ssa` and of `nrm`: seconds, and firings
 
@@ -82,10 +93,11 @@ class _OnSystem(Course):
     def _advance(
         self, mean: MeanField, n: int, anchor: np.ndarray, whole: np.ndarray | None
     ) -> tuple[MeanField, np.ndarray] | None:
-        whole = self._guesser.whole(mean, anchor) if whole is None else whole
-        until, steps = float(self._slices.boundaries[n]), self._guesser.affordable_steps(mean.time, whole, self._length)
-        later = self._guesser.advance(mean, until, steps)
-        return (later, self._guesser.whole(later, anchor)) if later.time == until else None
+        whole = self._propagator.whole(mean, anchor) if whole is None else whole
+        until = float(self._slices.boundaries[n])
+        steps = self._propagator.affordable_steps(mean.time, whole, self._length)
+        later = self._propagator.advance(mean, until, steps)
+        return (later, self._propagator.whole(later, anchor)) if later.time == until else None
 
     def head(self, part: Part, guess: np.ndarray) -> Task:
         return Task(part, run_head, (part.slice, guess))
@@ -105,12 +117,15 @@ class _OnSystem(Course):
             return False
 
     def passes(self, n: int, head: Stretch) -> bool:
-        began, history, tail = stopwatch.now(), self.history, self.front.state
+        began = stopwatch.now()
+        history = self.history
+        tail = self.front.state
         mismatch = np.inf if head.failure else self._mismatch(self._slices.join_time(n), tail, head.end)
         history.passed.append(bool(mismatch <= self._bound))
         history.gaps.append(float(mismatch))
         history.joins = np.append(history.joins, np.abs(tail - head.end).sum() * history.passed[-1])
-        history.slice_seconds[0, n], history.coarse_seconds[1, n] = head.seconds, stopwatch.now() - began
+        history.slice_seconds[0, n] = head.seconds
+        history.coarse_seconds[1, n] = stopwatch.now() - began
         return history.passed[-1]
 
     def _mismatch(self, moment: float, first: np.ndarray, second: np.ndarray) -> float:
@@ -128,12 +143,16 @@ class _OnSystem(Course):
 
     def renews_guesses(self, n: int) -> bool:
         """Only if the next guess would come out otherwise, as all that was run on the later ones is lost."""
-        began, tail = stopwatch.now(), self.front.state
-        start, old = MeanField(self._slices.join_time(n), tail), self._guesses.get(n + 1)
+        began = stopwatch.now()
+        tail = self.front.state
+        start = MeanField(self._slices.join_time(n), tail)
+        old = self._guesses.get(n + 1)
         new = self._advance(start, n + 1, tail, tail)
         is_same = new and old is not None and self._mismatch(new[0].time, new[1], old) <= self._bound
         if not is_same:
-            self._anchor, self._means, self._guesses = tail, {n: start}, {n: tail}
+            self._anchor = tail
+            self._means = {n: start}
+            self._guesses = {n: tail}
             self.history.renewed.append(n)
         self.history.coarse_seconds[1, n] += stopwatch.now() - began
         return not is_same
@@ -144,10 +163,12 @@ class _OnSystem(Course):
                 raise stretch.failure
             self._monitor.add(stretch.frames)
             self._fine[index] += stretch.seconds, stretch.firings
-        self.history.slice_seconds[1, n], self.history.accepted = sum(stretch.seconds for stretch in body), n + 1
+        self.history.slice_seconds[1, n] = sum(stretch.seconds for stretch in body)
+        self.history.accepted = n + 1
         self._means.pop(n - 1, None)
         self._guesses.pop(n - 1, None)
-        firings, self.output = self.front.firings + sum(stretch.firings for stretch in body), body[-1].output
+        firings = self.front.firings + sum(stretch.firings for stretch in body)
+        self.output = body[-1].output
         self.front = _Front(body[-1].end, firings, self._anchor, self._means[n], copy.deepcopy(self.history))
 
     def costs(self) -> list[float] | None:
@@ -155,7 +176,8 @@ class _OnSystem(Course):
         return (self._fine[:, 0] / self._fine[:, 1]).tolist() if self._fine.all() else None
 
     def tick(self) -> None:
-        front, count = self.front, len(self._slices.boundaries) - 1
+        front = self.front
+        count = len(self._slices.boundaries) - 1
         done = front.history.accepted
 
         def restart_point() -> Restart | None:
@@ -164,17 +186,21 @@ class _OnSystem(Course):
         self._monitor.tick(f"slice {done + 1} of {count}", done / count, restart_point)
 
 
-def _first_front(job: Job, options: "Parareal", guesser: Guesser) -> _Front:
-    origin, began = job.system.origin, stopwatch.now()
+def _first_front(job: Job, options: "Parareal", propagator: CoarsePropagator) -> _Front:
+    origin = job.system.origin
+    began = stopwatch.now()
     state = Slices(job, np.zeros(1), 0.0).fast_path(0).opening(options.first_state(job))
-    history = blank_account(job.end, *make_plan(job.system, job.span, options.slices, options.overlap, guesser), origin)
+    history = blank_account(
+        job.end, *make_plan(job.system, job.span, options.slices, options.overlap, propagator), origin
+    )
     history.planning_seconds = stopwatch.now() - began
     return _Front(state, 0, state, MeanField(origin, state), history)
 
 
 def _speculate(course: _OnSystem, slices: Slices, options: "Parareal") -> int:
     """Gives the number of workers."""
-    count, job = len(slices.boundaries) - 1, slices.job
+    count = len(slices.boundaries) - 1
+    job = slices.job
     for path in (slices.fast_path(0), slices.consistent_path()):  # compile the kernels before there are workers
         path.start(slices.join_time(course.history.accepted), course.front.state)
         path.advance(path.solver.time)
@@ -184,7 +210,7 @@ def _speculate(course: _OnSystem, slices: Slices, options: "Parareal") -> int:
             held + 2 * workers.size * job.system.readout.frame_bytes * len(job.times) / count, "use more slices"
         )
         slices.on_progress = course.tick if isinstance(workers, Inline) else None
-        Relay(course, count, course.history.accepted).run(workers)
+        Scheduler(course, count, course.history.accepted).run(workers)
         slices.on_progress = None
     if course.history.accepted < count and not course.history.reason:
         course.history.reason = "the coarse solver fails there, or costs more than it saves"
@@ -192,7 +218,8 @@ def _speculate(course: _OnSystem, slices: Slices, options: "Parareal") -> int:
 
 
 def _finish_serially(slices: Slices, front: _Front, point: Restart, monitor: Monitor) -> Ending:
-    began, before = stopwatch.now(), front.history.finishing_seconds
+    began = stopwatch.now()
+    before = front.history.finishing_seconds
 
     def pack(memory: np.ndarray) -> np.ndarray:
         front.history.finishing_seconds = before + stopwatch.now() - began
@@ -204,23 +231,31 @@ def _finish_serially(slices: Slices, front: _Front, point: Restart, monitor: Mon
 
 
 def run_overlapped(job: Job, options: "Parareal", monitor: Monitor) -> Ending:
-    began, point, guesser = stopwatch.now(), monitor.resume_point(), Guesser(job.system, options.coarse)
-    guesser.on_progress = lambda: monitor.tick("planning", 0.0)
+    began = stopwatch.now()
+    point = monitor.resume_point()
+    propagator = CoarsePropagator(job.system, options.coarse)
+    propagator.on_progress = lambda: monitor.tick("planning", 0.0)
     with one_blas_thread():
-        front, memory = _Front.unpack(point) if point else (_first_front(job, options, guesser), None)
+        front, memory = _Front.unpack(point) if point else (_first_front(job, options, propagator), None)
         slices = Slices(job, front.history.boundaries, front.history.overlap)
         stats: dict[str, Any] = {"slices": len(slices.boundaries) - 1, "workers": 1}
-        last, costs, since = front.state, None, point.time if point else job.system.origin
+        last = front.state
+        costs = None
+        since = point.time if point else job.system.origin
         if not front.history.reason:
-            course = _OnSystem(slices, front, guesser, options.mismatch, monitor)
-            guesser.on_progress = course.tick
+            course = _OnSystem(slices, front, propagator, options.mismatch, monitor)
+            propagator.on_progress = course.tick
             stats["workers"] = _speculate(course, slices, options)
-            front, last, costs = course.front._replace(history=course.history), course.output, course.costs()
+            front = course.front._replace(history=course.history)
+            last = course.output
+            costs = course.costs()
             since = slices.join_time(front.history.accepted)
-    history, firings = front.history, front.firings
+    history = front.history
+    firings = front.firings
     if history.reason:
         ending = _finish_serially(slices, front, Restart(since, front.state, memory, firings), monitor)
-        last, firings = ending.state, ending.stats["events"]
+        last = ending.state
+        firings = ending.stats["events"]
     stats |= {"events": firings, "iteration_seconds": stopwatch.now() - began}
     if costs:
         history.ssa_seconds, history.nrm_seconds = (cost * firings for cost in costs)

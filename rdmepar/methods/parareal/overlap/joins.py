@@ -13,17 +13,19 @@ import numpy as np
 import scipy.sparse as sp
 
 from rdmepar.methods.parareal.blocks import halvings
-from rdmepar.methods.parareal.overlap.guesses import MeanField
+from rdmepar.methods.parareal.overlap.coarse import MeanField
 from rdmepar.methods.parareal.overlap.modes import noise_added, slow_sums
-from rdmepar.solvers.chemistry import propensities
-from rdmepar.solvers.conditions import agree_on_events
 from rdmepar.system.conservation import conservation_laws
+from rdmepar.system.firing.chemistry import propensities
+from rdmepar.system.firing.conditions import agree_on_events
 from rdmepar.system.system import System
 
 _FEW = 20  # molecules of a pool, below which they must agree one by one
 _LEAST_VARIANCE = 0.25
 _STRICTER_ON_TOTALS = 2  # users measure these most; and a slow one that slips through loses its variance
-_STRICTER_ON_FAST_TOTALS, _TURNOVERS_OF_A_FAST_TOTAL = 1.5, 50  # in a slice
+# In a slice.
+_STRICTER_ON_FAST_TOTALS = 1.5
+_TURNOVERS_OF_A_FAST_TOTAL = 50
 _BLOCKS_WITHOUT_ALLOWANCE = 12  # the worst of more gaps than these is larger by chance alone, as sqrt(log)
 _TIERS = 8  # of reactions, each ten times slower than the last
 _MOST_UNKNOWNS_AT_EACH_JOIN = 2000  # for which finding the slow sums costs some tens of milliseconds
@@ -42,7 +44,8 @@ class JoinTest:
     def __init__(self, system: System, heads: Heads | None = None) -> None:
         self._heads = heads
         self._slow_sums: dict[bytes, np.ndarray] = {}  # by the parameters, which events may change
-        self._system, levels = system, halvings(system.points)
+        self._system = system
+        levels = halvings(system.points)
         self._blocks = sp.vstack(levels[1:] or levels, "csr")
         self._squared_changes = system.stoichiometry.power(2)
         self._laws: dict[bytes, sp.csr_matrix] = {}
@@ -50,11 +53,13 @@ class JoinTest:
     def mismatch(self, time: float, first: np.ndarray, second: np.ndarray, span: float) -> float:
         """The worst gap between two states, in deviations of the noise over `span`."""
         system = self._system
-        one, other = system.counts(first), system.counts(second)
+        one = system.counts(first)
+        other = system.counts(second)
         is_scarce = np.minimum(one.sum(axis=0), other.sum(axis=0)) < _FEW
         if np.any(one[:, is_scarce] != other[:, is_scarce]) or not agree_on_events(system, time, first, second):
             return math.inf
-        counts, parameters = (one + other) / 2, system.parameters_in(first)
+        counts = (one + other) / 2
+        parameters = system.parameters_in(first)
         firings = span * np.mean([propensities(system, time, part, parameters) for part in (one, other)], axis=0)
         totals = self._slow_totals(firings.sum(axis=0))
         changes = (totals @ system.stoichiometry).power(2) @ firings.sum(axis=0)
@@ -91,7 +96,8 @@ class JoinTest:
 
     def _slow_sums_near(self, middle: MeanField, heads: Heads) -> np.ndarray:
         """A large model with constant rates has them from one typical state, as joins are the serial part of a run."""
-        system, parameters = self._system, self._system.parameters_in(middle.state)
+        system = self._system
+        parameters = self._system.parameters_in(middle.state)
         is_typical = system.sizes.size > _MOST_UNKNOWNS_AT_EACH_JOIN and not system.is_timed
         if is_typical and parameters.tobytes() in self._slow_sums:
             return self._slow_sums[parameters.tobytes()]

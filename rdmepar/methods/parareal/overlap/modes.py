@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from rdmepar.errors import InputError
-from rdmepar.methods.parareal.overlap.guesses import MeanField
+from rdmepar.methods.parareal.overlap.coarse import MeanField
 from rdmepar.solvers.pde.solver import Accuracy, PdeSolver
 from rdmepar.system import amounts
 from rdmepar.system.conservation import groups_of
@@ -14,7 +14,9 @@ from rdmepar.system.system import System
 
 _PERTURBATIONS = 4
 _LINEAR = Accuracy(rtol=1e-3, atol=1e-3, noise=0.2, krylov=1e-4)
-_HEADS, _STEPS = 2, 6  # a mode is slow if it outlasts so many heads; so many steps leave nothing of the fast ones
+# A mode is slow if it outlasts so many heads; so many steps leave nothing of the fast ones.
+_HEADS = 2
+_STEPS = 6
 _SURVIVING = (
     0.05  # of one mode's variance; the slowest modes of a cell, after the heads that we choose, leave under 0.01
 )
@@ -37,14 +39,16 @@ def slow_sums(system: System, mean: MeanField, firings: np.ndarray, overlap: flo
 
     A spine behind its neck, or a vesicle, holds such a sum, however few of the molecules are in it.
     """
-    solver, none = linearised_at(system, mean), np.zeros((0, *system.shape))
+    solver = linearised_at(system, mean)
+    none = np.zeros((0, *system.shape))
     try:
         # The weights are even within a pocket only if the counts that they are divided by have no noise.
         solver.held[:] = True
         solver.advance(mean.time + overlap)
     except InputError:
         return none
-    counts, sizes = solver.counts(), system.sizes
+    counts = solver.counts()
+    sizes = system.sizes
     even = (counts.sum(axis=0) + 1) * sizes / (sizes.sum(axis=0) + 1e-300)
     variances = counts + _SHARE_IF_EMPTY * even
     perturbations = random_perturbations(system, variances, firings)
@@ -73,14 +77,16 @@ def noise_added(system: System, weights: np.ndarray, counts: np.ndarray, firings
 
 def _random_noise(system: System, counts: np.ndarray, firings: np.ndarray, index: int) -> np.ndarray:
     """What jumps and reactions could have done to the counts."""
-    random, groups = amounts.generator(index, "perturbation"), groups_of(system)
+    random = amounts.generator(index, "perturbation")
+    groups = groups_of(system)
     noise = np.sqrt(counts) * random.standard_normal(counts.shape)
     excess, totals = (np.bincount(groups.ravel(), part.ravel()) for part in (noise, counts))
     noise -= counts * (excess / (totals + 1e-300))[groups]
     changes = system.stoichiometry
     for r in np.flatnonzero(firings):
         entries = slice(changes.indptr[r], changes.indptr[r + 1])
-        pools, change = changes.indices[entries], changes.data[entries]
+        pools = changes.indices[entries]
+        change = changes.data[entries]
         variances = (counts[:, pools] / change**2).min(axis=1) * (system.geometry[:, r] > 0)
         if variances.any():
             extents = np.sqrt(variances) * random.standard_normal(len(counts))

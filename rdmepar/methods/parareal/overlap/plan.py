@@ -6,22 +6,24 @@ from typing import NamedTuple
 import numpy as np
 
 from rdmepar.errors import InputError
-from rdmepar.methods.parareal.overlap.guesses import Guesser, MeanField
+from rdmepar.methods.parareal.overlap.coarse import CoarsePropagator, MeanField
 from rdmepar.methods.parareal.overlap.joins import JoinTest
 from rdmepar.methods.parareal.overlap.modes import linearised_at, random_perturbations
-from rdmepar.solvers.chemistry import firing_rate, propensities
 from rdmepar.system import amounts
+from rdmepar.system.firing.chemistry import firing_rate, propensities
 from rdmepar.system.system import System
 
 _FORGOTTEN = 0.15  # of a Poisson deviation: a quarter of what a join may have by default
-_LIFETIMES, _MOST_CROSSINGS = 2, 2
+_LIFETIMES = 2
+_MOST_CROSSINGS = 2
 _HEADS_PER_SLICE = 40
 _FEWEST_HEADS = 16  # in a slice that we choose; a head and a tail cost about ten of `ssa`
 _FEWEST_HEADS_IF_ASKED = 3
 _MOST_SLICES = 4096
 _FIRINGS_PER_SLICE = 4e6  # at least, to outweigh its set-up
 _BLOWN_UP = 1e6
-_FIRST_TRY, _JUMPS_IN_THE_FIRST_TRY = 2.0**-17, 8
+_FIRST_TRY = 2.0**-17
+_JUMPS_IN_THE_FIRST_TRY = 8
 
 
 class Plan(NamedTuple):
@@ -30,7 +32,9 @@ class Plan(NamedTuple):
     reason: str = ""  # why there is one slice only
 
 
-def make_plan(system: System, span: float, slices: int | None, overlap: float | None, guesser: Guesser) -> Plan:
+def make_plan(
+    system: System, span: float, slices: int | None, overlap: float | None, propagator: CoarsePropagator
+) -> Plan:
     if slices and overlap:
         if overlap >= span / slices and span > 0:
             raise InputError(f"an overlap of {overlap:g} s does not fit in slices of {span / slices:g} s; use fewer")
@@ -40,8 +44,8 @@ def make_plan(system: System, span: float, slices: int | None, overlap: float | 
     if overlap:
         fits = 2 * overlap < span
         return Plan(_slices_for(span / overlap), overlap) if fits else Plan(1, 0.0, "the overlap is half of the run")
-    probe = guesser.probe(span)
-    typical = guesser.whole(probe, amounts.random_start(system, 0))
+    probe = propagator.probe(span)
+    typical = propagator.whole(probe, amounts.random_start(system, 0))
     worthwhile = span * firing_rate(system, probe.time, typical) / _FIRINGS_PER_SLICE
     if not slices and worthwhile < 4:
         return Plan(1, 0.0, "the run is too short to gain")
@@ -59,15 +63,19 @@ def _slices_for(heads: float) -> int:
 
 def forgetting_time(system: System, mean: MeanField, typical: np.ndarray, span: float, longest: float) -> float:
     """How long the equations, linearised at `mean`, take to forget noise of Poisson's size. Infinite if too long."""
-    counts, test, solver = system.counts(mean.state), JoinTest(system), linearised_at(system, mean)
+    counts = system.counts(mean.state)
+    test = JoinTest(system)
+    solver = linearised_at(system, mean)
     firings = span * propensities(system, mean.time, system.counts(typical), system.parameters_in(typical)).sum(axis=0)
     perturbations = random_perturbations(system, counts, firings)
     jump_rate = (system.diffusion.leaving * counts).sum() / (counts.sum() + 1e-300)
     step = max(_FIRST_TRY * span, min(_JUMPS_IN_THE_FIRST_TRY / (jump_rate + 1e-300), longest / 64))
-    time, size = 0.0, test.size(perturbations, counts)
+    time = 0.0
+    size = test.size(perturbations, counts)
     while time < longest and size < _BLOWN_UP:
         solver.linearised_step(perturbations, step)
-        before, size = size, test.size(perturbations, counts)
+        before = size
+        size = test.size(perturbations, counts)
         if size <= _FORGOTTEN:
             crossing = time + step * math.log(before / _FORGOTTEN) / _e_foldings(before, size) if time else step
             # A slow mode gathers noise to Poisson's size, however little of these perturbations fell on it.

@@ -72,18 +72,17 @@ def _run(path: Trajectory, state: np.ndarray, start: float, end: float, times: n
 
 
 def run_head(slices: Slices, n: int, guess: np.ndarray) -> Stretch:
-    began, start = stopwatch.now(), float(slices.boundaries[n])
+    began = stopwatch.now()
+    start = float(slices.boundaries[n])
     return _run(slices.consistent_path(), guess, start, slices.join_time(n), np.zeros(0), began)
 
 
 def run_body(slices: Slices, n: int, state: np.ndarray) -> list[Stretch]:
     """The body, and the tail if there is a slice after it."""
-    began, start, middle, end = (
-        stopwatch.now(),
-        slices.join_time(n),
-        slices.boundaries[n + 1],
-        slices.join_time(n + 1),
-    )
+    began = stopwatch.now()
+    start = slices.join_time(n)
+    middle = slices.boundaries[n + 1]
+    end = slices.join_time(n + 1)
     body = _run(slices.fast_path(n), state, start, float(middle), slices.outputs_in(start, middle), began)
     if body.failure or middle == end:
         return [body]

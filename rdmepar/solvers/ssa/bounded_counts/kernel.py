@@ -7,12 +7,12 @@ from numba import int64, uint32, uint64
 
 from rdmepar.kernels.alias import outcome
 from rdmepar.kernels.intrinsics import multiply_wide, prefetch, select
-from rdmepar.kernels.jit import kernel, step, subroutine
+from rdmepar.kernels.jit import inlined, kernel, subroutine
 from rdmepar.kernels.random import uniform
-from rdmepar.solvers import chemistry
-from rdmepar.solvers.chemistry import REACHED, REPLAN, RUNNING
 from rdmepar.solvers.ssa import candidates
 from rdmepar.solvers.ssa.candidates import LEAD, SIZE, time_of
+from rdmepar.system.firing import chemistry
+from rdmepar.system.firing.chemistry import REACHED, REPLAN, RUNNING
 from rdmepar.system.network import Network
 
 SLOT = np.dtype([("count", np.float64), ("cap", np.float64), ("row", np.uint32), ("length", np.uint32)])
@@ -37,19 +37,20 @@ class Bounded(NamedTuple):
     reads_time: bool
 
 
-@step
+@inlined
 def _work_out(s: Bounded, batch: Any) -> None:
     """Each loop asks for the memory that the next one reads."""
     for i in range(uint64(SIZE)):
-        batch.entries[i], batch.remainders[i] = multiply_wide(batch.place_words[i + uint64(LEAD)], len(s.channels))
+        batch.entries[i], batch.remainders[i] = multiply_wide(batch.place_bits[i + uint64(LEAD)], len(s.channels))
         prefetch(s.channels, batch.entries[i])
     for i in range(uint64(SIZE)):
         channel = int64(outcome(s.channels[batch.entries[i]], batch.remainders[i]))
-        batch.places[i], batch.origins[i] = uint32(~channel), select(channel < 0, len(s.slots) - 1, channel)
+        batch.places[i] = uint32(~channel)
+        batch.origins[i] = select(channel < 0, len(s.slots) - 1, channel)
         prefetch(s.slots, batch.origins[i])
     for i in range(uint64(SIZE)):
         slot = s.slots[batch.origins[i]]
-        column, batch.remainders[i] = multiply_wide(batch.jump_words[i + uint64(LEAD)], slot.length)
+        column, batch.remainders[i] = multiply_wide(batch.jump_bits[i + uint64(LEAD)], slot.length)
         batch.entries[i] = slot.row + column
         prefetch(s.destinations, batch.entries[i])
     for i in range(uint64(SIZE)):
@@ -60,9 +61,11 @@ def _work_out(s: Bounded, batch: Any) -> None:
 
 @subroutine
 def _try_reaction(s: Bounded, i: int, share: float) -> None:
-    progress, batch = s.progress[0], s.batch[0]
+    progress = s.progress[0]
+    batch = s.batch[0]
     v, r = divmod(uint64(batch.places[i]), uint64(s.scales.shape[1]))
-    reaction, first = s.network.reactions[r], v * uint64(s.pools)
+    reaction = s.network.reactions[r]
+    first = v * uint64(s.pools)
     if s.reads_time or reaction.code_end:
         progress.time = time_of(batch, i)
     base = first * uint64(_STRIDE)
@@ -77,16 +80,20 @@ def _try_reaction(s: Bounded, i: int, share: float) -> None:
         chemistry.watch_conditions(s.network, r, v, s.totals, s.held, progress)
 
 
-@step
+@inlined
 def _run_batch(s: Bounded, first: int, last: int) -> int:
     """Gives where it stopped: at `last`, or after a candidate that needs Python."""
-    progress, batch, jumps, i = s.progress[0], s.batch[0], 0, first
+    progress = s.progress[0]
+    batch = s.batch[0]
+    jumps = 0
+    i = first
     while i < last and progress.status == RUNNING:
-        share = uniform(batch.stale_words[i + uint64(LEAD)])
+        share = uniform(batch.stale_bits[i + uint64(LEAD)])
         if batch.origins[i] == len(s.slots) - 1:
             _try_reaction(s, i, share)
         else:
-            here, there = s.slots[batch.origins[i]], s.slots[batch.arrivals[i]]
+            here = s.slots[batch.origins[i]]
+            there = s.slots[batch.arrivals[i]]
             moves = int64(share * here.cap < here.count)
             here.count -= moves
             there.count += moves
@@ -100,7 +107,8 @@ def _run_batch(s: Bounded, first: int, last: int) -> int:
 
 @kernel
 def advance(s: Bounded, until: float) -> None:
-    progress, batch = s.progress[0], s.batch[0]
+    progress = s.progress[0]
+    batch = s.batch[0]
     for _ in range(4 * chemistry.STEPS_PER_CALL // SIZE):
         if batch.read == SIZE:
             progress.time = batch.end
@@ -115,5 +123,6 @@ def advance(s: Bounded, until: float) -> None:
             progress.time = time_of(batch, batch.read - 1)
             return
         if batch.end > until:
-            progress.time, progress.status = until, REACHED
+            progress.time = until
+            progress.status = REACHED
             return

@@ -4,21 +4,28 @@ import numpy as np
 
 from rdmepar.kernels.alias import alias_rows
 from rdmepar.kernels.memory import aligned
-from rdmepar.solvers.chemistry import propensities
 from rdmepar.solvers.sampler import Sampler, jumps_of
 from rdmepar.solvers.ssa import candidates
 from rdmepar.solvers.ssa.bounded_counts.kernel import SLOT, Bounded
 from rdmepar.solvers.ssa.caps import cap_for, formula_bound, sure_caps
+from rdmepar.system.firing.chemistry import propensities
 
 _LEAST_EFFICIENCY = 0.2  # events to a candidate, below which the tree of counts is faster
-_LEAST_BUDGET, _BUDGET_PER_CHANNEL = 2**22, 100  # candidates, until the caps are set afresh
-_LEAST_HEADROOM, _MOST_HEADROOM, _WASTE = 0.03, 3, 0.1  # for growth; and the share of all candidates that it may cost
+# Candidates, until the caps are set afresh.
+_LEAST_BUDGET = 2**22
+_BUDGET_PER_CHANNEL = 100
+# For growth; and the share of all candidates that it may cost.
+_LEAST_HEADROOM = 0.03
+_MOST_HEADROOM = 3
+_WASTE = 0.1
 
 
 def _caps(sampler: Sampler, counts: np.ndarray, rates: np.ndarray) -> np.ndarray:
     """Room for what the neighbours have, for chance, and for growth, of which a pool that does little gets much."""
-    system, levels = sampler.system, counts.copy()
-    sizes, diffusion = np.where(system.sizes > 0, system.sizes, np.inf), system.diffusion
+    system = sampler.system
+    levels = counts.copy()
+    sizes = np.where(system.sizes > 0, system.sizes, np.inf)
+    diffusion = system.diffusion
     for pool in np.flatnonzero(diffusion.constants).tolist():
         inflow = diffusion.constants[pool] * (
             diffusion.tables[diffusion.table_of[pool]].T @ (counts[:, pool] / sizes[:, pool])
@@ -43,7 +50,8 @@ def _bounds(sampler: Sampler, caps: np.ndarray) -> np.ndarray:
 
 def plan(sampler: Sampler, counts: np.ndarray, random: np.ndarray) -> Bounded | None:
     """None where it would not pay."""
-    system, jumps = sampler.system, jumps_of(sampler.system)
+    system = sampler.system
+    jumps = jumps_of(sampler.system)
     rates = propensities(system, sampler.time, counts, sampler.network.values[: len(system.parameters)])
     caps = _caps(sampler, counts, rates)
     bounds = _bounds(sampler, caps)
@@ -51,7 +59,8 @@ def plan(sampler: Sampler, counts: np.ndarray, random: np.ndarray) -> Bounded | 
     if not 0 < _LEAST_EFFICIENCY * weights.sum() < (system.diffusion.leaving * counts).sum() + rates.sum():
         return None
     used = np.flatnonzero(weights)
-    slots, rows = aligned(counts.size + 1, SLOT), np.arange(len(counts))[:, None] + jumps.first_rows.astype(int)
+    slots = aligned(counts.size + 1, SLOT)
+    rows = np.arange(len(counts))[:, None] + jumps.first_rows.astype(int)
     for name, values in {
         "count": counts,
         "cap": caps,
@@ -61,7 +70,9 @@ def plan(sampler: Sampler, counts: np.ndarray, random: np.ndarray) -> Bounded | 
         slots[name][:-1] = values.ravel()
     slots["row"][-1] = len(jumps.entries) - 1
     batch = aligned(1, candidates.BATCH)
-    batch["mean_wait"], batch["end"], batch["read"] = 1 / weights.sum(), sampler.time, candidates.SIZE
+    batch["mean_wait"] = 1 / weights.sum()
+    batch["end"] = sampler.time
+    batch["read"] = candidates.SIZE
     return Bounded(
         progress=sampler.progress,
         network=sampler.network,

@@ -56,14 +56,19 @@ def _lead(scales: np.ndarray, factors: np.ndarray, counts: np.ndarray, caps: np.
 
 def find_bounds(sampler: Sampler, counts: np.ndarray, as_first_released: bool) -> Bounds | None:
     """None if some formula has none."""
-    system, terms = sampler.system, sampler.network.terms
+    system = sampler.system
+    terms = sampler.network.terms
     sure = np.full(counts.shape, np.inf) if as_first_released else sure_caps(system, counts)
     likely = np.minimum(_likely_caps(counts, system.sizes), sure)
-    caps, reacting, spontaneous = np.full(counts.shape, NO_CAP), np.zeros(counts.shape), np.zeros(system.geometry.shape)
+    caps = np.full(counts.shape, NO_CAP)
+    reacting = np.zeros(counts.shape)
+    spontaneous = np.zeros(system.geometry.shape)
     leads = np.full(len(system.rates), -1)
-    event_rate, formula_rate = float((system.diffusion.leaving * counts).sum()), 0.0
+    event_rate = float((system.diffusion.leaving * counts).sum())
+    formula_rate = 0.0
     for r, reaction in enumerate(sampler.network.reactions):
-        factors, capped = terms[reaction["factors"] : reaction["factors_end"]], []
+        factors = terms[reaction["factors"] : reaction["factors_end"]]
+        capped = []
         rate = bound = sampler.coefficients[:, r]
         if reaction["code_end"]:
             bound, read = formula_bound(sampler, r, likely)

@@ -18,12 +18,12 @@ from numba import int64, uint32, uint64
 
 from rdmepar.kernels.alias import draw, outcome
 from rdmepar.kernels.intrinsics import multiply_wide, prefetch, select
-from rdmepar.kernels.jit import kernel, step, subroutine
+from rdmepar.kernels.jit import inlined, kernel, subroutine
 from rdmepar.kernels.random import uniform
-from rdmepar.solvers import chemistry
-from rdmepar.solvers.chemistry import REACHED, REPLAN, RUNNING
 from rdmepar.solvers.ssa import candidates
 from rdmepar.solvers.ssa.candidates import LAG, SIZE, time_of
+from rdmepar.system.firing import chemistry
+from rdmepar.system.firing.chemistry import REACHED, REPLAN, RUNNING
 from rdmepar.system.network import Network
 
 CELLS = 1024
@@ -70,59 +70,69 @@ class Molecules(NamedTuple):
     reads_time: bool
 
 
-@step
+@inlined
 def _list(s: Molecules, index: int, rank: int) -> bool:
     """False if the class is full."""
     group = s.classes[rank]
     top = uint64(group.top)
     if top == group.end:
         return False
-    s.listed[top], group.top = index, top + uint64(1)
+    s.listed[top] = index
+    group.top = top + uint64(1)
     return True
 
 
-@step
+@inlined
 def _unlist(s: Molecules, place: int, rank: int) -> None:
     group = s.classes[rank]
     last = uint64(group.top) - uint64(1)
     s.listed[place] = s.listed[last]
-    s.listed[last], group.top = len(s.slots) - 1, last
+    s.listed[last] = len(s.slots) - 1
+    group.top = last
 
 
-@step
-def _is_stale(slot: Any, word: int) -> bool:
-    return multiply_wide(word, uint32(slot.stale + slot.count))[0] < uint32(slot.stale)
+@inlined
+def _is_stale(slot: Any, bits: int) -> bool:
+    return multiply_wide(bits, uint32(slot.stale + slot.count))[0] < uint32(slot.stale)
 
 
-@step
+@inlined
 def _drop_stale(s: Molecules, place: int, slot: Any) -> None:
     slot.stale -= 1
     _unlist(s, place, slot.rank)
 
 
-@step
+@inlined
 def _move(s: Molecules, place: int, index: int, arrival: int) -> bool:
     """Unlist and list, with both tops read first. False if the new class is full, or a cap is passed."""
-    here, there = s.slots[index], s.slots[arrival]
-    old, new, cap = s.classes[here.rank], s.classes[there.rank], there.cap
-    last, top = uint64(old.top) - uint64(1), uint64(new.top) - uint64(here.rank == there.rank)
+    here = s.slots[index]
+    there = s.slots[arrival]
+    old = s.classes[here.rank]
+    new = s.classes[there.rank]
+    cap = there.cap
+    last = uint64(old.top) - uint64(1)
+    top = uint64(new.top) - uint64(here.rank == there.rank)
     here.count -= 1
     there.count = arrived = there.count + 1
     if top == new.end:
         return False
-    old.top, new.top = last, top + uint64(1)
+    old.top = last
+    new.top = top + uint64(1)
     s.listed[place] = s.listed[last]
-    s.listed[last], s.listed[top] = len(s.slots) - 1, arrival
+    s.listed[last] = len(s.slots) - 1
+    s.listed[top] = arrival
     return arrived <= cap
 
 
-@step
+@inlined
 def _fire(s: Molecules, v: int, r: int) -> None:
-    progress, reaction = s.progress[0], s.network.reactions[r]
+    progress = s.progress[0]
+    reaction = s.network.reactions[r]
     for i in range(reaction.changes, reaction.changes_end):
         change = s.network.terms[i]
         index = uint64(v * s.pools) + change.pool
-        slot, amount = s.slots[index], int64(change.amount)
+        slot = s.slots[index]
+        amount = int64(change.amount)
         slot.count += amount
         revived = min(amount, slot.stale) if slot.rank else 0  # negative where molecules are used up
         slot.stale -= revived
@@ -140,9 +150,10 @@ def _propensity(network: Network, counts: np.ndarray, v: int, first: int, r: int
     return chemistry.propensity(network, r, v, counts, first * _STRIDE, _STRIDE, scale, 0.0, progress)
 
 
-@step
+@inlined
 def _rate_for_one(s: Molecules, v: int, r: int, molecules: int) -> float:
-    reaction, partners = s.network.reactions[r], 1.0
+    reaction = s.network.reactions[r]
+    partners = 1.0
     if reaction.code_end:
         return _propensity(s.network, s.counts, v, v * s.pools, r, s.scales[v, r], s.progress[0]) / molecules
     for i in range(reaction.factors, reaction.factors_end):
@@ -152,7 +163,7 @@ def _rate_for_one(s: Molecules, v: int, r: int, molecules: int) -> float:
     return partners * s.scales[v, r] if partners else 0.0  # the scale is seldom in the cache
 
 
-@step
+@inlined
 def _try_reactions(s: Molecules, place: int, index: int, height: int) -> None:
     slot = s.slots[index]
     rate = uniform(height - slot.jump) * s.classes[slot.rank].rate
@@ -166,17 +177,17 @@ def _try_reactions(s: Molecules, place: int, index: int, height: int) -> None:
             return
 
 
-@step
-def _try_spontaneous(s: Molecules, height: int, word: int) -> None:
+@inlined
+def _try_spontaneous(s: Molecules, height: int, bits: int) -> None:
     share = uniform(height) * s.classes[0].rate / s.spontaneous_rate
     if share < 1:
-        v, r = divmod(draw(s.spontaneous, 0, len(s.spontaneous), word), s.scales.shape[1])
+        v, r = divmod(draw(s.spontaneous, 0, len(s.spontaneous), bits), s.scales.shape[1])
         rate = _propensity(s.network, s.counts, v, v * s.pools, r, s.scales[v, r], s.progress[0])
         if share * s.spontaneous_bounds[v, r] < rate:
             _fire(s, v, r)
 
 
-@step
+@inlined
 def _try_to_react(s: Molecules, i: int, index: int) -> bool:
     """False if Python is needed."""
     batch = s.batch[0]
@@ -185,42 +196,44 @@ def _try_to_react(s: Molecules, i: int, index: int) -> bool:
     if s.slots[index].rank:
         _try_reactions(s, batch.places[i], index, batch.heights[i])
     elif batch.places[i] == 0:
-        _try_spontaneous(s, batch.heights[i], batch.jump_words[i])
+        _try_spontaneous(s, batch.heights[i], batch.jump_bits[i])
     return s.progress[0].status == RUNNING
 
 
-@step
+@inlined
 def _find_place(s: Molecules, batch: Any, i: int) -> None:
-    cell = s.cells[batch.stale_words[i] & uint64(CELLS - 1)]
-    offset, height = multiply_wide(batch.place_words[i], cell.size)
+    cell = s.cells[batch.stale_bits[i] & uint64(CELLS - 1)]
+    offset, height = multiply_wide(batch.place_bits[i], cell.size)
     place = cell.start + offset
-    batch.places[i], batch.heights[i] = place, height
+    batch.places[i] = place
+    batch.heights[i] = height
     prefetch(s.listed, place)
 
 
-@step
+@inlined
 def _find_origin(s: Molecules, batch: Any, i: int) -> None:
     batch.origins[i] = origin = s.listed[batch.places[i]]
     prefetch(s.slots, origin)
 
 
-@step
+@inlined
 def _find_entry(s: Molecules, batch: Any, i: int) -> None:
     slot = s.slots[batch.origins[i]]
-    column, remainder = multiply_wide(batch.jump_words[i], slot.length)
+    column, remainder = multiply_wide(batch.jump_bits[i], slot.length)
     entry = select(batch.heights[i] < slot.jump, uint64(slot.row) + column, uint64(len(s.destinations) - 1))
-    batch.entries[i], batch.remainders[i] = entry, remainder
+    batch.entries[i] = entry
+    batch.remainders[i] = remainder
     prefetch(s.destinations, entry)
 
 
-@step
+@inlined
 def _find_arrival(s: Molecules, batch: Any, i: int) -> None:
     offset = outcome(s.destinations[batch.entries[i]], batch.remainders[i])
     batch.arrivals[i] = arrival = uint32(int64(batch.origins[i]) + offset * s.pools)
     prefetch(s.slots, arrival)
 
 
-@step
+@inlined
 def _look_ahead(s: Molecules, batch: Any, i: int) -> None:
     """Work out where later candidates would go, as things stand. Each step uses what the one before it has fetched."""
     _find_place(s, batch, i + uint64(4 * LAG))
@@ -229,26 +242,32 @@ def _look_ahead(s: Molecules, batch: Any, i: int) -> None:
     _find_arrival(s, batch, i + uint64(LAG))
 
 
-@step
+@inlined
 def _find_afresh(s: Molecules, batch: Any, i: int) -> None:
     _find_origin(s, batch, i)
     _find_entry(s, batch, i)
     _find_arrival(s, batch, i)
 
 
-@step
+@inlined
 def _run_batch(s: Molecules, first: int, last: int) -> int:
     """Gives where it stopped: at `last`, or after a candidate that needs Python."""
-    progress, batch, jumps, i = s.progress[0], s.batch[0], 0, first
+    progress = s.progress[0]
+    batch = s.batch[0]
+    jumps = 0
+    i = first
     while i < last:
         _look_ahead(s, batch, i)
         place = batch.places[i]
-        index, arrival = batch.origins[i], batch.arrivals[i]
+        index = batch.origins[i]
+        arrival = batch.arrivals[i]
         if s.listed[place] != index:
             _find_afresh(s, batch, i)
-            index, arrival = batch.origins[i], batch.arrivals[i]
-        slot, goes_on = s.slots[index], True
-        if _is_stale(slot, batch.stale_words[i]):
+            index = batch.origins[i]
+            arrival = batch.arrivals[i]
+        slot = s.slots[index]
+        goes_on = True
+        if _is_stale(slot, batch.stale_bits[i]):
             _drop_stale(s, place, slot)
         elif (batch.heights[i] - slot.jump) >> uint64(32) <= slot.react:  # a jump's height wraps round, far above
             goes_on = _try_to_react(s, i, index)
@@ -266,7 +285,7 @@ def _run_batch(s: Molecules, first: int, last: int) -> int:
 @kernel
 def begin(s: Molecules) -> None:
     """Draw the candidates that the first batch takes over."""
-    candidates.draw_words(s.batch[0], s.random)
+    candidates.draw_bits(s.batch[0], s.random)
     for i in range(uint64(SIZE), uint64(SIZE + candidates.LEAD)):
         _find_place(s, s.batch[0], i)
         _find_afresh(s, s.batch[0], i)
@@ -274,7 +293,8 @@ def begin(s: Molecules) -> None:
 
 @kernel
 def advance(s: Molecules, until: float) -> None:
-    progress, batch = s.progress[0], s.batch[0]
+    progress = s.progress[0]
+    batch = s.batch[0]
     for _ in range(4 * chemistry.STEPS_PER_CALL // SIZE):
         if batch.read == SIZE:
             progress.time = batch.end
@@ -288,5 +308,6 @@ def advance(s: Molecules, until: float) -> None:
             progress.time = time_of(batch, batch.read - 1)
             return
         if batch.end > until:
-            progress.time, progress.status = until, REACHED
+            progress.time = until
+            progress.status = REACHED
             return

@@ -6,7 +6,7 @@ import numpy as np
 from numba import uint32, uint64
 
 from rdmepar.kernels.intrinsics import select
-from rdmepar.kernels.jit import kernel, step
+from rdmepar.kernels.jit import inlined, kernel
 from rdmepar.solvers.ssa.molecule_list.kernel import CELL, CELLS, CLASS
 
 
@@ -26,18 +26,22 @@ def lay_out(least_rates: np.ndarray, members: np.ndarray, most: np.ndarray) -> t
     cell_rate = least_rates @ sizes / (CELLS - len(sizes))
     shares = np.ceil(least_rates * sizes / cell_rate).astype(int)
     shares[shares.argmax()] += CELLS - shares.sum()
-    classes, cells = np.zeros(len(sizes), CLASS), np.zeros(CELLS, CELL)
-    classes["rate"], classes["end"] = shares * cell_rate / sizes, np.cumsum(sizes) + 1
+    classes = np.zeros(len(sizes), CLASS)
+    cells = np.zeros(CELLS, CELL)
+    classes["rate"] = shares * cell_rate / sizes
+    classes["end"] = np.cumsum(sizes) + 1
     starts = np.append(0, classes["end"][:-1])
     classes["top"] = np.maximum(starts, 2)
-    cells["start"], cells["size"] = np.repeat(starts, shares), np.repeat(sizes, shares)
+    cells["start"] = np.repeat(starts, shares)
+    cells["size"] = np.repeat(sizes, shares)
     return classes, cells
 
 
-@step
+@inlined
 def _list_all(listed: np.ndarray, group: Any, index: int, count: int) -> None:
     """Most slots hold two molecules or fewer, which takes no branch. There are holes enough to write two."""
-    top, hole = uint64(group.top), listed[group.top]
+    top = uint64(group.top)
+    hole = listed[group.top]
     for i in range(uint64(2)):
         listed[top + i] = select(i < count, uint32(index), hole)
     for i in range(uint64(2), count):
@@ -53,7 +57,8 @@ def fill(slots: np.ndarray, leaving: np.ndarray, reacting: np.ndarray, classes: 
     for index in range(uint64(len(leaving))):
         slot = slots[index]
         per_rate = 2.0**32 / classes[slot.rank].rate if slot.rank else 0.0
-        slot.jump, slot.react = uint64(leaving[index] * per_rate * 2.0**32), int(reacting[index] * per_rate)
+        slot.jump = uint64(leaving[index] * per_rate * 2.0**32)
+        slot.react = int(reacting[index] * per_rate)
         slot.stale = 0
     for index in range(uint64(len(leaving))):
         if slots[index].rank:

@@ -12,20 +12,25 @@ from rdmepar.solvers.ssa.molecule_list.kernel import COUNT_AT, SLOT, Molecules, 
 from rdmepar.system.system import System, per_system
 
 _MOST_MOLECULES = 30_000_000
-_COST_OF_RESIZING, _COST_OF_A_FORMULA = 10_000, 4  # in candidates
+# In candidates.
+_COST_OF_RESIZING = 10_000
+_COST_OF_A_FORMULA = 4
 _LEAST_EFFICIENCY = 0.06  # events to a candidate, below which the tree of counts is faster
 _CLASSES_PER_DOUBLING = 4
 _MOST_DOUBLINGS = 24
 _FEW_MOLECULES = 3000
 _HEADROOM = 1.02
 _STEADY = 0.04  # a change of the total rate below which the next resizing can wait twice as long
-_LEAST_BUDGET, _BUDGET_PER_ENTRY, _BUDGET_PER_MOLECULE = 2**23, 200, 20  # candidates, until the caps are set afresh
+# Candidates, until the caps are set afresh.
+_LEAST_BUDGET = 2**23
+_BUDGET_PER_ENTRY = 200
+_BUDGET_PER_MOLECULE = 20
 
 
 @per_system
 def suits(system: System) -> bool:
     """Something must diffuse, no condition may read a jump, and all must fit the slots' short numbers."""
-    if system.diffusion.leaving[:, system.network.gauge_pools].any():
+    if system.diffusion.leaving[:, system.network.regional_pools].any():
         return False
     if not system.diffusion.leaving.any() or np.abs(system.stoichiometry.data).max(initial=0) > 1000:
         return False
@@ -44,9 +49,11 @@ def _classes(reach: np.ndarray, molecules: float) -> tuple[np.ndarray, np.ndarra
 
 
 def _slots(system: System, counts: np.ndarray, caps: np.ndarray, ranks: np.ndarray) -> np.ndarray:
-    jumps, slots = jumps_of(system), aligned(counts.size + 2, SLOT)
+    jumps = jumps_of(system)
+    slots = aligned(counts.size + 2, SLOT)
     rows = np.arange(len(counts))[:, None] + jumps.first_rows.astype(int)
-    starts, lengths = jumps.starts[rows], np.diff(jumps.starts)[rows]
+    starts = jumps.starts[rows]
+    lengths = np.diff(jumps.starts)[rows]
     for name, values in {"count": counts, "cap": caps, "rank": ranks, "row": starts, "length": lengths}.items():
         slots[name][:-2] = values.ravel()
     slots["react"][-2] = 2**32 - 1
@@ -54,9 +61,11 @@ def _slots(system: System, counts: np.ndarray, caps: np.ndarray, ranks: np.ndarr
 
 
 def _unfilled(sampler: Sampler, slots: np.ndarray, bounds: Bounds, random: np.ndarray) -> Molecules:
-    pools, starters = sampler.system.shape[1], np.flatnonzero(bounds.leads >= 0)
+    pools = sampler.system.shape[1]
+    starters = np.flatnonzero(bounds.leads >= 0)
     leading_pools = sampler.network.terms["pool"][bounds.leads[starters]].astype(int)
-    where, not_yet = np.flatnonzero(bounds.spontaneous), np.zeros(0)
+    where = np.flatnonzero(bounds.spontaneous)
+    not_yet = np.zeros(0)
     return Molecules(
         progress=sampler.progress,
         network=sampler.network,
@@ -100,9 +109,13 @@ class MoleculeList:
         first_counted: int,
     ) -> None:
         self._most = most  # molecules that each class can ever hold
-        self.state, self._rates_for_one, self._rates = state, (leaving.ravel(), reacting.ravel()), rates
-        self._members, self._first_counted = self._census()[0], first_counted
-        entries, molecules = len(state.slots) + state.scales.size, int(self._members[first_counted:].sum())
+        self.state = state
+        self._rates_for_one = (leaving.ravel(), reacting.ravel())
+        self._rates = rates
+        self._members = self._census()[0]
+        self._first_counted = first_counted
+        entries = len(state.slots) + state.scales.size
+        molecules = int(self._members[first_counted:].sum())
         self._budget = max(_LEAST_BUDGET, _BUDGET_PER_ENTRY * entries + _BUDGET_PER_MOLECULE * molecules)
         self._span = 0  # candidates, from one resizing to the next
 
@@ -125,13 +138,17 @@ class MoleculeList:
         self.state = state = self.state._replace(listed=listed, classes=classes, cells=cells)
         layout.fill(state.slots, *self._rates_for_one, classes, listed)
 
-        batch, rate = state.batch[0], _total_rate(classes)
+        batch = state.batch[0]
+        rate = _total_rate(classes)
         is_steady = abs(batch["mean_wait"] * rate - 1) < _STEADY
         shortest = 20 * _COST_OF_RESIZING + 3 * len(state.slots) + 5 * len(listed)
         self._span = min(self._budget, max(shortest, 2 * self._span if is_steady else 0))
         state.batches_left[0] = self._span // candidates.SIZE + 1
-        batch["mean_wait"], batch["end"], batch["read"] = 1 / rate, state.progress[0]["time"], candidates.SIZE
-        batch["carry"], self._firings_before = 0, self._firings()
+        batch["mean_wait"] = 1 / rate
+        batch["end"] = state.progress[0]["time"]
+        batch["read"] = candidates.SIZE
+        batch["carry"] = 0
+        self._firings_before = self._firings()
         begin(state)
 
     def _firings(self) -> int:
@@ -144,7 +161,9 @@ class MoleculeList:
 
 def plan(sampler: Sampler, counts: np.ndarray, random: np.ndarray, as_first_released: bool) -> MoleculeList | None:
     """None where a list would not pay. `random` holds a generator for each candidate of a batch."""
-    system, first_counted = sampler.system, int(not as_first_released)  # class 0 never acts, and is not listed
+    # Class 0 never acts, and is not listed.
+    system = sampler.system
+    first_counted = int(not as_first_released)
     if counts.sum(where=(system.diffusion.leaving > 0) | as_first_released) > _MOST_MOLECULES:
         return None
     bounds = find_bounds(sampler, counts, as_first_released) if counts.max() < NO_CAP else None

@@ -1,0 +1,1 @@
+"""The edge weights that give the jump rates, and how far they can be trusted."""

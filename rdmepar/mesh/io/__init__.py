@@ -1,0 +1,1 @@
+"""Mesh files: other programs' in `formats/`, and our own."""

@@ -1,0 +1,173 @@
+"""Which task runs next. The real run and the replay that projects it both go through here.
+
+The front is the first slice that is not yet accepted. Its start is decided as soon as its head is done. Behind it,
+heads and bodies are run on speculation, as far as there are workers. So is the repeat of a body whose join will be
+refused if the slice before it stands: refusals then cost their time side by side, and not in turn.
+"""
+
+from typing import Any, NamedTuple
+
+from rdmepar.workers.base import Task, Workers
+
+_SLICES_AHEAD = 2  # for each worker
+
+
+class Part(NamedTuple):
+    kind: str  # "head"; or "body", which has the tail
+    slice: int
+    origin: int  # the slice at which its line of guesses began; or KNOWN, for a body from the true state
+    repeats: int = 0  # of a body: if not 0, it starts from the tail of the slice before, which has one fewer
+
+    def repeat_after(self) -> "Part":
+        return Part("body", self.slice + 1, self.origin, self.repeats + 1)
+
+    def __str__(self) -> str:
+        return f"the {self.kind} of slice {self.slice}"
+
+
+KNOWN = -1
+
+
+class Course:
+    """What the scheduler needs of a problem. Tasks run on the workers, and the rest here."""
+
+    def guess(self, n: int) -> Any:
+        """For the start of slice n, or None if there is none. They are asked for in order."""
+        raise NotImplementedError
+
+    def head(self, part: Part, guess: Any) -> Task:
+        raise NotImplementedError
+
+    def body(self, part: Part, head: Any) -> Task:
+        """From the end of this head; or, for None, of the accepted path."""
+        raise NotImplementedError
+
+    def repeat(self, part: Part, before: Any) -> Task:
+        """From the end of this body, which is not yet accepted."""
+        raise NotImplementedError
+
+    def would_refuse(self, n: int, before: Any, head: Any) -> bool:
+        """Only a hint: the result does not depend on it."""
+        raise NotImplementedError
+
+    def passes(self, n: int, head: Any) -> bool:
+        raise NotImplementedError
+
+    def has_lost_hope(self) -> bool:
+        raise NotImplementedError
+
+    def renews_guesses(self, n: int) -> bool:
+        """After join n was refused: whether the later guesses now start from the accepted path."""
+        raise NotImplementedError
+
+    def accept(self, n: int, body: Any) -> None:
+        raise NotImplementedError
+
+    def tick(self) -> None:
+        """Called several times a second."""
+
+
+class Scheduler:
+    def __init__(self, course: Course, slices: int, front: int = 0) -> None:
+        self._course = course
+        self._slices = slices
+        self.front = front
+        self._origin = 0
+        self._guessed = max(front, 1)
+        self._guesses: dict[int, Any] = {}
+        self._launched: set[Part] = set()
+        self._done: dict[Part, Any] = {}
+        self._awaited = None if front else Part("body", 0, KNOWN)  # the front's body, once its join is decided
+        self._repeat = Part("body", front, KNOWN)  # the front's body, should its join be refused
+        self._foreseen: dict[Part, bool] = {}  # for a body: whether the join after it would be refused
+        self._has_refused = False
+
+    def run(self, workers: Workers) -> None:
+        """Until all slices are accepted, or speculation is given up; `front` then says how far it came."""
+        while self.front < self._slices:
+            self._course.tick()
+            if self._awaited is None and not self._decide():
+                return
+            if self._awaited in self._done and not self._has_refused:
+                self._accept()
+                continue
+            ahead = 1 if workers.size == 1 else _SLICES_AHEAD * workers.size
+            last = min(self.front + ahead, self._slices)
+            while workers.has_room and (task := self._next_task(last)):
+                self._launched.add(task.tag)  # type: ignore[arg-type]
+                workers.submit(task)
+            was_busy = self._guess(last)
+            for part, result in workers.collect(wait=not was_busy):
+                if isinstance(result, BaseException):
+                    raise result
+                if part in self._launched:
+                    self._done[part] = result
+
+    def _decide(self) -> bool:
+        """False to give up."""
+        n = self.front
+        if self._guesses.get(n, True) is None:
+            return False
+        if (head := self._done.get(Part("head", n, self._origin))) is not None:
+            self._has_refused = not self._course.passes(n, head)
+            self._awaited = self._repeat if self._has_refused else Part("body", n, self._origin)
+        return not (self._has_refused and self._course.has_lost_hope())
+
+    def _accept(self) -> None:
+        assert self._awaited
+        self._course.accept(self.front, self._done[self._awaited])
+        self._guesses.pop(self.front, None)
+        repeat = self._awaited.repeat_after()
+        self.front = self.front + 1
+        self._awaited = None
+        self._repeat = repeat if repeat in self._launched else Part("body", self.front, KNOWN)
+        self._keep_only([part for part in self._launched if part.slice >= self.front])
+
+    def _keep_only(self, parts: list[Part]) -> None:
+        self._launched = set(parts)
+        self._done = {part: self._done[part] for part in parts if part in self._done}
+        self._foreseen = {part: self._foreseen[part] for part in parts if part in self._foreseen}
+
+    def _next_task(self, last: int) -> Task | None:
+        if self._awaited and self._awaited not in self._launched:
+            return self._course.body(self._awaited, self._done.get(self._awaited._replace(kind="head")))
+        likely = self._awaited  # the body of the slice before n that is expected to stand
+        for n in range(self.front + (self._awaited is not None), min(last, self._guessed)):
+            head, body = (Part(kind, n, self._origin) for kind in ("head", "body"))
+            if self._guesses[n] is None or self._has_refused:
+                return None
+            if head not in self._launched:
+                return self._course.head(head, self._guesses[n])
+            if likely and self._foresees_refusal(likely, head):
+                before = likely
+                likely = likely.repeat_after()
+                if likely not in self._launched:
+                    return self._course.repeat(likely, self._done[before])
+            else:
+                likely = body
+                if head in self._done and body not in self._launched:
+                    return self._course.body(body, self._done[head])
+        return None
+
+    def _foresees_refusal(self, before: Part, head: Part) -> bool:
+        if before not in self._foreseen and before in self._done and head in self._done:
+            self._foreseen[before] = self._course.would_refuse(head.slice, self._done[before], self._done[head])
+        return self._foreseen.get(before, False)
+
+    def _guess(self, last: int) -> bool:
+        """One piece of the coarse solver's work, so that no worker waits for all of it. False if there is none."""
+        n = self._guessed
+        needed = min(self.front + 2, self._slices) if self._has_refused else last
+        if n < needed and self._guesses.get(n - 1, True) is not None:
+            self._guesses[n] = self._course.guess(n)
+            self._guessed = n + 1
+            return True
+        if not self._has_refused:
+            return False
+        self._has_refused = False
+        if self.front + 1 < self._slices and self._course.renews_guesses(self.front):
+            self._origin = self.front
+            self._guessed = self.front + 1
+            self._guesses = {}
+            self._keep_only([part for part in self._launched if part == self._awaited])
+        return True

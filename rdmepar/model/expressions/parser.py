@@ -1,0 +1,178 @@
+"""Text to expression trees. No word is reserved: `and`, `if` or `exp` is a name wherever a value is due."""
+
+import math
+import re
+from collections.abc import Callable, Container
+from contextlib import suppress
+
+from rdmepar import limits, units
+from rdmepar.errors import InputError, quote
+from rdmepar.model.expressions import tree
+from rdmepar.model.expressions.functions import call, compare
+from rdmepar.model.expressions.tree import Node
+
+RegionalReader = Callable[[str, str, str | None], Node]  # from "total" or "concentration", a species and a region
+NAME = r"[^\W\d]\w*"
+_TOKEN = re.compile(rf"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{NAME}|\*\*|[<>=!]=|&&|\|\||\S")
+_TYPOGRAPHY = str.maketrans(
+    {"−": "-", "–": "-", "×": "*", "·": "*", "⋅": "*", "÷": "/", "≤": "<=", "≥": ">=", "≠": "!=", "²": "^2", "³": "^3"}
+)
+_COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+_LONGEST_UNIT = 24  # tokens
+_UNIT = re.compile(r"(?:/?u(?:\^-?2)?|/\((?:[*/]?u(?:\^-?2)?)+\))+")  # on tokens, with u for a unit's name
+
+
+def parse(text: str, names: Container[str] | None = None, regional: RegionalReader | None = None) -> Node:
+    """Given the `names` that are taken, a number may be followed by a unit that has none of them."""
+    if len(text) > limits.EXPRESSION_CHARACTERS:
+        raise InputError(f"the expression is over the limit of {limits.EXPRESSION_CHARACTERS:,} characters; shorten it")
+    try:
+        return _Parser(text, names, regional).whole()
+    except RecursionError:
+        raise InputError(f"{quote(text)} is nested too deeply; simplify it") from None
+
+
+class _Parser:
+    def __init__(self, text: str, names: Container[str] | None, regional: RegionalReader | None) -> None:
+        self._text = text
+        self._names = names
+        self._regional = regional
+        self._tokens = ["", *reversed(_TOKEN.findall(text.translate(_TYPOGRAPHY)))]
+
+    def whole(self) -> Node:
+        node = self._conditional()
+        self._expect("")
+        return node
+
+    def _accept(self, *choices: str) -> str:
+        return self._tokens.pop() if self._tokens[-1] in choices else ""
+
+    def _expect(self, token: str) -> None:
+        if self._tokens[-1] != token:
+            raise self._error(repr(token) if token else "an operator such as *")
+        self._tokens.pop()
+
+    def _error(self, wanted: str) -> InputError:
+        found = self._tokens[-1]
+        if found == "," and re.search(r"\d,\d", self._text):
+            return self._decimal_comma()
+        where = f"before {quote(found)}" if found else "at the end"
+        mend = "to compare, write == in place of =" if found == "=" else f"{wanted} is missing {where}"
+        return InputError(f"cannot read the expression {quote(self._text)}: {mend}")
+
+    def _decimal_comma(self) -> InputError:
+        return InputError(
+            f"{quote(self._text)} has a comma between digits; write decimals with a point, "
+            "and put a space after a comma that separates arguments"
+        )
+
+    def _conditional(self) -> Node:
+        pieces = []
+        node = self._either()
+        while opening := self._accept("if", "?"):
+            pieces += [node, self._either()] if opening == "if" else [self._conditional(), node]
+            self._expect("else" if opening == "if" else ":")
+            node = self._either()
+        return call("piecewise", *pieces, node)
+
+    def _either(self) -> Node:
+        choices = [[self._comparison()]]
+        while joint := self._accept("or", "||", "and", "&&"):
+            if joint in ("or", "||"):
+                choices.append([])
+            choices[-1].append(self._comparison())
+        terms = [group[0] if len(group) == 1 else call("and", *group) for group in choices]
+        return terms[0] if len(terms) == 1 else call("or", *terms)
+
+    def _comparison(self) -> Node:
+        follower = self._tokens[-2] if len(self._tokens) > 1 else ""
+        if self._tokens[-1] == "not" and re.match(r"[\w(.]", follower) and follower not in ("and", "or", "if", "else"):
+            self._tokens.pop()
+            return call("not", self._comparison())
+        left = self._sum()
+        links = []
+        while symbol := self._accept(*_COMPARISONS):
+            right = self._sum()
+            links.append(compare(symbol, left, right))
+            left = right
+        return tree.fold("min", links) if links else left
+
+    def _sum(self) -> Node:
+        terms = [("+", self._product())]
+        while sign := self._accept("+", "-"):
+            terms.append((sign, self._product()))
+        if len(terms) > 16:
+            return tree.fold("+", [term if sign == "+" else -term for sign, term in terms])
+        node = terms[0][1]
+        for sign, term in terms[1:]:
+            node = Node(sign, node, term)
+        return node
+
+    def _product(self) -> Node:
+        node = self._signed()
+        while symbol := self._accept("*", "/", "%"):
+            node = call("mod", node, self._signed()) if symbol == "%" else Node(symbol, node, self._signed())
+        return node
+
+    def _signed(self) -> Node:
+        if sign := self._accept("+", "-", "!"):
+            node = self._signed()
+            return node if sign == "+" else -node if sign == "-" else call("not", node)
+        node = self._atom()
+        return node ** self._signed() if self._accept("^", "**") else node
+
+    def _atom(self) -> Node:
+        token = self._tokens[-1]
+        if self._accept("("):
+            node = self._conditional()
+            self._expect(")")
+            return node
+        if re.match(r"\.?[0-9]", token):
+            if not math.isfinite(float(token)):
+                raise InputError(f"the number {quote(token)} is too large")
+            return self._quantity(self._tokens.pop())
+        if not re.fullmatch(NAME, token):
+            raise self._error("a number or a name")
+        self._tokens.pop()
+        return self._call(token) if self._accept("(") else tree.name(token)
+
+    def _quantity(self, number: str) -> Node:
+        """A number, with as much of what follows as reads as a unit. It binds tighter than any operator."""
+        ahead = self._tokens[: -_LONGEST_UNIT - 1 : -1]
+        spelled = "".join(map(self._outline, ahead))
+        for length in range(len(found[0]) if (found := _UNIT.match(spelled)) else 0, 0, -1):
+            if not _UNIT.fullmatch(spelled[:length]) or spelled[length : length + 1] in ("(", "^"):
+                continue
+            with suppress(InputError):
+                value, dimension = units.parse(" ".join([number, *ahead[:length]]).replace("- ", "-"))
+                del self._tokens[-length:]
+                return tree.number(value, dimension)
+        return tree.number(float(number))
+
+    def _outline(self, token: str) -> str:
+        if re.fullmatch(NAME, token):
+            is_taken = self._names is None or token in self._names or token in ("and", "or", "if", "else")
+            return "?" if is_taken else "u"
+        return "2" if token.isdigit() else "^" if token == "**" else token[:1]
+
+    def _in_region(self, function: str) -> Node:
+        words = []
+        while self._tokens[-1] not in (")", ""):
+            words.append(self._tokens.pop())
+        self._expect(")")
+        if self._regional is None or words[1:2] not in ([], [","]) or not words:
+            raise InputError(f"{function} is for an event's condition or amount, as in '{function}(Ca, spine) > 5'")
+        return self._regional(function, words[0], "".join(word for word in words[2:] if word not in "'\"") or None)
+
+    def _call(self, function: str) -> Node:
+        if function in ("total", "concentration"):
+            return self._in_region(function)
+        args = [self._conditional()]
+        while self._accept(","):
+            args.append(self._conditional())
+        self._expect(")")
+        # With a free number of arguments, 0,5 would pass as two of them.
+        is_ambiguous = len(args) > {"min": 2, "max": 2, "hill": 3, "piecewise": 3}.get(function, math.inf)
+        if is_ambiguous and re.search(r"(?<![\w.])\d+,\d+(?![.\d])", self._text):
+            raise self._decimal_comma()
+        return call(function, *args)

@@ -1,0 +1,1 @@
+"""Model files, tables of values, and SBML."""
