@@ -1,11 +1,18 @@
 """The exceptions and warnings of the package, and helpers for wording them."""
 
 import difflib
+import functools
 import importlib
+import inspect
+import os
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from types import ModuleType
+from typing import Any, TypeVar, cast
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 class InputError(ValueError):
@@ -24,8 +31,18 @@ class ConvergenceWarning(RdmeparWarning):
     """Parareal stopped before it met its stopping rule."""
 
 
+class KeywordError(InputError, TypeError):
+    """A call has a keyword that does not exist. Python's own error for that is a TypeError, so this is one too."""
+
+
 def warn(message: str, category: type[Warning] = RdmeparWarning) -> None:
-    warnings.warn(message, category, stacklevel=3)
+    """Warn, from the line of the user's program that has called into the package."""
+    frame = inspect.currentframe()
+    level = 1
+    while frame and frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame = frame.f_back
+        level += 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def quote(value: object, longest: int = 80) -> str:
@@ -45,6 +62,25 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
     else:
         mend = "none is defined yet"
     return InputError(f"unknown {kind} {quote(name)}; {mend}")
+
+
+def check_keywords(title: str, given: Iterable[str], known: Collection[str]) -> None:
+    for keyword in given:
+        if keyword not in known:
+            raise KeywordError(f"{title}: {unknown('keyword', keyword, known)}")
+
+
+def checks_keywords(function: _Function) -> _Function:
+    """Make a wrong keyword to this function an error that offers the nearest right one."""
+    known = [name for name in inspect.signature(function).parameters if name not in ("self", "cls")]
+    title = function.__qualname__.removesuffix(".__init__")
+
+    @functools.wraps(function)
+    def checking(*args: Any, **options: Any) -> Any:
+        check_keywords(title, options, known)
+        return function(*args, **options)
+
+    return cast(_Function, checking)
 
 
 def check_choice(kind: str, given: object, choices: tuple[str, ...]) -> None:

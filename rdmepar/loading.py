@@ -1,7 +1,7 @@
 """Model files and result files, both of which name a method."""
 
 from rdmepar import methods
-from rdmepar.errors import check_choice, located
+from rdmepar.errors import check_choice, checks_keywords, located
 from rdmepar.files import PathLike, as_path
 from rdmepar.model.io.toml_file import model_of, open_document
 from rdmepar.model.model import Model
@@ -11,6 +11,7 @@ from rdmepar.results.result import Result
 _LARGEST_READ_AT_ONCE = 2**23  # values
 
 
+@checks_keywords
 def read_model(path: PathLike, mesh: PathLike | None = None, unit: str | None = None) -> Model:
     """Read a TOML model file, or an SBML one.
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from rdmepar import methods, units
-from rdmepar.errors import ConvergenceWarning, InputError, warn
+from rdmepar.errors import ConvergenceWarning, InputError, checks_keywords, warn
 from rdmepar.files import PathLike, as_path, check_writable, remove_leftovers
 from rdmepar.loading import load_result
 from rdmepar.mesh.discretise import quality
@@ -26,9 +26,10 @@ from rdmepar.run.monitor import Ending, Monitor
 from rdmepar.run.start import earlier_run, given_once
 from rdmepar.solvers.trajectory import settled_time
 from rdmepar.system.firing.conditions import events_held
-from rdmepar.system.pools import make_pools, named_sides
+from rdmepar.system.state import State
 
 
+@checks_keywords
 def simulate(
     model: Model,
     times: Any,
@@ -126,21 +127,26 @@ class Labels:
         self.method, self.fingerprint = method, job.fingerprint(model, method.name, method.options())
 
     def _homes(self) -> dict[str, Home]:
-        species = self._model.species
-        sides = named_sides(self._model.mesh, make_pools([one for one in species.values() if one.interfaces]))
-        homes = {name: Home(one.region, one.size_factor) for name, one in species.items()}
-        return homes | {name: Home(pool.region, 1.0) for name, pool in sides.items()}
+        homes = {name: Home(one.region, one.size_factor) for name, one in self._model.species.items()}
+        return homes | {side.name: Home(side.region, 1.0) for side in self._job.system.readout.sides}
+
+    def _final(self, time: float, state: State) -> FinalState:
+        system = self._job.system
+        pools = system.shape[1] - len(system.readout.counters)
+        counts = system.readout.with_clamps(np.array([time]), State.stack([state]))
+        return FinalState(
+            pools=system.pool_names[:pools],
+            counts=counts[0, :, :pools],
+            parameters=dict(zip(system.parameter_names, state.parameters.tolist(), strict=True)),
+            declared={name: self._model.scope.values[name] for name in system.parameter_names},
+            held=events_held(system, settled_time(system, max(time, system.origin), state), state),
+        )
 
     def result(self, fields: Fields, totals: np.ndarray, ending: Ending | None) -> Result:
-        """Without an ending, the result is partial."""
-        model, job, system = self._model, self._job, self._job.system
-        state = system.expected_start * 0 if ending is None else ending.state
-        parameters = dict(zip(system.parameter_names, system.parameters_in(state).tolist(), strict=True))
-        pools, declared = (
-            system.shape[1] - system.readout.counters,
-            {name: model.scope.values[name] for name in parameters},
-        )
-        counts = system.readout.with_clamps(job.times[-1:], state[None])[0, :, :pools]
+        """Return the result. Without an ending, it is partial."""
+        model = self._model
+        job = self._job
+        system = job.system
         return Result(
             times=job.times[: len(totals)],
             mesh=model.mesh,
@@ -150,13 +156,7 @@ class Labels:
             homes=self._homes(),
             fields=fields,
             totals=totals,
-            final=FinalState(
-                system.pool_names[:pools],
-                counts,
-                parameters,
-                declared,
-                events_held(system, settled_time(system, job.end, system.parameters_in(state)), state),
-            ),
+            final=self._final(float(job.times[-1]), system.blank if ending is None else ending.state),
             seed=job.seed,
             method=self.method.name,
             options=self.method.options(),

@@ -14,7 +14,7 @@ from rdmepar.batch.cases import Case, make_cases
 from rdmepar.batch.folder import Folder
 from rdmepar.batch.remaking import FromSeed, pair_up
 from rdmepar.batch.runs import DONE, FAILED, INDEX, NOT_CONVERGED, Ensemble, Fetcher, FromFolder, Moments, Run
-from rdmepar.errors import ConvergenceWarning, InputError, SimulationError, located, warn
+from rdmepar.errors import ConvergenceWarning, InputError, SimulationError, checks_keywords, located, warn
 from rdmepar.files import PathLike, as_path
 from rdmepar.mesh.discretise import quality
 from rdmepar.mesh.mesh import Mesh
@@ -35,6 +35,7 @@ from rdmepar.workers.base import Task, Workers
 _SECONDS_PER_TASK = 0.1
 
 
+@checks_keywords
 def ensemble(
     model: Model | Sequence[Model],
     times: Any,
@@ -169,7 +170,7 @@ class _Batch:
         if earlier:
             pair_up(self.runs, count, earlier)
             again.job(self.runs[0])  # to refuse now what would fail in every run
-        self._keeps_states = folder is None and 8 * len(self.runs) * job.system.sizes.size < limits.memory_bytes() / 16
+        self._keeps_states = folder is None and 8 * len(self.runs) * job.system.blank.size < limits.memory_bytes() / 16
         # Runs that are in files are read again when their statistics are asked for.
         keeps_moments = folder is None and field_bytes < limits.memory_bytes() / 4
         self._moments = {index: Moments() for index in range(len(cases) if keeps_moments else 0)}

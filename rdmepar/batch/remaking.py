@@ -11,6 +11,7 @@ from rdmepar.run.job import Job
 from rdmepar.run.monitor import Ending
 from rdmepar.run.start import Earlier, earlier_run
 from rdmepar.simulation import Labels
+from rdmepar.system.state import State
 
 
 @dataclass
@@ -38,16 +39,17 @@ class FromSeed:
     def whole(self, run: Run, done: tasks.Done) -> Result:
         assert done.frames is not None
         labels = Labels(self.plan.models[run.case], self.job(run), self.plan.method)
-        return labels.result(ArrayFields(done.frames.fields), done.frames.totals, done.ending)
+        return labels.result(ArrayFields(done.frames.by_subvolume), done.frames.totals, done.ending)
 
     def ending(self, run: Run) -> Result:
         if run.last_state is None:
             return self(run)
         job = self.job(run)
-        frames = job.system.readout.frames(job.times[-1:], run.last_state[None])
+        frames = job.system.readout.frames(job.times[-1:], State.stack([run.last_state]))
         labels = Labels(self.plan.models[run.case], job, self.plan.method)
         return replace(
-            labels.result(ArrayFields(frames.fields), frames.totals, Ending(run.last_state, {})), times=job.times[-1:]
+            labels.result(ArrayFields(frames.by_subvolume), frames.totals, Ending(run.last_state, {})),
+            times=job.times[-1:],
         )
 
 

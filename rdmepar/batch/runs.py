@@ -16,6 +16,7 @@ from rdmepar.loading import load_result
 from rdmepar.results.result import Result
 from rdmepar.run.checkpoint import changed_parts
 from rdmepar.system.readout import firings_name, regional_name
+from rdmepar.system.state import State
 
 INDEX = "index.csv"
 DONE, NOT_CONVERGED, FAILED, WAITING = "done", "not converged", "failed", "waiting"
@@ -36,7 +37,7 @@ class Run:
     message: str = ""
     totals: np.ndarray | None = None  # (time, name)
     fingerprint: dict[str, str] | None = None  # of its file
-    last_state: np.ndarray | None = None  # where it has no file, and there is room
+    last_state: State | None = None  # where it has no file, and there is room
     follows: "Run | None" = None  # of an earlier ensemble
 
     def __str__(self) -> str:
@@ -345,9 +346,10 @@ def index_rows(runs: list[Run]) -> tuple[list[str], Iterator[list[object]]]:
 
 def _runs_of(header: list[str], rows: list[list[str]]) -> list[Run]:
     names, runs = [column.removeprefix("parameter ") for column in header[2:-5]], []
-    cases: dict[str, int] = {}
+    case = -1
     for file, mesh, *values, number, seed, status, seconds, message in rows:
-        case = cases.setdefault(file.rpartition("_run")[0], len(cases))
+        if not runs or int(number) <= runs[-1].number:  # The runs of each case are listed in order.
+            case += 1
         parameters = dict(zip(names, map(float, values), strict=True))
         runs.append(
             Run(case, mesh.removeprefix("'"), parameters, int(number), int(seed), file, status, float(seconds), message)

@@ -1,13 +1,10 @@
 """How kernels are compiled, and the cache that keeps them between processes.
 
 numba's own cache goes stale when a function in another file changes, and trusts what it reads. Here an entry is
-named by a digest of the kernel's module and of all that the module imports, and it carries a checksum.
+named by a digest of all that the kernel is made of, and it carries a checksum.
 """
 
-import ast
-import functools
 import hashlib
-import importlib.util
 import os
 import pickle
 import sys
@@ -22,10 +19,10 @@ from numba.core import caching, codegen, compiler, serialize
 
 from rdmepar.errors import InputError, SimulationError
 from rdmepar.files import replacing
+from rdmepar.kernels.ingredients import described, ingredients
 
 # Reference counting costs more than the algorithms do, so kernels allocate nothing.
 _OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
-_PACKAGE_PARENT = Path(__file__).parents[2]
 Unsigned = Any  # a numpy.uint64, which compiled code indexes with and need not check for a sign
 
 
@@ -63,19 +60,19 @@ _PART_OPTIONS = _OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": _PartC
 
 
 def inlined(function: Callable[..., Any]) -> Any:
-    """A named step of a kernel, inlined wherever it is called."""
+    """Mark a named part of a kernel, which is inlined wherever it is called."""
     return numba.njit(forceinline=True, **_PART_OPTIONS)(function)
 
 
 def subroutine(function: Callable[..., Any]) -> Any:
-    """A large or rarely taken part of a kernel, which need not be inlined."""
+    """Mark a large or rarely taken part of a kernel, which need not be inlined."""
     return numba.njit(**_PART_OPTIONS)(function)
 
 
-def kernel(function: Callable[..., Any], home: str | None = None) -> Any:
-    """An entry point from Python, compiled once per machine. `home` is the module that binds a closure."""
+def kernel(function: Callable[..., Any]) -> Any:
+    """Mark an entry point from Python, which is compiled once on a machine."""
     dispatcher: Any = numba.njit(nogil=True, **_OPTIONS)(function)
-    dispatcher._cache = _DiskCache(home or function.__module__, function.__name__)
+    dispatcher._cache = _DiskCache(function)
     return dispatcher
 
 
@@ -85,46 +82,15 @@ def cache_folder() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "rdmepar"
 
 
-@functools.cache
-def _source(module: str) -> str:
-    base = _PACKAGE_PARENT.joinpath(*module.split("."))
-    return next((p.read_text("utf-8") for p in (base.with_suffix(".py"), base / "__init__.py") if p.is_file()), "")
-
-
-@functools.cache
-def _imports(module: str) -> list[str]:
-    """Our own modules that it imports at its top level, and names in them, which may be modules too."""
-    package = module if _PACKAGE_PARENT.joinpath(*module.split(".")).is_dir() else module.rpartition(".")[0]
-    found: list[str] = []
-    for statement in ast.parse(_source(module)).body:
-        if isinstance(statement, ast.Import):
-            found += [alias.name for alias in statement.names]
-        elif isinstance(statement, ast.ImportFrom):
-            parent = importlib.util.resolve_name("." * statement.level + (statement.module or ""), package)
-            found += [parent, *(f"{parent}.{alias.name}" for alias in statement.names)]
-    return [name for name in found if name.partition(".")[0] == "rdmepar"]
-
-
-def _sources_behind(module: str) -> list[str]:
-    seen = set()
-    waiting = [module]
-    while waiting:
-        name = waiting.pop()
-        if name not in seen:
-            seen.add(name)
-            waiting += _imports(name)
-    return [_source(name) for name in sorted(seen)]
-
-
 class _DiskCache(caching.NullCache):
-    def __init__(self, module: str, name: str) -> None:
-        self._name = f"{module}.{name}"
-        self._sources = _sources_behind(module)  # read now: the files may change while we run
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
 
-    def _path(self, signature: Any, codegen: Any) -> Path:
-        identity = (self._sources, str(signature), codegen.magic_tuple(), numba.__version__, sys.version)
-        digest = hashlib.sha256(repr((identity, numba.config.BOUNDSCHECK)).encode()).hexdigest()[:32]
-        return cache_folder() / f"{self._name}-{digest}"
+    def _path(self, arguments: Any, codegen: Any) -> Path:
+        made_of = [*ingredients(self._function, set()), *map(described, arguments)]
+        made_by = codegen.magic_tuple(), numba.__version__, sys.version, numba.config.BOUNDSCHECK, _OPTIONS
+        digest = hashlib.sha256(repr((made_of, made_by)).encode()).hexdigest()[:32]
+        return cache_folder() / f"{self._function.__module__}.{self._function.__name__}-{digest}"
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:

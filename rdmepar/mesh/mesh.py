@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from rdmepar import limits, notebook, units
-from rdmepar.errors import InputError, quote, unknown, warn
+from rdmepar.errors import InputError, checks_keywords, quote, unknown, warn
 from rdmepar.files import PathLike, as_path
 from rdmepar.mesh import elements, positions, sketch, topology
 from rdmepar.mesh.build import assemble, cracks, refinement, shapes
@@ -175,6 +175,7 @@ class Mesh:
         steps = self.geometry.shortest(self.points - np.pad(place, (0, 3 - len(place))))
         return int(np.linalg.norm(steps, axis=1).argmin())
 
+    @checks_keywords
     def refined(self, near: Any = None, spacing: Any = None) -> "Mesh":
         """A finer mesh of the same shape. Its regions have the same names and sizes. By default every edge is halved.
 
@@ -296,6 +297,7 @@ class Mesh:
         return mesh
 
     @classmethod
+    @checks_keywords
     def from_arrays(
         cls,
         points: Any,
@@ -333,6 +335,7 @@ class Mesh:
         return cls.from_raw(raw, unit, cross_section, thickness, merge)
 
     @classmethod
+    @checks_keywords
     def from_surface(cls, surface: Any, spacing: Any = None, unit: str = "um") -> "Mesh":
         """Fill a closed surface with tetrahedra, by fTetWild (extra ``mesher``). 10,000 vertices take under a minute.
 
@@ -349,6 +352,7 @@ class Mesh:
         return cls.from_raw(raw, "um", None, None, True, source)
 
     @classmethod
+    @checks_keywords
     def from_image(
         cls,
         labels: Any,
@@ -379,6 +383,7 @@ class Mesh:
         return cls.from_raw(raw, "um", None, thickness, True, source)
 
     @classmethod
+    @checks_keywords
     def line(cls, length: Any, n: int, *, cross_section: Any = None, periodic: bool = False) -> "Mesh":
         """`n` evenly spaced subvolumes from x = 0 to `length`. The two at the ends are half as large as the rest.
 
@@ -393,6 +398,7 @@ class Mesh:
         return cls.box([length], [n], cross_section=cross_section, periodic=periodic)
 
     @classmethod
+    @checks_keywords
     def box(
         cls, size: Any, shape: Any, *, cross_section: Any = None, thickness: Any = None, periodic: bool | str = False
     ) -> "Mesh":
@@ -425,6 +431,7 @@ class Mesh:
         return cls(wrapped(grid.geometry, counts, wraps)) if names else grid
 
     @classmethod
+    @checks_keywords
     def ball(cls, radius: Any, spacing: Any) -> "Mesh":
         """A ball around the origin, with vertices about `spacing` apart.
 
@@ -440,6 +447,7 @@ class Mesh:
         return cls.from_arrays(*shapes.ball(size, gap))
 
     @classmethod
+    @checks_keywords
     def disc(cls, radius: Any, spacing: Any, *, thickness: Any = None) -> "Mesh":
         """A flat disc around the origin, with vertices about `spacing` apart. It has the area of the circle.
 
@@ -454,6 +462,7 @@ class Mesh:
         return cls.from_arrays(*shapes.disc(size, gap), thickness=thickness)
 
     @classmethod
+    @checks_keywords
     def cylinder(cls, radius: Any, length: Any, spacing: Any) -> "Mesh":
         """A cylinder around the x axis, from x = 0 to `length`. Its cross-section has the area of the circle.
 
@@ -469,6 +478,7 @@ class Mesh:
         return cls.from_arrays(*shapes.cylinder(size, reach, gap))
 
     @classmethod
+    @checks_keywords
     def from_volumes(
         cls, volumes: Sequence[Any], connections: Sequence[Any] = (), *, points: Any = None, area: Any = None
     ) -> "Mesh":

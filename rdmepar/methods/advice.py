@@ -5,6 +5,7 @@ import math
 from rdmepar.errors import warn
 from rdmepar.run import stopwatch
 from rdmepar.run.job import Job
+from rdmepar.run.observers import Observer, Status
 from rdmepar.solvers.trajectory import Trajectory
 from rdmepar.system.firing.chemistry import firing_rate
 
@@ -14,19 +15,19 @@ _FAR_FASTER = 5
 _FIRST_LOOK = 10**6  # firings; each later look comes after four times as many
 
 
-class Advice:
-    """Called often while the path is run."""
-
+class Advice(Observer):
     def __init__(self, path: Trajectory, job: Job) -> None:
         self._path = path
         self._job = job
         self._next_look = float(_FIRST_LOOK)
         self._since: tuple[float, int] | None = None  # seconds and firings, once the kernel has been compiled
 
-    def __call__(self) -> None:
+    def tick(self, status: Status) -> None:
         firings = self._path.solver.firings
-        self._since = self._since or ((stopwatch.busy(), firings) if firings else None)
-        if self._since and firings - self._since[1] >= self._next_look:
+        if self._since is None:
+            if firings:
+                self._since = stopwatch.busy(), firings
+        elif firings - self._since[1] >= self._next_look:
             self._next_look *= 4
             self._look((stopwatch.busy() - self._since[0]) / (firings - self._since[1]))
 

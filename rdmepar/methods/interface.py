@@ -2,15 +2,15 @@
 
 from collections.abc import Collection
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any, ClassVar, Self
 
-import numpy as np
-
+from rdmepar.errors import check_keywords
 from rdmepar.run.job import Job, digest
 from rdmepar.run.monitor import Ending, Monitor
 from rdmepar.system import amounts
 from rdmepar.system.readout import Frames
+from rdmepar.system.state import State
 from rdmepar.system.system import System
 
 
@@ -24,6 +24,10 @@ class Method:
     is_stochastic: ClassVar[bool] = True
     fires_each_event: ClassVar[bool] = True
     uses_workers: ClassVar[bool] = False  # for one run
+
+    def __new__(cls, *args: Any, **options: Any) -> Self:
+        check_keywords(cls.__name__, options, [option.name for option in fields(cls)])
+        return super().__new__(cls)
 
     @property
     def has_whole_counts(self) -> bool:
@@ -43,7 +47,7 @@ class Method:
     def check(self, system: System) -> None:
         """Raise an InputError for a model that it cannot run."""
 
-    def first_state(self, job: Job) -> np.ndarray:
+    def first_state(self, job: Job) -> State:
         return amounts.random_start(job.system, job.stream_seed) if self.is_stochastic else job.system.expected_start
 
     def warm_up(self, job: Job) -> None:

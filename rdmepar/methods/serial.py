@@ -1,13 +1,15 @@
 """Methods that drive one solver from the start to the end."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from rdmepar.methods.interface import Method
 from rdmepar.run.job import Job
+from rdmepar.run.loop import follow
 from rdmepar.run.monitor import Ending, Monitor
+from rdmepar.run.observers import FrameRecorder, Observer, Status
 from rdmepar.solvers.interface import Restart, Solver
 from rdmepar.solvers.trajectory import Trajectory
 
@@ -15,6 +17,10 @@ from rdmepar.solvers.trajectory import Trajectory
 class Serial(Method):
     def solver(self, job: Job) -> Solver:
         raise NotImplementedError
+
+    def observers(self, job: Job, path: Trajectory) -> list[Observer]:
+        """Return those that this method adds to the frames, the progress and the checkpoints."""
+        return []
 
     def trajectory(self, job: Job) -> Trajectory:
         return Trajectory(job.system, self.solver(job), job.stream_seed if self.is_stochastic else None)
@@ -25,60 +31,44 @@ class Serial(Method):
         path.advance(job.system.origin)
 
     def run(self, job: Job, monitor: Monitor) -> Ending:
-        return self.run_along(self.trajectory(job), job, monitor, lambda: None)
+        path = self.trajectory(job)
+        point = monitor.resume_point(job.system.blank)
+        if point is None:
+            point = Restart(job.system.origin, path.opening(self.first_state(job)), None, 0)
+        return run_to_the_end(path, job, monitor, point, self.observers(job, path))
 
-    def run_along(self, path: Trajectory, job: Job, monitor: Monitor, watch: Callable[[], None]) -> Ending:
-        point = monitor.resume_point() or Restart(job.system.origin, path.opening(self.first_state(job)), None, 0)
-        return follow(path, job, monitor, point, watch=watch)
 
-
-def follow(
+def run_to_the_end(
     path: Trajectory,
     job: Job,
     monitor: Monitor,
     point: Restart,
+    more_observers: Sequence[Observer] = (),
     pack: Callable[[Any], np.ndarray] = np.asarray,
-    watch: Callable[[], None] = lambda: None,
 ) -> Ending:
-    """From `point` to the end. `pack` makes what a checkpoint holds of the solver's memory."""
+    """Run a job on from `point`. `pack` makes what a checkpoint holds of the solver's memory."""
     solver = path.solver
-    readout = job.system.readout
-    earlier_firings = point.firings
     path.start(point.time, point.state, point.memory)
     if kept := monitor.recall("triggers"):
         path.trigger_times = [time for time in kept["times"].tolist() if time <= point.time]
-    states: list[np.ndarray] = []
-
-    def flush() -> None:
-        if states:
-            times = job.times[monitor.recorded :][: len(states)]
-            block = np.array(states)
-            states.clear()
-            monitor.add(readout.frames(times, block))
+    recorder = FrameRecorder(job.system.readout, job.times[monitor.recorded :], monitor.add)
+    observers = [recorder, *more_observers, *monitor.observers]
 
     def restart_point() -> Restart | None:
-        flush()
+        for observer in observers:
+            observer.flush()
         if path.trigger_times:
             monitor.keep("triggers", {"times": path.trigger_times})
         found = path.restart_point()
-        return found and found._replace(memory=pack(found.memory), firings=found.firings + earlier_firings)
+        if found is None:
+            return None
+        return found._replace(memory=pack(found.memory), firings=found.firings + point.firings)
 
-    def tick() -> None:
-        watch()
-        monitor.tick("simulating", (solver.time - job.system.origin) / (job.span or 1.0), restart_point)
+    def status() -> Status:
+        return Status("simulating", (solver.time - job.system.origin) / (job.span or 1.0), restart_point)
 
-    solver.on_progress = tick
-    block = readout.blocks(1)[0].stop
-    try:
-        for time in job.times[monitor.recorded :].tolist():
-            path.advance(time)
-            states.append(path.output())
-            if len(states) >= block:
-                flush()
-            tick()
-        path.advance(job.times[-1])  # a resumed run may have had every frame already
-    finally:
-        flush()
-        solver.on_progress = lambda: None  # or the circle would hold the solver's memory until the collector comes
-    stats = {"events": solver.firings + earlier_firings, **solver.facts()}
+    reason = follow(path, float(job.times[-1]), observers, status)
+    stats = {"events": solver.firings + point.firings, **solver.facts()}
+    if reason:
+        stats["stopped_by"] = reason
     return Ending(path.output(), stats, None, tuple(path.trigger_times))

@@ -7,6 +7,7 @@ from typing import Any, Self
 from rdmepar import limits, units
 from rdmepar.machine import available_cores
 from rdmepar.methods.serial import Serial
+from rdmepar.operators.interface import Operator
 from rdmepar.run.job import Job
 from rdmepar.solvers.interface import Solver
 from rdmepar.solvers.split.solver import SplitSolver
@@ -34,7 +35,12 @@ class Split(Serial):
         self.threads = None if self.threads is None else units.whole(self.threads, "threads", 1, limits.WORKERS)
 
     def solver(self, job: Job) -> Solver:
-        return SplitSolver(job.system, job.stream_seed, self.step, self.threads or available_cores())
+        threads = self.threads or available_cores()
+        return SplitSolver(job.system, job.stream_seed, self.step, threads, self.more_operators(job))
+
+    def more_operators(self, job: Job) -> list[Operator]:
+        """Return the operators that run between the diffusion and the reactions."""
+        return []
 
     def warm_up(self, job: Job) -> None:
         path = self.trajectory(job)

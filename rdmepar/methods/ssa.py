@@ -8,10 +8,12 @@ from typing import Self
 from rdmepar.methods.advice import Advice
 from rdmepar.methods.serial import Serial
 from rdmepar.run.job import Job
-from rdmepar.run.monitor import Ending, Monitor
+from rdmepar.run.monitor import Ending
+from rdmepar.run.observers import Observer
 from rdmepar.solvers.interface import Solver
 from rdmepar.solvers.ssa import side_by_side
 from rdmepar.solvers.ssa.solver import make_ssa
+from rdmepar.solvers.trajectory import Trajectory
 from rdmepar.system.readout import Frames
 
 _FEWEST_SIDE_BY_SIDE = 5
@@ -26,9 +28,8 @@ class Ssa(Serial):
     def solver(self, job: Job) -> Solver:
         return make_ssa(job.system, job.stream_seed)
 
-    def run(self, job: Job, monitor: Monitor) -> Ending:
-        path = self.trajectory(job)
-        return self.run_along(path, job, monitor, Advice(path, job) if self._advises else lambda: None)
+    def observers(self, job: Job, path: Trajectory) -> list[Observer]:
+        return [Advice(path, job)] if self._advises else []
 
     def for_ensemble(self) -> tuple[Self, int | None, Executor | None]:
         quiet = replace(self)
@@ -48,7 +49,10 @@ class Ssa(Serial):
         if outcome is None:
             return None
         stats = {"kernel": "one subvolume", "seconds": (time.perf_counter() - began) / len(seeds)}
-        return [
-            (job.system.readout.frames(job.times, states), Ending(states[-1].copy(), {"events": int(firings), **stats}))
-            for states, firings in zip(*outcome, strict=True)
-        ]
+        runs = []
+        blanks = job.system.blank.repeated(len(job.times))
+        for counts, firings in zip(*outcome, strict=True):
+            states = blanks.with_counts(counts[:, None])
+            ending = Ending(job.system.blank.with_counts(counts[-1:].copy()), {"events": int(firings), **stats})
+            runs.append((job.system.readout.frames(job.times, states), ending))
+        return runs

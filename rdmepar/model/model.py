@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from rdmepar import notebook, units
-from rdmepar.errors import InputError, check_choice, quote
+from rdmepar.errors import InputError, check_choice, checks_keywords, quote
 from rdmepar.mesh.mesh import Mesh
 from rdmepar.model import content, declared, placement
 from rdmepar.model.declarations.events import Events
@@ -36,6 +36,7 @@ class Model(Names, Molecules, Reactions, Events):
         {'k': 0.05}
     """
 
+    @checks_keywords
     def __init__(
         self, mesh: Mesh | None = None, *, volume: Any = None, area: Any = None, encounters: str = "plain"
     ) -> None:
@@ -62,6 +63,7 @@ class Model(Names, Molecules, Reactions, Events):
         """
         self.__dict__.update(self.copy(parameters={name: value}).__dict__)
 
+    @checks_keywords
     def copy(self, *, mesh: Mesh | None = None, parameters: Mapping[str, Any] | None = None) -> "Model":
         """The same model, on another mesh with the same region names, or with other values of its parameters.
 
@@ -133,7 +135,7 @@ class Model(Names, Molecules, Reactions, Events):
         space = f"{len(self.mesh.points):,} subvolumes" if len(self.mesh.points) > 1 else "well mixed"
         lines = [f"Model: {space}, {self.mesh.whole.measure:.4g} um^3"]
         lines += [f"  {name} = {value:g}" for name, value in self.scope.values.items()]
-        lines += [f"  {placement.describe(self.mesh, species)}" for species in self.species.values()]
+        lines += [f"  {name}: {placement.describe(self.mesh, one)}" for name, one in self.species.items()]
         lines += [f"  {r.name}, {r.kind} {r.formula!r}" for r in self.reactions]
         lines += [f"  event {event.name}" for event in self.events]
         return "\n".join(lines if len(lines) <= 60 else [*lines[:59], f"  and {len(lines) - 59:,} more"])
@@ -143,7 +145,7 @@ class Model(Names, Molecules, Reactions, Events):
             (name, f"{value:g} {self.scope.parameters[name].dimension or ''}")
             for name, value in self.parameters.items()
         ]
-        species = [placement.describe(self.mesh, one).split(": ", 1) for one in self.species.values()]
+        species = [(name, placement.describe(self.mesh, one)) for name, one in self.species.items()]
         tables = [
             notebook.table(["species", ""], species),
             notebook.table(["reaction", ""], [(r.name, f"{r.kind} {r.formula!r}") for r in self.reactions]),

@@ -89,6 +89,7 @@ class Reaction:
     targets: dict[str, Region] = field(default_factory=dict)  # where one goes, if not to the side that it came from
     counter: str | None = None  # the name under which its firings are counted
     size_factor: float = 1.0  # where its species have a well-mixed compartment of their own
+    label: str | None = None  # the name that it was declared with, if any
 
 
 class Action(NamedTuple):

@@ -21,7 +21,7 @@ def region_name(mesh: Mesh, region: Region) -> str:
 
 
 def describe(mesh: Mesh, species: Species) -> str:
-    facts = [f"{species.name}: {sum(placed.expected.sum() for placed in species.initial):.6g} at first"]
+    facts = [f"{sum(placed.expected.sum() for placed in species.initial):.6g} at first"]
     if len(mesh.points) > 1:
         facts += [
             f"D = {', '.join(map(repr, one.formulas))} in {region_name(mesh, one.region)}" for one in species.diffusion
@@ -43,7 +43,7 @@ def non_negative(scope: Scope, value: Value, wanted: Dimension, what: str, place
         if len(bad := np.flatnonzero(~((values >= 0) & (values < np.inf)))):
             where = ", ".join(f"{x:g}" for x in scope.points[bad[0]])
             raise InputError(f"{what} is {values[bad[0]]:g} at ({where}); it must be zero or more, and finite")
-    elif not 0 <= (found := scope.constant(node)) < np.inf:
+    elif not 0 <= (found := scope.present_value(node)) < np.inf:
         raise InputError(f"{what} is {found:g}; it must be zero or more, and finite")
     return node
 

@@ -1,7 +1,9 @@
 """The data of one run."""
 
+from collections import Counter
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,11 +13,8 @@ from rdmepar.mesh.mesh import Mesh, RegionLike
 from rdmepar.mesh.region import Region
 from rdmepar.results.fields import ArrayFields, Fields
 from rdmepar.results.rules import rule_in_region
-from rdmepar.system.pools import regions_of_side
+from rdmepar.system.pools import regions_of_side, side_names
 from rdmepar.system.readout import firings_name, regional_name
-
-if TYPE_CHECKING:
-    from rdmepar.methods.parareal.convergence import Convergence
 
 
 class Home(NamedTuple):
@@ -58,7 +57,7 @@ class ResultData:
     model: dict[str, Any]
     fingerprint: dict[str, str]
     stats: dict[str, Any]
-    convergence: "Convergence | None"
+    convergence: Any  # the method's own account of the run, which has `summary` and `to_plain`; or None
     partial: bool
     versions: dict[str, str] = field(default_factory=dict)
     event_times: list[float] = field(default_factory=list)
@@ -137,9 +136,17 @@ class ResultData:
             size_of,
         )
 
+    @cached_property
+    def _species_of_sides(self) -> dict[str, str]:
+        """The homes are those of the species, and then those of the sides, which are in the order of their pools."""
+        pools_of = Counter(self.final.pools)
+        owners = [species for species in self.final.pools if pools_of[species] > 1]
+        sides = [name for name in self.homes if name not in pools_of]
+        return dict(zip(sides, owners, strict=True))
+
     def sides_of(self, species: str) -> list[str]:
-        """The names of the parts into which barriers split a species; none if it has no barrier."""
-        return [side for side in self.homes if side.startswith(f"{species} ")]
+        """Return the names of the parts into which barriers split a species; none if it has no barrier."""
+        return [side for side, owner in self._species_of_sides.items() if owner == species]
 
     def firings(self, name: str) -> Any:
         """How often a counted reaction has fired since the start, at each time; (forward, back) for ``<->``.
@@ -147,13 +154,13 @@ class ResultData:
         Args:
             name: That of a reaction with ``counted=True``.
         """
-        counted = [
-            column.removeprefix(firings_name("")) for column in self.names if column.startswith(firings_name(""))
-        ]
-        if name not in counted:
+        if not isinstance(name, str) or firings_name(name) not in self.names:
+            declared = [reaction for reaction in self.model.get("reaction", []) if reaction.get("counted")]
+            counted = [str(reaction.get("name") or reaction["equation"]) for reaction in declared]
             raise unknown("counted reaction (counted=True)", name, counted)
-        ways = [self.total(firings_name(way)) for way in (name, f"{name}, back") if way in counted]
-        return tuple(ways) if len(ways) > 1 else ways[0]
+        ways = [firings_name(way) for way in (name, f"{name}, back")]
+        found = [self.total(way) for way in ways if way in self.names]
+        return tuple(found) if len(found) > 1 else found[0]
 
     def concentration(self, name: str, unit: str | None = None) -> np.ndarray:
         """(time, subvolume), in `unit` such as "uM", or in molecules per um^3 (per um^2 on a surface).
@@ -200,11 +207,11 @@ class ResultData:
         """A side of a barrier answers to every name of its region, and to its number."""
         if not isinstance(name, str) or name in self.names:
             return name
-        species = name.partition(" ")[0]
-        for number, side in enumerate(self.sides_of(species), 1):
-            regions = regions_of_side(self.mesh, self.homes[species].region, self.homes[side].region)
-            if name in [f"{species} side {number}", *(f"{species} in {region}" for region in regions)]:
-                return side
+        for species in dict.fromkeys(self._species_of_sides.values()):
+            for number, side in enumerate(self.sides_of(species), 1):
+                regions = regions_of_side(self.mesh, self.homes[species].region, self.homes[side].region)
+                if name in side_names(species, number, regions):
+                    return side
         return name
 
     def _checked(self, name: str) -> str:

@@ -23,12 +23,15 @@ import numpy as np
 
 from rdmepar.errors import InputError
 from rdmepar.files import replacing, write_errors
+from rdmepar.progress import Progress
 from rdmepar.results.fields import Fields
 from rdmepar.run.interruption import Interruption
 from rdmepar.run.job import WHOLE_MODEL
-from rdmepar.run.monitor import Monitor, Progress
+from rdmepar.run.monitor import Monitor
+from rdmepar.run.observers import Observer, Status
 from rdmepar.solvers.interface import Restart
 from rdmepar.system.readout import Frames, Readout
+from rdmepar.system.state import State
 
 FORMAT_VERSION = 1
 _NOT_IN_EARLIER_RELEASES = ("start", WHOLE_MODEL)  # digests in a fingerprint
@@ -90,6 +93,24 @@ def check_same(stored: dict[str, str], wanted: dict[str, str], what: object) -> 
         )
 
 
+class _Saver(Observer):
+    """Saves a checkpoint every so many seconds, and before it lets Ctrl-C or SIGTERM stop the run."""
+
+    def __init__(self, save: Callable[[Restart], None], interval: float, interruption: Interruption) -> None:
+        self._save = save
+        self._interval = interval
+        self._interruption = interruption
+        self._saved_at = time.monotonic()
+
+    def tick(self, status: Status) -> None:
+        if self._interruption.is_pending() or time.monotonic() - self._saved_at >= self._interval:
+            point = status.restart_point()
+            if point:
+                self._save(point)
+                self._saved_at = time.monotonic()
+        self._interruption.deliver()
+
+
 class Checkpoint(Monitor, Fields):
     def __init__(
         self, folder: Path, readout: Readout, fingerprint: dict[str, str], interval: float, progress: Progress | None
@@ -99,9 +120,8 @@ class Checkpoint(Monitor, Fields):
         self._folder = folder
         self._readout = readout
         self._fingerprint = fingerprint
-        self._interval = interval
         self._bytes = 0
-        self._point: Restart | None = None
+        self._stored_point: dict[str, np.ndarray] | None = None
         self._has_a_point = False
         if header := read_header(folder):
             check_same(header["fingerprint"], fingerprint, folder)
@@ -109,12 +129,12 @@ class Checkpoint(Monitor, Fields):
         else:
             discard(folder)
             self._save(None)
-        self._saved_at = time.monotonic()
+        self.observers.append(_Saver(self._save, interval, self.interruption))
 
     def _take_up(self, header: dict[str, Any]) -> None:
         arrays = _load(self._folder / "state.npz")
         if "state" in arrays:
-            self._point = Restart(float(arrays["time"]), arrays["state"], arrays["memory"], int(arrays["events"]))
+            self._stored_point = arrays
             self._has_a_point = True
             self._bytes = header["frame_bytes"]
             self.recorded = sum(len(frames.totals) for frames in self._stored_frames())
@@ -125,10 +145,16 @@ class Checkpoint(Monitor, Fields):
             with write_errors(path), path.open("rb+") as file:
                 os.fsync(file.fileno())
         header = {"format": FORMAT_VERSION, "fingerprint": self._fingerprint, "frame_bytes": self._bytes}
-        arrays = dict(zip(("time", "state", "memory", "events"), point, strict=True)) if point else {}
+        arrays = {}
+        if point:
+            arrays = {
+                "time": point.time,
+                "state": point.state.to_vector(),
+                "memory": point.memory,
+                "events": point.firings,
+            }
         _store(self._folder / "state.npz", header=json.dumps(header), **arrays)
         self._has_a_point = point is not None
-        self._saved_at = time.monotonic()
 
     @property
     def holds_work(self) -> bool:
@@ -136,15 +162,13 @@ class Checkpoint(Monitor, Fields):
         others = (path for path in self._folder.glob("*.npz") if path.name != "state.npz")
         return self.recorded > 0 or self._has_a_point or any(others)
 
-    def resume_point(self) -> Restart | None:
-        return self._point
-
-    def tick(self, activity: str, share: float, restart: Callable[[], Restart | None] | None = None) -> None:
-        super().tick(activity, share)
-        is_due = self.interruption.is_pending() or time.monotonic() - self._saved_at >= self._interval
-        if is_due and restart and (point := restart()):
-            self._save(point)
-        self.interruption.deliver()
+    def resume_point(self, like: State) -> Restart | None:
+        arrays = self._stored_point
+        if arrays is None:
+            return None
+        return Restart(
+            float(arrays["time"]), like.from_vector(arrays["state"]), arrays["memory"], int(arrays["events"])
+        )
 
     def add(self, frames: Frames) -> None:
         path = self._folder / "frames"
@@ -164,14 +188,14 @@ class Checkpoint(Monitor, Fields):
                 count, size = _HEADER.unpack(file.read(_HEADER.size))
                 values = np.frombuffer(zlib.decompress(file.read(min(size, self._bytes))), "<f8")
                 names = len(self._readout.names)
-                (subvolumes, _) = self._readout.shape
+                subvolumes = len(self._readout.points)
                 fields, totals = np.split(values, [len(values) - count * names])
                 yield Frames(
                     fields.reshape(count, len(self._readout.recorded), subvolumes), totals.reshape(count, names)
                 )
 
     def blocks(self) -> Iterator[np.ndarray]:
-        return (frames.fields for frames in self._stored_frames())
+        return (frames.by_subvolume for frames in self._stored_frames())
 
     def outputs(self) -> tuple[Fields, np.ndarray]:
         return self, np.concatenate([self.frames.totals, *(frames.totals.copy() for frames in self._stored_frames())])

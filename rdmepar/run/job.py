@@ -16,7 +16,7 @@ from rdmepar.solvers.trajectory import SAME_MOMENT
 from rdmepar.system import amounts
 from rdmepar.system.compiler.build import build_system
 from rdmepar.system.pools import make_pools
-from rdmepar.system.readout import Readout, regional_name
+from rdmepar.system.readout import Readout
 from rdmepar.system.system import System
 
 WHOLE_MODEL = "model or one of its regions"  # the name of a digest in a fingerprint
@@ -55,20 +55,19 @@ class Job:
         """
         mesh = model.mesh
         readout = self.system.readout
-        recorded, names = (
-            [readout.other_names.get(n, n) for n in listed] for listed in (readout.recorded, readout.names)
-        )
+        first_names = {side.name: side.first_name for side in readout.sides}
+        recorded, names = ([first_names.get(n, n) for n in listed] for listed in (readout.recorded, readout.names))
         found = {
             "mesh": digest(mesh.points.tobytes(), mesh.cells.astype(np.int64).tobytes()),
             "model": digest(model.describe(), self._sums_of_tables(model), self.continues),
             "seed": str(self.seed),
             "output times": digest(self.times.tobytes()),
             "method": digest(method, options),
-            "record": digest(recorded, names) if readout.regional else digest(recorded),
+            "record": digest(recorded, names) if readout.regions else digest(recorded),
         }
         if self.lineage:
             found["start"] = self.lineage
-        found[WHOLE_MODEL] = model.digest(readout.names if readout.regional else [])
+        found[WHOLE_MODEL] = model.digest(readout.names if readout.regions else [])
         return found
 
     def _sums_of_tables(self, model: Model) -> list[str]:
@@ -78,8 +77,8 @@ class Job:
             system.sizes,
             system.geometry[:, : system.declared_reactions],
             system.diffusion.leaving,
-            system.counts(system.expected_start),
         ]
+        tables += [values for block, values in system.expected_start if block.by_subvolume]
         tables += [change.sizes for event in system.events for change in event.changes if change.sizes is not None]
         if any(reaction.formula.is_spatial for reaction in model.reactions):
             tables.append(system.network.fields)
@@ -164,5 +163,4 @@ def _with_regions(readout: Readout, model: Model, regions: Any) -> Readout:
     shares = tuple(
         np.column_stack([pool.region.shares_in(model.mesh.region(name)) for pool in pools]) for name in names
     )
-    tallies = [regional_name(species, name) for name in names for species in model.species]
-    return replace(readout, names=readout.names + tallies, regional=shares)
+    return replace(readout, regions=dict(zip(names, shares, strict=True)))

@@ -1,50 +1,57 @@
-"""What a running job talks to: where its frames and checkpoints go, and who watches its progress."""
+"""What a running job talks to: where its frames and its finished work go, and who watches it."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from rdmepar.progress import Progress
 from rdmepar.results.fields import ArrayFields, Fields
+from rdmepar.run.observers import Observer, ProgressReporter, Status
 from rdmepar.solvers.interface import Restart
 from rdmepar.system.readout import Frames, Readout
+from rdmepar.system.state import State
 
 
 class Ending(NamedTuple):
-    state: np.ndarray
+    state: State
     stats: dict[str, Any]
     convergence: Any = None
     trigger_times: tuple[float, ...] = ()
 
 
 class Monitor:
-    """Holds the frames in memory, and saves nothing."""
+    """Holds the frames in memory, and saves nothing.
+
+    Attributes:
+        observers: Those that go by the wall clock, and so watch every method alike.
+    """
 
     def __init__(self, readout: Readout, frames: int, progress: Progress | None = None) -> None:
         self.recorded = 0
-        self._progress = progress
         self.frames = readout.empty(frames)
+        self.observers: list[Observer] = [ProgressReporter(progress)] if progress else []
 
     def add(self, frames: Frames) -> None:
         rows = slice(self.recorded, self.recorded + len(frames.totals))
-        self.frames.fields[rows], self.frames.totals[rows] = frames
+        self.frames.by_subvolume[rows] = frames.by_subvolume
+        self.frames.totals[rows] = frames.totals
         self.recorded = rows.stop
 
     def outputs(self) -> tuple[Fields, np.ndarray]:
-        """The fields and the totals so far."""
-        return ArrayFields(self.frames.fields[: self.recorded]), self.frames.totals[: self.recorded]
+        """Return the fields and the totals so far."""
+        return ArrayFields(self.frames.by_subvolume[: self.recorded]), self.frames.totals[: self.recorded]
 
-    def tick(self, activity: str, share: float, restart: Callable[[], Restart | None] | None = None) -> None:
-        """Called many times a second. `restart` gives a point to resume from, if one is wanted."""
-        if self._progress:
-            self._progress(activity, share)
+    def tick(self, status: Status) -> None:
+        """Tell the observers of work that is on no path of this process, such as waiting for slices."""
+        for observer in self.observers:
+            observer.tick(status)
 
-    def resume_point(self) -> Restart | None:
+    def resume_point(self, like: State) -> Restart | None:
+        """Return where an earlier run of this job has come, as a state with the blocks of `like`."""
         return None
 
     def keep(self, name: str, arrays: dict[str, Any]) -> bool:
-        """Store a finished piece of work for a resumed run. False if there is nowhere to."""
+        """Store a finished piece of work for a resumed run. Return False if there is nowhere to."""
         return False
 
     def recall(self, name: str) -> dict[str, np.ndarray] | None:

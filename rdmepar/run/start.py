@@ -11,7 +11,7 @@ from rdmepar.model.model import Model
 from rdmepar.results.fields import ArrayFields
 from rdmepar.results.result import Result
 from rdmepar.solvers.trajectory import SAME_MOMENT, settled_time
-from rdmepar.system.pools import Pool, make_pools
+from rdmepar.system.pools import Pool, make_pools, span_of
 from rdmepar.system.system import InitialCondition, Opening, Placing, System
 
 
@@ -53,11 +53,9 @@ def carried_parameters(earlier: Earlier | None, model: Model) -> dict[str, float
 def taken_up(result: Result, model: Model, system: System) -> System:
     carried = carried_parameters(Earlier(result, True), model)
     end = float(result.times[-1])
-    parameters = np.array(
-        [carried.get(name, value) for name, value in zip(system.parameter_names, system.parameters, strict=True)]
-    )
+    blank = system.with_parameters(system.blank, carried)
     initial_conditions = initial_conditions_from(result, model, system, goes_on=True)
-    for pool in range(system.shape[1] - system.readout.counters, system.shape[1]):
+    for pool in range(system.shape[1] - len(system.readout.counters), system.shape[1]):
         fired = result.total(name)[-1] if (name := system.pool_names[pool]) in result.names else 0
         initial_conditions.append(
             InitialCondition(slice(pool, pool + 1), fired * np.eye(system.shape[0], 1), Placing.CARRIED)
@@ -68,13 +66,14 @@ def taken_up(result: Result, model: Model, system: System) -> System:
     for index, (event, declared) in enumerate(zip(system.events, model.describe().get("event", []), strict=True)):
         same = [i for i, other in enumerate(before) if other == declared]
         alike = same or [i for i, other in enumerate(before) if other.get("when") == declared.get("when")]
-        new += [index] * (not same)
+        if not same:
+            new.append(index)
         if event.condition is not None:
             held.append((result.final.held or [True] * len(before))[alike[0]] if alike else not event.at_start)
         elif not same and event.times[-1] < end * (1 - SAME_MOMENT):
             warn(f"event {event.name} was due before {end:g} s, from where this run goes on, and does not act")
-    opening = Opening(settled_time(system, end, parameters), np.array(held, bool), new, system.expected_start)
-    return replace(system, initial_conditions=initial_conditions, parameters=parameters, opening=opening)
+    opening = Opening(settled_time(system, end, blank), np.array(held, bool), new, system.expected_start)
+    return replace(system, initial_conditions=initial_conditions, blank=blank, opening=opening)
 
 
 def initial_conditions_from(
@@ -94,7 +93,7 @@ def initial_conditions_from(
             continue
         pools = all_pools[name]
         counts = sum(_by_place(name, *side, pools) for side in _last_counts(earlier, name, pools))
-        span = slice(pools[0].index, pools[-1].index + 1)
+        span = span_of(pools)
         initial_conditions.append(InitialCondition(span, counts * (system.sizes[:, span] > 0), Placing.CARRIED))
     for name, value in earlier.final.parameters.items():
         if model.parameters.get(name, value) != value and not goes_on:

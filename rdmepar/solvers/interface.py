@@ -5,15 +5,21 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from rdmepar.system.state import State
+
 
 class Restart(NamedTuple):
+    """A point from which a path can go on."""
+
     time: float
-    state: np.ndarray  # a solver gives just its counts
-    memory: Any  # whatever else the solver needs to go on, as an array of 64-bit words; None to start afresh
+    state: State
+    memory: Any  # whatever else the solver needs, as an array of uint64; None to start afresh
     firings: int  # up to that time
 
 
 class Solver(Protocol):
+    """Advances a state between events."""
+
     held: np.ndarray  # which conditions hold; a solver clears those that cease to
     on_progress: Callable[[], None]  # called often while it works
 
@@ -23,15 +29,17 @@ class Solver(Protocol):
     @property
     def firings(self) -> int: ...
 
-    def start(self, time: float, counts: np.ndarray, parameters: np.ndarray, memory: np.ndarray | None) -> None: ...
+    def start(self, time: float, state: State, memory: np.ndarray | None) -> None:
+        """Take up a state, without changing it."""
 
     def advance(self, until: float) -> bool:
-        """Go on to `until`; or stop where a condition turns true, and give False."""
+        """Go on to `until` and return True; or stop where a condition turns true, and return False."""
 
-    def counts(self) -> np.ndarray: ...
+    def state(self) -> State:
+        """Return the present state, which the caller may change."""
 
     def facts(self) -> dict[str, Any]:
-        """For the result's `stats`."""
+        """Return what the result's `stats` are to say of it."""
 
     def restart_point(self) -> Restart:
-        """The latest point from which `start` gives the very same path."""
+        """Return the latest point from which `start` gives the very same path."""

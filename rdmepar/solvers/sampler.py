@@ -1,4 +1,4 @@
-"""The Python side that all stochastic solvers share."""
+"""The Python side that the exact stochastic solvers share."""
 
 import math
 from collections.abc import Callable
@@ -11,9 +11,12 @@ from rdmepar.solvers.interface import Restart
 from rdmepar.system.amounts import derive
 from rdmepar.system.firing import chemistry
 from rdmepar.system.network import totals_of
+from rdmepar.system.state import State
 from rdmepar.system.system import System, per_system
 
-_SPARE_REJECTIONS = 2000  # rejected candidates, beside one for each channel, before bounds in time count as loose
+# Bounds in time count as loose after so many rejected candidates, beside one for each channel. A new plan costs about that.
+_SPARE_REJECTIONS = 2000
+_SHORTEST_SPAN = 1e-15  # of the time: a few roundings
 NO_MEMORY = np.zeros(0, np.uint64)
 
 
@@ -33,13 +36,16 @@ class Sampler:
 
     def __init__(self, system: System, seed: int) -> None:
         self.system = system
-        self.key = derive(seed, self.STREAM, *[system.origin] * bool(system.origin and not self.IS_KEYED_BY_TIME))
+        if system.origin and not self.IS_KEYED_BY_TIME:
+            self.key = derive(seed, self.STREAM, system.origin)
+        else:
+            self.key = derive(seed, self.STREAM)
         self.held = np.zeros(len(system.network.conditions), bool)
         self.on_progress: Callable[[], None] = lambda: None
         self.progress = np.zeros(1, chemistry.PROGRESS)
         self._now = self.progress[0]
         self._span = 1.0  # how far ahead changing rates are bounded
-        self._parameters: bytes | None = None
+        self._settings: bytes | None = None
 
     @property
     def time(self) -> float:
@@ -47,19 +53,21 @@ class Sampler:
 
     @property
     def horizon(self) -> float:
+        """The time up to which the bounds on changing rates hold."""
         return float(self._now["horizon"])
 
     @property
     def firings(self) -> int:
         return int(self._now["firings"])
 
-    def start(self, time: float, counts: np.ndarray, parameters: np.ndarray, memory: np.ndarray | None) -> None:
-        if parameters.tobytes() != self._parameters:
-            self._parameters = parameters.tobytes()
-            self.network, self.coefficients = self.system.kinetics(parameters)
+    def start(self, time: float, state: State, memory: np.ndarray | None) -> None:
+        if state.settings() != self._settings:
+            self._settings = state.settings()
+            self.network, self.coefficients = self.system.kinetics(state)
+        self._first_state = state.with_counts(self.system.blank.counts)
         self._now["time"] = time
         self._recall(NO_MEMORY if memory is None else memory)
-        self._replan(counts)
+        self._replan(state.counts)
 
     def advance(self, until: float) -> bool:
         now = self._now
@@ -81,13 +89,21 @@ class Sampler:
             self.on_progress()
 
     def counts(self) -> np.ndarray:
+        """Return a copy of the present counts, as (subvolumes, pools)."""
         raise NotImplementedError
+
+    def state(self) -> State:
+        return self._first_state.with_counts(self.counts())
+
+    def state_with(self, counts: np.ndarray) -> State:
+        """Return the present state, but with these counts."""
+        return self._first_state.with_counts(counts)
 
     def facts(self) -> dict[str, Any]:
         return {}
 
     def restart_point(self) -> Restart:
-        return Restart(self.time, self.counts(), NO_MEMORY, self.firings)
+        return Restart(self.time, self.state(), NO_MEMORY, self.firings)
 
     def _recall(self, memory: np.ndarray) -> None:
         """Take back what `restart_point` gave, or start afresh if it is empty."""
@@ -106,12 +122,14 @@ class Sampler:
         self._plan(counts)
 
     def _attend_to(self, status: int) -> None:
+        """Raise the error for a fault; or else plan anew, with bounds over a span that suits the rates better."""
         now = self._now
-        if status == chemistry.REACHED:  # the horizon
+        if status == chemistry.REACHED:  # The kernel has come to the horizon.
             self._span *= 2
         elif status == chemistry.LOOSE_BOUNDS:
             self._span /= 4
-        if status >= chemistry.BAD_PROPENSITY or self._span < 1e-15 * max(self.time, 1e-15):
+        has_no_bounds = self._span < _SHORTEST_SPAN * max(self.time, _SHORTEST_SPAN)
+        if status >= chemistry.BAD_PROPENSITY or has_no_bounds:
             complaint = chemistry.complaint(status, float(now["value"]))
             raise self.system.fault(now["reaction"], now["subvolume"], self.time, complaint)
         self._replan(self.counts())

@@ -2,19 +2,22 @@
 
 import itertools
 import re
-from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from rdmepar.errors import InputError
 from rdmepar.mesh.mesh import Mesh
 from rdmepar.mesh.region import Region
+from rdmepar.model.expressions.tree import Node
 from rdmepar.model.parts import Reaction, Species
 
 
 @dataclass(eq=False)
 class Pool:
+    """The molecules of one species on one side of its barriers."""
+
     index: int
     species: Species
     region: Region
@@ -25,6 +28,27 @@ class Pool:
     def free(self) -> np.ndarray:
         """Where the pool has a count of its own. A clamped count stays zero, and its level stands in for it."""
         return (self.sizes > 0) & (self.clamp < 0)
+
+    def level_at(self, vertex: int) -> Node | None:
+        """Return the concentration at which a clamp holds the pool there, or None if none does."""
+        if self.clamp[vertex] < 0:
+            return None
+        return self.species.clamps[self.clamp[vertex]].concentration
+
+
+class Side(NamedTuple):
+    """A pool of a species that has several, as it is recorded."""
+
+    name: str  # such as "A in nucleus"
+    first_name: str  # after the first region that fits it, such as a label's number; checkpoints are known by this
+    species: str
+    pool: int
+    region: Region
+
+
+def span_of(pools: list[Pool]) -> slice:
+    """Return the indices of the pools of one species."""
+    return slice(pools[0].index, pools[-1].index + 1)
 
 
 def make_pools(all_species: list[Species]) -> dict[str, list[Pool]]:
@@ -39,13 +63,13 @@ def make_pools(all_species: list[Species]) -> dict[str, list[Pool]]:
 
 
 def _clamp_at(species: Species, side: Region) -> np.ndarray:
-    """A clamp holds whole subvolumes, but does not reach through a barrier."""
+    """Return which clamp holds each vertex. A clamp holds whole subvolumes, but does not reach through a barrier."""
     clamp = np.full(len(side.sizes), -1)
-    for index, held in enumerate(species.clamps):
-        vertices = (held.region & side).vertices
+    for index, declared in enumerate(species.clamps):
+        vertices = (declared.region & side).vertices
         if np.any(clamp[vertices] >= 0):
             raise InputError(f"two clamps of {species.name} share a subvolume; choose regions that do not touch")
-        if held.is_from_total and species.interfaces:
+        if declared.is_from_total and species.interfaces:
             raise InputError(f"{species.name} has an interface, so clamp it by concentration and not by count")
         clamp[vertices] = index
     return clamp
@@ -56,6 +80,7 @@ def _same(first: Region, second: Region) -> bool:
 
 
 def _sides(species: Species) -> list[Region]:
+    """Return the parts into which its interfaces cut the region of a species."""
     if not species.interfaces:
         return [species.region]
     sides: list[Region] = []
@@ -66,7 +91,8 @@ def _sides(species: Species) -> list[Region]:
                 raise InputError(f"the interfaces of {species.name} name volumes that overlap; make them distinct")
             sides.append(side)
             rest -= side
-    sides += [rest] if rest else []
+    if rest:
+        sides.append(rest)
     for first, second in itertools.combinations(sides, 2):
         stated = [
             interface
@@ -81,33 +107,31 @@ def _sides(species: Species) -> list[Region]:
     return sides
 
 
-def named_sides(mesh: Mesh, pools: dict[str, list[Pool]]) -> dict[str, Pool]:
-    """The pools of the species that have several, under names such as "A in nucleus"."""
-    return {names[0]: pool for names, pool in _names_of_sides(mesh, pools)}
-
-
-def other_side_names(mesh: Mesh, pools: dict[str, list[Pool]]) -> dict[str, str]:
-    """For each side, the name after the first of the mesh's regions that fits it, such as a label's number.
-
-    Release 77ffd63 called it that, and its checkpoints are known by these names.
-    """
-    return {names[0]: names[1] for names, _ in _names_of_sides(mesh, pools)}
-
-
-def _names_of_sides(mesh: Mesh, pools: dict[str, list[Pool]]) -> Iterator[tuple[tuple[str, str], Pool]]:
-    for name, sides in pools.items():
-        for number, pool in enumerate(sides if len(sides) > 1 else [], 1):
+def sides_of(mesh: Mesh, pools: dict[str, list[Pool]]) -> list[Side]:
+    """Name the pools of the species that have several."""
+    sides = []
+    for species, its_pools in pools.items():
+        if len(its_pools) == 1:
+            continue
+        declared = [region for interface in its_pools[0].species.interfaces for region in interface.names]
+        for number, pool in enumerate(its_pools, 1):
             fitting = regions_of_side(mesh, pool.species.region, pool.region)
-            words = [region for region in fitting if re.fullmatch(r"\w+", region)]
-            given = [region for interface in pool.species.interfaces for region in interface.names]
-            chosen = [region for region in fitting if region in given and re.fullmatch(r"[\w -]+", region)]
-            chosen += sorted(words, key=str.isdigit)
-            best, first = (f"{name} in {found[0]}" if found else f"{name} side {number}" for found in (chosen, words))
-            yield (best, first), pool
+            plain = [region for region in fitting if re.fullmatch(r"\w+", region)]
+            preferred = [region for region in fitting if region in declared and re.fullmatch(r"[\w -]+", region)]
+            preferred += sorted(plain, key=str.isdigit)
+            name = side_names(species, number, preferred)[0]
+            first_name = side_names(species, number, plain)[0]
+            sides.append(Side(name, first_name, species, pool.index, pool.region))
+    return sides
+
+
+def side_names(species: str, number: int, regions: list[str]) -> list[str]:
+    """Return the names that a side answers to: after each of these regions, and after its number from 1."""
+    return [*(f"{species} in {region}" for region in regions), f"{species} side {number}"]
 
 
 def regions_of_side(mesh: Mesh, home: Region, side: Region) -> list[str]:
-    """The names of the regions whose part in a species' `home` is this side of its barrier."""
+    """Return the names of the regions whose part in a species' `home` is this side of its barrier."""
     volumes = {name: part for name, part in mesh.regions.items() if part.dimension >= side.dimension}
     if side.dimension == 3:
         volumes = {name: part for name, part in volumes.items() if part.layer is side.layer}
@@ -115,14 +139,13 @@ def regions_of_side(mesh: Mesh, home: Region, side: Region) -> list[str]:
 
 
 def crossings(pools: list[Pool]) -> list[tuple[Reaction, Pool, Pool]]:
-    """The passage of a species through its interfaces, as reactions from one pool to another."""
+    """Return the passage of a species through its interfaces, as reactions from one pool to another."""
     name = pools[0].species.name
     found = []
     for interface in pools[0].species.interfaces:
         ends = [next(pool for pool in pools if _same(pool.region, side)) for side in interface.sides]
         surface = interface.sides[0].contact(interface.sides[1])
         for speed, (source, target) in zip(interface.permeabilities, (ends, ends[::-1]), strict=True):
-            found.append(
-                (Reaction(f"passage of {name}", {name: 1}, {name: 1}, "rate", speed, surface, {}), source, target)
-            )
+            passage = Reaction(f"passage of {name}", {name: 1}, {name: 1}, "rate", speed, surface, sides={})
+            found.append((passage, source, target))
     return found

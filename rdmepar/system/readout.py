@@ -9,19 +9,30 @@ import numpy as np
 
 from rdmepar.errors import InputError, quote, unknown
 from rdmepar.model.expressions.tree import Node
+from rdmepar.system.pools import Side
+from rdmepar.system.state import COUNT, State
 
 
 class Frames(NamedTuple):
     """The outputs at some times."""
 
-    fields: np.ndarray  # (time, recorded name, subvolume)
+    by_subvolume: np.ndarray  # (time, recorded name, subvolume)
     totals: np.ndarray  # (time, name)
 
 
 class Reservoir(NamedTuple):
+    """The molecules that one clamp holds of one pool."""
+
     pool: int
     sizes: np.ndarray
     concentration: Node
+
+
+class Rule(NamedTuple):
+    """A recorded formula. Its "count" leaves are species, and it may read any other block of the state too."""
+
+    name: str
+    formula: Node
 
 
 def firings_name(reaction: str) -> str:
@@ -34,100 +45,127 @@ def regional_name(species: str, region: str) -> str:
 
 @dataclass
 class Readout:
-    # The species, the sides of those that a barrier splits, and the rules; then, as totals only, the counted firings
-    # and the species within regions.
-    names: list[str]
+    """What is recorded of each state, and under which names."""
+
+    species: list[str]
     first_pools: np.ndarray  # of each species
-    side_pools: list[int]
-    shape: tuple[int, int]  # subvolumes, pools
+    sides: list[Side]  # of the species that a barrier splits
+    rules: list[Rule]
+    counters: list[str]  # the names of the last pools, which count firings
     reservoirs: list[Reservoir]
-    rules: list[Node]  # whose "count" leaves are species
     sizes: dict[int, np.ndarray]  # of the species whose concentrations a rule reads
-    recorded: list[str]
     points: np.ndarray
-    counters: int  # the last pools
-    regional: tuple[np.ndarray, ...] = ()  # for each region, (subvolumes, pools): the share that lies in it
-    other_names: dict[str, str] = field(default_factory=dict)  # that sides answer to as well
+    regions: dict[str, np.ndarray] = field(default_factory=dict)  # (subvolumes, pools): the share that lies in each
+    chosen: list[str] | None = None  # to be kept by subvolume; None for all
+
+    @cached_property
+    def spatial_names(self) -> list[str]:
+        """The names that have a value in each subvolume."""
+        return [*self.species, *(side.name for side in self.sides), *(rule.name for rule in self.rules)]
+
+    @cached_property
+    def names(self) -> list[str]:
+        """The names that have a total."""
+        return [*self.spatial_names, *self.counters, *self._regional_names]
 
     @property
-    def spatial_names(self) -> list[str]:
-        return self.names[: len(self.first_pools) + len(self.side_pools) + len(self.rules)]
+    def _regional_names(self) -> list[str]:
+        return [regional_name(species, region) for region in self.regions for species in self.species]
+
+    @property
+    def recorded(self) -> list[str]:
+        """The names that are kept by subvolume."""
+        return self.spatial_names if self.chosen is None else self.chosen
 
     def recording(self, names: Sequence[str] | str | None) -> "Readout":
-        """The same, keeping only these names by subvolume. Totals are always kept."""
+        """Return the same, keeping only these names by subvolume. Totals are always kept."""
         if names is None:
             return self
         if not isinstance(names, list | tuple | str):
             raise InputError(f"record must list species, or be empty for totals only; got {quote(names)}")
-        meant = {other: name for name, other in self.other_names.items()}
-        listed = [names] if isinstance(names, str) else names
-        chosen = [meant.get(name, name) if isinstance(name, str) else name for name in listed]
-        for name in chosen:
+        meant = {side.first_name: side.name for side in self.sides}
+        wanted = set()
+        for given in [names] if isinstance(names, str) else names:
+            name = meant.get(given, given) if isinstance(given, str) else given
             if name not in self.spatial_names:
                 raise unknown("species to record", name, self.spatial_names)
-        return replace(
-            self, recorded=[name for name in self.spatial_names if name in chosen or name.partition(" ")[0] in chosen]
-        )
+            wanted.add(name)
+        return replace(self, chosen=self._with_their_sides(wanted))
+
+    def _with_their_sides(self, names: set[str]) -> list[str]:
+        """Return these names and the sides of the species among them, in the order of the outputs."""
+        sides = {side.name for side in self.sides if side.species in names}
+        return [name for name in self.spatial_names if name in names or name in sides]
 
     @property
     def fractional(self) -> list[str]:
         """The names whose values need not be whole, even in a stochastic run."""
-        pools = {reservoir.pool for reservoir in self.reservoirs}
-        species = {self.names[np.searchsorted(self.first_pools, pool, "right") - 1] for pool in pools}
-        spatial = self.spatial_names
-        rules = spatial[len(spatial) - len(self.rules) :]
-        regional = self.names[len(spatial) + self.counters :]
-        return [name for name in spatial if name.partition(" ")[0] in species] + rules + regional
+        clamped_pools = [reservoir.pool for reservoir in self.reservoirs]
+        clamped = {self.species[index] for index in np.searchsorted(self.first_pools, clamped_pools, "right") - 1}
+        return [*self._with_their_sides(clamped), *(rule.name for rule in self.rules), *self._regional_names]
 
     @property
     def frame_bytes(self) -> int:
-        return 8 * (len(self.recorded) * self.shape[0] + len(self.names))
+        return 8 * (len(self.recorded) * len(self.points) + len(self.names))
 
     def empty(self, count: int) -> Frames:
-        return Frames(np.empty((count, len(self.recorded), self.shape[0])), np.empty((count, len(self.names))))
-
-    def blocks(self, count: int) -> list[slice]:
-        """Runs of frames whose states are small enough to hold at once."""
-        length = max(1, 2**19 // (self.shape[0] * self.shape[1]))
-        return [slice(start, start + length) for start in range(0, count, length)]
+        """Return room for so many frames."""
+        return Frames(np.empty((count, len(self.recorded), len(self.points))), np.empty((count, len(self.names))))
 
     @cached_property
     def _recorded_rows(self) -> np.ndarray:
         return np.flatnonzero(np.isin(self.names, self.recorded))
 
-    def frames(self, times: np.ndarray, states: np.ndarray) -> Frames:
-        def with_rules(amounts: np.ndarray) -> np.ndarray:
-            rules = [self._evaluate(rule, times, states, amounts) for rule in self.rules]
-            return np.dstack([amounts, *rules]) if rules else amounts
+    def frames(self, times: np.ndarray, states: State) -> Frames:
+        """Return the outputs of a stack of states."""
+        all_counts = self.with_clamps(times, states)
+        first_counter = all_counts.shape[2] - len(self.counters)
+        counts = all_counts[:, :, :first_counter]
 
-        counts = self.with_clamps(times, states)
-        counts, fired = counts[:, :, : self.shape[1] - self.counters], counts[:, :, self.shape[1] - self.counters :]
-        tallies = [np.add.reduceat((counts * shares).sum(axis=1), self.first_pools, axis=1) for shares in self.regional]
-        if self.side_pools:
-            counts = np.dstack([np.add.reduceat(counts, self.first_pools, axis=2), counts[:, :, self.side_pools]])
-        totals = with_rules(counts.sum(axis=1, keepdims=True))[:, 0]
-        totals = np.hstack([totals, fired.sum(axis=1), *tallies]) if self.counters or tallies else totals
-        return Frames(np.ascontiguousarray(with_rules(counts)[:, :, self._recorded_rows].transpose(0, 2, 1)), totals)
+        amounts = counts
+        if self.sides:
+            by_species = np.add.reduceat(counts, self.first_pools, axis=2)
+            amounts = np.dstack([by_species, counts[:, :, [side.pool for side in self.sides]]])
+        by_subvolume = self._with_rules(times, states, amounts)[:, :, self._recorded_rows]
 
-    def with_clamps(self, times: np.ndarray, states: np.ndarray) -> np.ndarray:
-        """(time, subvolume, pool): the counts, and the molecules that clamps hold."""
-        counts = states[:, : self.shape[0] * self.shape[1]].reshape(len(times), *self.shape)
-        counts = counts.copy() if self.reservoirs else counts
+        totals = [self._with_rules(times, states, amounts.sum(axis=1, keepdims=True))[:, 0]]
+        totals.append(all_counts[:, :, first_counter:].sum(axis=1))
+        for shares in self.regions.values():
+            totals.append(np.add.reduceat((counts * shares).sum(axis=1), self.first_pools, axis=1))
+        return Frames(np.ascontiguousarray(by_subvolume.transpose(0, 2, 1)), np.hstack(totals))
+
+    def with_clamps(self, times: np.ndarray, states: State) -> np.ndarray:
+        """Return the counts and the molecules that clamps hold, as (time, subvolume, pool)."""
+        if not self.reservoirs:
+            return states.counts
+        counts = states.counts.copy()
         for pool, sizes, concentration in self.reservoirs:
-            counts[:, :, pool] += np.where(sizes > 0, self._evaluate(concentration, times, states, counts), 0) * sizes
+            levels = self._evaluate(concentration, times, states, counts)
+            counts[:, :, pool] += np.where(sizes > 0, levels, 0) * sizes
         return counts
 
-    def _evaluate(self, formula: Node, times: np.ndarray, states: np.ndarray, amounts: np.ndarray) -> np.ndarray:
-        """`amounts` is (time, subvolume, species), or has the totals as its one subvolume."""
+    def _with_rules(self, times: np.ndarray, states: State, amounts: np.ndarray) -> np.ndarray:
+        if not self.rules:
+            return amounts
+        return np.dstack([amounts, *(self._evaluate(rule.formula, times, states, amounts) for rule in self.rules)])
 
-        def leaf(node: Node) -> np.ndarray:
-            if node.op == "count":
-                return amounts[:, :, node.value]
-            if node.op in ("position", "profile"):
-                return self.points[:, node.value] if node.op == "position" else node.value.values
-            if node.op == "size":
-                sizes = self.sizes[node.value]
-                return np.where(sizes > 0, sizes, np.inf) if amounts.shape[1] > 1 else sizes.sum()
-            return times[:, None] if node.op == "time" else states[:, self.shape[0] * self.shape[1] + node.value, None]
+    def _evaluate(self, formula: Node, times: np.ndarray, states: State, amounts: np.ndarray) -> np.ndarray:
+        """Return a formula's values. `amounts` is (time, subvolume, species), or has the totals as its one subvolume."""
+        is_on_totals = amounts.shape[1] == 1
 
-        return np.broadcast_to(formula.evaluate(leaf), amounts.shape[:2])
+        def read(leaf: Node) -> np.ndarray:
+            if leaf.op == COUNT:
+                return amounts[:, :, leaf.value]
+            if leaf.op == "time":
+                return times[:, None]
+            if leaf.op == "position":
+                return self.points[:, leaf.value]
+            if leaf.op == "profile":
+                return leaf.value.values
+            if leaf.op == "size":
+                sizes = self.sizes[leaf.value]
+                return sizes.sum() if is_on_totals else np.where(sizes > 0, sizes, np.inf)
+            values = states.read(leaf).reshape(len(times), -1)
+            return values.sum(axis=1, keepdims=True) if is_on_totals else values
+
+        return np.broadcast_to(formula.evaluate(read), amounts.shape[:2])

@@ -4,7 +4,7 @@ import enum
 import functools
 import math
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, TypeVar
@@ -12,13 +12,17 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 import scipy.sparse as sp
 
-from rdmepar.errors import InputError
+from rdmepar.errors import InputError, unknown
 from rdmepar.model.expressions.time_course import TimeCourse
 from rdmepar.model.expressions.tree import Node
 from rdmepar.system.encounters import Encounter
+from rdmepar.system.events import Trigger
 from rdmepar.system.jumps import Diffusion
 from rdmepar.system.network import Network
 from rdmepar.system.readout import Readout
+from rdmepar.system.state import CONSTANT, PARAMETER, State
+
+_SMALLEST_SCALE = 1e-30  # molecules; it keeps the square of a tolerance well within the range of a double
 
 
 class Placing(enum.Enum):
@@ -35,67 +39,42 @@ class InitialCondition(NamedTuple):
     placing: Placing
 
 
-class Change(NamedTuple):
-    """One action of an event: on a parameter, by its index, or on the pools of a species."""
-
-    verb: str  # "set", "add" or "remove"; or "adjust", which sets a total by adding or removing the difference
-    target: int | slice
-    amount: Node  # whose "count" leaves are totals
-    sizes: np.ndarray | None  # (subvolumes, pools of the species): the part in the event's region
-
-
-class PoolConversion(NamedTuple):
-    """The conversion of one pool's molecules, each with the chance `share` times `inside`."""
-
-    source: int
-    targets: slice  # empty if they vanish
-    inside: np.ndarray  # the part of each subvolume that is in the event's region
-    weights: np.ndarray  # (subvolumes, targets), which sum to 1; or to 0, where a clamp takes the molecule
-    share: Node
-
-
 class Opening(NamedTuple):
     """Where a run takes up an earlier one."""
 
     time: float
     held: np.ndarray  # the conditions that are not to fire there
     new_events: list[int]  # only these have not acted yet, if they are due there
-    declared_start: np.ndarray  # the model's own expected state
+    declared_start: State  # the model's own expected state
 
 
-class Trigger(NamedTuple):
-    name: str
-    times: list[float]
-    condition: int | None  # its row in the network's conditions
-    changes: list[Change]
-    at_start: bool
-    persistent: bool
-    values_at_trigger: bool
-    conversions: list[PoolConversion]
+class Constants(NamedTuple):
+    """The parameters that no event changes, in the order of their block."""
+
+    names: list[str]
+    formulas: dict[int, Node]  # of those that follow from earlier ones
+    built_in: frozenset[str]  # those that were worked into an array, such as a diffusion constant or an initial amount
 
 
 @dataclass(eq=False)
 class System:
-    """Never changed once built.
-
-    A state is one vector of doubles: the counts, by subvolume and then by pool, and after them the parameters that
-    events change.
-    """
+    """A model as arrays and programs. It is never changed once built: all that changes is in a `State`."""
 
     network: Network
     reaction_names: list[str]
     reaction_kinds: list[str]  # "rate", "law" or "propensity"
     pool_names: list[str]
     geometry: np.ndarray  # (subvolumes, reactions)
-    rates: np.ndarray  # the constant factor of each reaction
-    varying_rates: dict[int, Node]  # those of them that events change
+    rates: np.ndarray  # the constant factor of each reaction, at the declared values of the parameters
+    rate_formulas: dict[int, Node]  # for those of them that read a parameter
     diffusion: Diffusion
     sizes: np.ndarray  # (subvolumes, pools); zero where the pool has no count
     points: np.ndarray
     dimension: int
+    blank: State  # every block as it is at the start, but with no molecules
     initial_conditions: list[InitialCondition]
-    parameters: np.ndarray
-    parameter_names: list[str]
+    parameter_names: list[str]  # of those that events change
+    constants: Constants
     events: list[Trigger]
     thresholds: list[Node]  # the times at which a condition may turn true by itself
     switches: list[Node]  # and those at which a rate may jump
@@ -114,6 +93,7 @@ class System:
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The numbers of subvolumes and of pools."""
         return self.sizes.shape
 
     @cached_property
@@ -121,61 +101,90 @@ class System:
         """Whether any rate depends on time."""
         return bool(self.network.reactions["timed"].any())
 
-    def counts(self, state: np.ndarray) -> np.ndarray:
-        return state[: self.sizes.size].reshape(self.shape)
-
-    def parameters_in(self, state: np.ndarray) -> np.ndarray:
-        return state[self.sizes.size :]
+    @cached_property
+    def varying_rates(self) -> dict[int, Node]:
+        """The formulas of the rates that events change."""
+        return {r: formula for r, formula in self.rate_formulas.items() if formula.leaves(PARAMETER)}
 
     @cached_property
-    def expected_start(self) -> np.ndarray:
-        state = np.concatenate([np.zeros(self.sizes.size), self.parameters])
+    def expected_start(self) -> State:
+        """The mean of the first state, whose counts need not be whole."""
+        state = self.blank.with_counts(np.zeros(self.shape))
         for initial in self.initial_conditions:
-            self.counts(state)[:, initial.pools] += initial.expected
+            state.counts[:, initial.pools] += initial.expected
         return state
 
     @cached_property
     def absolute_tolerance_scale(self) -> float:
         """The least that any pool starts with, if that is under one molecule: the scale of what `pde` may neglect."""
-        totals = [
-            initial.expected.sum() for initial in self.initial_conditions if initial.placing is not Placing.CARRIED
-        ]
-        return max(min([self.least_amount, *(total for total in totals if total > 0)]), 1e-30)
-
-    def kinetics(self, parameters: np.ndarray, is_mean_field: bool = False) -> tuple[Network, np.ndarray]:
-        """A solver's own network, and the coefficient of each reaction in each subvolume."""
-        rates = self.rates.copy()
-        values = self.network.values.copy()
-        values[: len(parameters)] = parameters
-        for index, formula in self.varying_rates.items():
-            rates[index] = formula.evaluate(lambda leaf: parameters[leaf.value])
-            if not 0 <= rates[index] < math.inf:
-                name = self.reaction_names[index]
-                raise InputError(f"an event made the rate of {name} {rates[index]:g}; it must stay zero or more")
-        coefficients = self.geometry * rates
-        for encounter in [] if is_mean_field else self.encounters:
-            coefficients[:, encounter.reactions] *= encounter.gains(coefficients)[:, None]
-        return self.network._replace(values=values, registers=self.network.registers.copy()), coefficients
+        scale = self.least_amount
+        for initial in self.initial_conditions:
+            total = initial.expected.sum()
+            if initial.placing is not Placing.CARRIED and total > 0:
+                scale = min(scale, total)
+        return max(scale, _SMALLEST_SCALE)
 
     @cached_property
     def stoichiometry(self) -> sp.csc_matrix:
-        """(pools, reactions)"""
+        """What one firing of each reaction adds to each pool, as (pools, reactions)."""
         reactions = self.network.reactions
-        terms = self.network.terms
-        rows = [
-            np.arange(start, end) for start, end in zip(reactions["changes"], reactions["changes_end"], strict=True)
-        ]
-        changes = terms[np.concatenate([np.zeros(0, int), *rows])]
+        rows = [np.arange(reaction["changes"], reaction["changes_end"]) for reaction in reactions]
+        changes = self.network.terms[np.concatenate([np.zeros(0, int), *rows])]
         starts = np.cumsum([0, *map(len, rows)])
         return sp.csc_matrix((changes["amount"], changes["pool"].astype(int), starts), (self.shape[1], len(reactions)))
 
+    def with_parameters(self, state: State, values: Mapping[str, float]) -> State:
+        """Return the state with other values of some parameters. This same system runs it, and nothing is compiled."""
+        state = state.replaced({CONSTANT: state.constants.copy()})
+        for name, value in values.items():
+            if name in self.constants.built_in:
+                raise InputError(f"{name} was worked into the system's arrays; build the system again to change it")
+            if name in self.parameter_names:
+                state.parameters[self.parameter_names.index(name)] = value
+            elif name in self.constants.names:
+                state.constants[self.constants.names.index(name)] = value
+            else:
+                raise unknown("parameter", name, [*self.parameter_names, *self.constants.names])
+        changed = {index for index, name in enumerate(self.constants.names) if name in values}
+        for index, formula in self.constants.formulas.items():
+            if index not in changed and not changed.isdisjoint(formula.leaves(CONSTANT)):
+                state.constants[index] = formula.evaluate(state.read)
+                changed.add(index)
+        return state
+
+    def network_for(self, state: State) -> Network:
+        """Return a network with the parameters of this state, and with working space of its own."""
+        settings = np.concatenate([state.parameters, state.constants])
+        values = self.network.values.copy()
+        values[: len(settings)] = settings
+        return self.network._replace(values=values, registers=self.network.registers.copy())
+
+    def kinetics(self, state: State, is_mean_field: bool = False) -> tuple[Network, np.ndarray]:
+        """Return `network_for(state)`, and the coefficient of each reaction as (subvolumes, reactions)."""
+        coefficients = self.geometry * self._rates_for(state)
+        if not is_mean_field:
+            for encounter in self.encounters:
+                coefficients[:, encounter.reactions] *= encounter.gains(coefficients)[:, None]
+        return self.network_for(state), coefficients
+
+    def _rates_for(self, state: State) -> np.ndarray:
+        is_as_declared = np.array_equal(state.constants, self.blank.constants)
+        formulas = self.varying_rates if is_as_declared else self.rate_formulas
+        rates = self.rates.copy()
+        for r, formula in formulas.items():
+            rates[r] = formula.evaluate(state.read)
+            if not 0 <= rates[r] < math.inf:
+                cause = "an event" if r in self.varying_rates else "a parameter"
+                name = self.reaction_names[r]
+                raise InputError(f"{cause} made the rate of {name} {rates[r]:g}; it must stay zero or more")
+        return rates
+
     def fault(self, reaction: int, subvolume: int, time: float, what: str) -> InputError:
-        """A negative `reaction` counts back through the pools, and means a jump."""
-        name = (
-            f"reaction {self.reaction_names[reaction]}"
-            if reaction >= 0
-            else f"diffusion of {self.pool_names[reaction]}"
-        )
+        """Return the error for a fault in a run. A negative `reaction` counts back through the pools, for a jump."""
+        if reaction >= 0:
+            name = f"reaction {self.reaction_names[reaction]}"
+        else:
+            name = f"diffusion of {self.pool_names[reaction]}"
         return InputError(f"{name} in subvolume {subvolume} at t = {time:.6g} s: {what}")
 
 
@@ -183,7 +192,7 @@ _Found = TypeVar("_Found")
 
 
 def per_system(function: Callable[[System], _Found]) -> Callable[[System], _Found]:
-    """Keep what it gives for as long as the system lives, and no longer."""
+    """Keep what the function gives for as long as the system lives, and no longer."""
     known: weakref.WeakKeyDictionary[System, _Found] = weakref.WeakKeyDictionary()
 
     @functools.wraps(function)

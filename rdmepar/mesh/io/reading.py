@@ -2,12 +2,13 @@
 
 from typing import Any
 
-from rdmepar.errors import located
+from rdmepar.errors import checks_keywords, located
 from rdmepar.files import PathLike, as_path
-from rdmepar.mesh.io.vtu import saved_mesh
+from rdmepar.mesh.io.restoring import saved_mesh
 from rdmepar.mesh.mesh import Mesh
 
 
+@checks_keywords
 def read_mesh(
     path: PathLike, unit: str | None = None, *, cross_section: Any = None, thickness: Any = None, merge: bool = True
 ) -> Mesh:

@@ -3,7 +3,6 @@
 import base64
 import io
 import json
-import re
 import zlib
 from pathlib import Path
 from urllib.parse import quote
@@ -14,7 +13,7 @@ import numpy as np
 from rdmepar.errors import InputError
 from rdmepar.files import replacing
 from rdmepar.mesh.io import stored
-from rdmepar.mesh.mesh import Mesh
+from rdmepar.mesh.io.stored import Storable
 
 CELL_TYPES = {0: 1, 1: 3, 2: 5, 3: 10}  # by dimension: vertex, line, triangle, tetrahedron
 
@@ -26,16 +25,16 @@ def _label(region: str) -> str:
     )
 
 
-def fixed_point_arrays(mesh: Mesh) -> dict[str, np.ndarray]:
+def fixed_point_arrays(mesh: Storable) -> dict[str, np.ndarray]:
     regions = {_label(name): (region.sizes > 0).astype(np.uint8) for name, region in mesh.regions.items() if region}
     return {"subvolume size": mesh.volumes, **regions}
 
 
-def drawn_cells(mesh: Mesh) -> np.ndarray:
+def drawn_cells(mesh: Storable) -> np.ndarray:
     return mesh.cells[mesh.geometry.drawn(mesh.cells)]
 
 
-def cell_arrays(mesh: Mesh) -> dict[str, np.ndarray]:
+def cell_arrays(mesh: Storable) -> dict[str, np.ndarray]:
     return {
         _label(name): np.asarray(region.mask.all(axis=1), np.uint8)[mesh.geometry.drawn(mesh.cells)]
         for name, region in mesh.regions.items()
@@ -63,7 +62,7 @@ def data_arrays(arrays: dict[str, np.ndarray]) -> str:
     return "".join(_array(name, values) for name, values in arrays.items())
 
 
-def common_part(mesh: Mesh) -> str:
+def common_part(mesh: Storable) -> str:
     """All of a step's file up to its own arrays."""
     drawn = drawn_cells(mesh)
     count, corners = drawn.shape
@@ -81,7 +80,7 @@ def common_part(mesh: Mesh) -> str:
     )
 
 
-def save(mesh: Mesh, path: Path) -> None:
+def save(mesh: Storable, path: Path) -> None:
     """What VTK has no place for, such as a tube's radii or a region of facets, goes into a comment."""
     if path.suffix.lower() != ".vtu":
         raise InputError(f"{path}: a mesh is saved as .vtu")
@@ -91,16 +90,3 @@ def save(mesh: Mesh, path: Path) -> None:
     shown = f"{common_part(mesh)}</PointData>\n</Piece>\n</UnstructuredGrid>\n</VTKFile>\n"
     with replacing(path) as temporary:
         temporary.write_text(f"{shown}<!-- rdmepar mesh 1: {base64.b64encode(own.getvalue()).decode()} -->\n", "utf-8")
-
-
-def saved_mesh(path: Path) -> Mesh | None:
-    """None if another program wrote the file, or wrote it again."""
-    found = re.search(rb"<!-- rdmepar mesh 1: ([\w+/=]+) -->", path.read_bytes())
-    if found is None:
-        return None
-    try:
-        with np.load(io.BytesIO(base64.b64decode(found[1]))) as arrays:
-            described = json.loads(str(arrays["described"])) | {"source": path.name}
-            return stored.restore(arrays["points"], arrays["cells"], dict(arrays), described)[0]
-    except Exception:  # a damaged archive can trip its reader anywhere
-        raise InputError("the file is damaged; save the mesh again") from None

@@ -11,6 +11,7 @@ from scipy.sparse.linalg import lsqr
 from scipy.spatial import cKDTree
 
 from rdmepar.system.conservation import groups_of, moves_between
+from rdmepar.system.state import Kind, State
 from rdmepar.system.system import System
 
 _MOST_DENSE_ENTRIES = 4_000_000
@@ -48,13 +49,22 @@ class Corrector:
         self._kinds = self._kinds[kept]
         self._inverse = np.linalg.pinv(moves[:, kept])
 
-    def __call__(self, fine: np.ndarray, new: np.ndarray, old: np.ndarray) -> np.ndarray:
-        size = len(self._groups)
-        state = np.where(new == old, fine, new)  # what events do to parameters cannot be added up
-        change = (new - old)[:size]
-        totals = self._reachable(self._sum(fine[:size]), self._sum(change))
-        state[:size] = self._share_out(totals, fine[:size] + change)
-        return state
+    def __call__(self, fine: State, new: State, old: State) -> State:
+        """Return fine + (new - old), as near as each block allows."""
+        arrays = {}
+        for block, values in fine:
+            change = new[block.name] - old[block.name]
+            if block.kind is Kind.MOLECULES:
+                arrays[block.name] = self._corrected_counts(values.ravel(), change.ravel()).reshape(values.shape)
+            elif block.kind is Kind.CONTINUOUS:
+                arrays[block.name] = values + change
+            elif block.kind is Kind.SETTING:  # What events do to these cannot be added up.
+                arrays[block.name] = np.where(change == 0, values, new[block.name])
+        return fine.replaced(arrays)
+
+    def _corrected_counts(self, fine: np.ndarray, change: np.ndarray) -> np.ndarray:
+        totals = self._reachable(self._sum(fine), self._sum(change))
+        return self._share_out(totals, fine + change)
 
     def _sum(self, counts: np.ndarray) -> np.ndarray:
         return np.bincount(self._groups, counts)

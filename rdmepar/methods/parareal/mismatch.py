@@ -11,6 +11,7 @@ import numpy as np
 
 from rdmepar.methods.parareal.blocks import halvings
 from rdmepar.system.firing.conditions import agree_on_events
+from rdmepar.system.state import State
 from rdmepar.system.system import System
 
 _FEW = 20  # molecules in all
@@ -22,26 +23,25 @@ class Mismatch:
         self._joins = joins
         self._blocks = halvings(system.points)[-1]
 
-    def __call__(self, ends: list[np.ndarray], starts: list[np.ndarray], coarse_ends: list[np.ndarray]) -> float:
+    def __call__(self, ends: list[State], starts: list[State], coarse_ends: list[State]) -> float:
         system = self._system
         gaps = noise = poisson = np.zeros((3, system.shape[1]))
         for time, end, start, coarse in zip(self._joins, ends, starts, coarse_ends, strict=True):
             if self._is_decisive(time, end, start):
                 return math.inf
-            gaps = gaps + self._squares(end - start)
-            noise = noise + self._squares(end - coarse)
-            poisson = poisson + system.counts(end).sum(axis=0) + 0.25
+            gaps = gaps + self._squares(end.counts - start.counts)
+            noise = noise + self._squares(end.counts - coarse.counts)
+            poisson = poisson + end.counts.sum(axis=0) + 0.25
         return float(np.sqrt(gaps / (np.minimum(noise, poisson) + 1e-6)).max())
 
-    def _is_decisive(self, time: float, end: np.ndarray, start: np.ndarray) -> bool:
+    def _is_decisive(self, time: float, end: State, start: State) -> bool:
         """One such gap can revive an extinct species, or fire an event twice, however small it is on average."""
-        first, second = (self._system.counts(state).sum(axis=0) for state in (end, start))
+        first, second = (state.counts.sum(axis=0) for state in (end, start))
         is_scarce = np.minimum(first, second) < _FEW
         differs = bool(np.any(is_scarce & (np.abs(first - second) >= 0.5)))
         return differs or not agree_on_events(self._system, time, end, start)
 
-    def _squares(self, difference: np.ndarray) -> np.ndarray:
-        counts = self._system.counts(difference)
+    def _squares(self, counts: np.ndarray) -> np.ndarray:
         return np.array(
             [counts.sum(axis=0) ** 2, np.square(self._blocks @ counts).sum(axis=0), np.square(counts).sum(axis=0)]
         )

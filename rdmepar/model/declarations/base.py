@@ -5,7 +5,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from rdmepar.errors import located, quote
+from rdmepar.errors import check_keywords, located, quote
 from rdmepar.mesh.mesh import Mesh
 from rdmepar.model import declared, placement
 from rdmepar.model.expressions.scope import Scope
@@ -27,7 +27,9 @@ def declares(what: str) -> Callable[[_Method], _Method]:
             try:
                 signature.bind(model, *args, **options)
             except TypeError as error:
-                raise TypeError(f"Model.{method.__name__}: {error}; it takes {', '.join(names)}") from None
+                called = f"Model.{method.__name__}"
+                check_keywords(called, options, names)
+                raise TypeError(f"{called}: {error}; it takes {', '.join(names)}") from None
             args = declared.frozen(args)
             options = declared.frozen(options)
             if options.get("file") is not None:

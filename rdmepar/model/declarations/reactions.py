@@ -91,7 +91,7 @@ class Reactions(Declarations):
         else:
             formula = value.expect(Dimension(-place.dimension if kind == "law" else 0, -1), f"{kind} {quote(given)}")
         title = f"{name} ({written})" if name else written
-        reaction = Reaction(title, reactants, products, kind, formula, place, sides, targets)
+        reaction = Reaction(title, reactants, products, kind, formula, place, sides, targets, label=name)
         if kind != "propensity" and place.dimension == 3:
             reaction.size_factor = placement.compartment_of(title, [self.species[n] for n in reactants or products])
         return reaction

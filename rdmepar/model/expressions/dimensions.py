@@ -1,16 +1,13 @@
 """The units of an expression, as far as they can be told."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import Any, Protocol
 
 from rdmepar import units
 from rdmepar.errors import InputError, quote
 from rdmepar.model.expressions import tree
 from rdmepar.model.expressions.tree import Node
 from rdmepar.units import Dimension
-
-if TYPE_CHECKING:
-    from rdmepar.model.expressions.scope import Scope
 
 OfSpecies = Callable[[str], Dimension | None]
 _LIKE_THEIR_PARTS = ("+", "-", "min", "max", "abs", "if")
@@ -21,6 +18,14 @@ _MEND = (
 )
 
 
+class KnownParameters(Protocol):
+    """This is what is needed of a `Scope`, which itself asks for units."""
+
+    parameters: dict[str, Any]  # each with its `dimension`
+
+    def constant(self, node: Node) -> float: ...
+
+
 def as_counts(species: str) -> Dimension:
     return units.COUNT
 
@@ -28,7 +33,7 @@ def as_counts(species: str) -> Dimension:
 class Dimensions:
     """With `follows_powers`, an exponent may be a parameter too."""
 
-    def __init__(self, scope: "Scope", of_species: OfSpecies, follows_powers: bool = False) -> None:
+    def __init__(self, scope: KnownParameters, of_species: OfSpecies, follows_powers: bool = False) -> None:
         self._scope = scope
         self._of_species = of_species
         self._follows_powers = follows_powers
@@ -83,7 +88,7 @@ class Dimensions:
         return node.op not in (*_LIKE_THEIR_PARTS, *_PRODUCTS) or not (self.stated(node) or self.reads_species(node))
 
 
-def check_counts(scope: "Scope", node: Node, is_whole_formula: bool = False) -> None:
+def check_counts(scope: KnownParameters, node: Node, is_whole_formula: bool = False) -> None:
     """Refuse a formula on counts that was plainly written for concentrations, such as `A / km > 1`.
 
     Comparisons and functions take plain numbers, and so may the formula itself with `is_whole_formula`.
@@ -107,7 +112,7 @@ def check_counts(scope: "Scope", node: Node, is_whole_formula: bool = False) -> 
             raise InputError(f"{quote(part)} mixes counts with concentrations; {_MEND}")
 
 
-def _is_plain_on_concentrations(scope: "Scope", node: Node) -> bool:
+def _is_plain_on_concentrations(scope: KnownParameters, node: Node) -> bool:
     try:
         found = Dimensions(scope, lambda species: Dimension(-3), follows_powers=True).of(node)
     except InputError:

@@ -66,6 +66,7 @@ class Scope:
         self.rules: dict[str, Node] = {}
         self.on_concentrations: set[str] = set()  # the rules whose species are concentrations in a result
         self.folded: set[str] = set()  # parameters whose values an importer has worked into other numbers
+        self.evaluated: set[str] = set()  # and those that a declaration has, as into an initial amount
         self.signed: dict[str, None] = {}  # imported reactions that run backward where their law is negative
         self.least_amount = 1.0  # of molecules that an imported model tells from none
         self.imported = Imported()
@@ -75,7 +76,7 @@ class Scope:
     def add_parameter(self, name: str, value: Any) -> None:
         self.check_new(name)
         found = self.read(value)
-        number = self.constant(found.node)
+        number = self.present_value(found.node)
         if not math.isfinite(number):
             raise InputError(f"its value is {number}; it must be finite")
         self.kinds[name] = "parameter"
@@ -126,10 +127,17 @@ class Scope:
             raise unknown(kind, name, self.named(kind))
 
     def constant(self, node: Node) -> float:
+        """Return the value of an expression in parameters, to be kept in place of it."""
+        self.evaluated.update(node.leaves("name"))
+        return self.present_value(node)
+
+    def present_value(self, node: Node) -> float:
+        """Return the value of an expression in parameters, which is itself kept."""
         return float(with_limits(node, self.values).evaluate(lambda leaf: self.values[leaf.value]))
 
     def at_vertices(self, node: Node) -> np.ndarray:
-        """Of an expression in parameters, fields and the position."""
+        """Return the values of an expression in parameters, fields and the position."""
+        self.evaluated.update(node.leaves("name"))
 
         def leaf_value(leaf: Node) -> Any:
             if leaf.op == "position":

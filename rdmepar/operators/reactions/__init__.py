@@ -1,1 +1,8 @@
-"""x"""
+"""Reactions over a span of time, with no diffusion.
+
+subvolume     one subvolume while it reacts
+direct        its exact firings, one by one
+tau_leaping   many firings at once, where counts are large
+react         the subvolumes of a subdomain; most of them are passed over, as nothing fires there
+operator      all that, as an operator of `split`
+"""

@@ -1,42 +1,39 @@
-"""Gillespie's direct method in one subvolume, with thinning for rates that change with time."""
+"""Exact firings in one subvolume, by the direct method, with thinning for rates that change with time."""
 
 from rdmepar.kernels.jit import inlined
 from rdmepar.kernels.splitmix import fraction
-from rdmepar.operators.reactions.subvolume import Subvolume, choose, next_bits, rate_of, renew_hazard
-from rdmepar.system.firing.chemistry import RUNNING, fire
+from rdmepar.operators.reactions.subvolume import Subvolume, next_bits, rate_of, renew_hazard
+from rdmepar.system.firing.chemistry import RUNNING
+from rdmepar.system.firing.direct_method import choose, fire_and_update
 
-_BURST = 100  # candidates, before a leap is considered again
-_CANCELLED = 1e-6  # a sum that has fallen so far is added up again
+_CANDIDATES = 100  # before tau-leaping is considered again; a round number that outweighs the cost of doing so
+_CANCELLED = 1e-6  # of its peak; a running sum that has fallen so far has lost six digits, and is added up again
+_MOST_REJECTED = 0.75  # of the candidates; past this, bounds are taken over a shorter span
 
 
 @inlined
-def _update_dependents(here: Subvolume, r: int, until: float, total: float) -> float:
-    network = here.network
-    reaction = here.network.reactions[r]
-    for i in range(reaction.changes, reaction.changes_end):
-        pool = network.terms[i].pool
-        for j in range(network.dependents_at[pool, 0], network.dependents_at[pool, 2]):
-            other = network.dependents[j]
-            rate = rate_of(here, other, here.counts, until)
-            total = total + (rate - here.rates[other])
-            here.rates[other] = rate
-    return total
+def _is_rejected(here: Subvolume, r: int) -> bool:
+    """Thin a candidate whose rate changes with time: `here.rates` holds only a bound on that rate."""
+    if not here.network.reactions[r].timed:
+        return False
+    height = fraction(next_bits(here.clock[0])) * here.rates[r]
+    return height >= rate_of(here, r, here.counts, 0.0)
 
 
 @inlined
 def fire_exactly(here: Subvolume, total: float, horizon: float) -> None:
-    """One burst. `here.rates` must hold bounds up to `horizon`, and `total` their sum."""
+    """Fire one reaction after another, for a while. `here.rates` must hold bounds up to `horizon`, and `total` their sum."""
     clock = here.clock[0]
     report = here.report[0]
-    network = here.network
     until = min(horizon, clock.stop)
-    least = _CANCELLED * total
+    least_total = _CANCELLED * total
     rejected = 0
-    for _ in range(_BURST):
-        if clock.hazard >= total * (until - clock.now):
-            clock.hazard -= total * (until - clock.now)
+    for _ in range(_CANDIDATES):
+        hazard_left = total * (until - clock.now)
+        if clock.hazard >= hazard_left:
+            clock.hazard -= hazard_left
             clock.now = until
-            clock.span = 2 * clock.span
+            clock.span *= 2
             return
         clock.now += clock.hazard / total
         report.time = clock.start + clock.now
@@ -44,16 +41,12 @@ def fire_exactly(here: Subvolume, total: float, horizon: float) -> None:
         r = choose(here.rates, total * fraction(next_bits(clock)))
         if r < 0:
             return
-        if network.reactions[r].timed and fraction(next_bits(clock)) * here.rates[r] >= rate_of(
-            here, r, here.counts, 0.0
-        ):
+        if _is_rejected(here, r):
             rejected += 1
         else:
-            fire(network, r, clock.subvolume, here.counts, 0, 1, report)
-            report.firings += 1
-            total = _update_dependents(here, r, clock.start + horizon, total)
-        least = max(least, _CANCELLED * total)
-        if total <= least or report.status != RUNNING:
+            total = fire_and_update(here, r, clock.subvolume, clock.start + horizon, total)
+        least_total = max(least_total, _CANCELLED * total)
+        if total <= least_total or report.status != RUNNING:
             return
-    if 4 * rejected > 3 * _BURST:
+    if rejected > _MOST_REJECTED * _CANDIDATES:
         clock.span = (horizon - clock.now) / 4

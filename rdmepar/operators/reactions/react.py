@@ -1,4 +1,4 @@
-"""The reactions of one block. A vector loop finds the subvolumes in which something may fire."""
+"""The reactions of one subdomain. A vector loop finds the few subvolumes in which something may fire."""
 
 import math
 from typing import Any, NamedTuple
@@ -11,99 +11,112 @@ from rdmepar.kernels.random import minus_log
 from rdmepar.kernels.splitmix import fraction, splitmix64
 from rdmepar.operators.reactions.direct import fire_exactly
 from rdmepar.operators.reactions.subvolume import CLOCK, Subvolume, evaluate
-from rdmepar.operators.reactions.tau_leaping import FEWEST_FIRINGS, Leap, make_leap, try_leap
+from rdmepar.operators.reactions.tau_leaping import FEWEST_FIRINGS, TauLeap, make_tau_leap, try_tau_leap
 from rdmepar.system.firing import chemistry
+from rdmepar.system.firing.chemistry import LOOSE_BOUNDS, RUNNING
 from rdmepar.system.network import Network
 
-_CHUNK = 256
-_SHORTEST_SPAN = 1e-15  # of the time
+_CHUNK = 256  # subvolumes that are looked at together, so that their arrays stay in the first-level cache
+_SHORTEST_SPAN = 1e-15  # of the time: a few roundings
+_MOST_FIRINGS = chemistry.MOST_WAITS * 2**20  # in a step; so far past 2^53 that no count could take them
 
 
 class Reactor(NamedTuple):
-    """What one thread needs."""
+    """This is the working space of one thread."""
 
     here: Subvolume
-    leap: Leap
-    totals: np.ndarray
-    products: np.ndarray
-    changed: np.ndarray  # by how much this thread has changed each pool's total
+    leap: TauLeap
+    total_rates: np.ndarray  # of each subvolume in a chunk
+    scratch: np.ndarray  # likewise
 
 
-def make_reactor(network: Network, changed: np.ndarray, report: np.ndarray) -> Reactor:
+def make_reactor(network: Network, pools: int, report: np.ndarray) -> Reactor:
     reactions = len(network.reactions)
-    pools = len(changed)
-    own = network._replace(registers=network.registers.copy())
-    forms = chemistry.simple_forms(network, pools)
     here = Subvolume(
-        own, np.ones(pools + 1), np.zeros(reactions), np.zeros(reactions), np.zeros(1, CLOCK), report, forms
+        network=network._replace(registers=network.registers.copy()),
+        simple=chemistry.simple_forms(network, pools),
+        counts=np.ones(pools + 1),
+        scales=np.zeros(reactions),
+        rates=np.zeros(reactions),
+        report=report,
+        clock=np.zeros(1, CLOCK),
     )
-    return Reactor(here, make_leap(reactions, pools), np.zeros(_CHUNK), np.zeros(_CHUNK), changed)
+    return Reactor(here, make_tau_leap(reactions, pools), np.zeros(_CHUNK), np.zeros(_CHUNK))
 
 
 @inlined
-def _tighten(clock: Any, report: Any) -> None:
-    """A bound in time is not finite: take it over less."""
+def _tighten_bounds(clock: Any, report: Any) -> None:
+    """Take the bounds in time over a shorter span, since one of them was not finite."""
     clock.span = min(clock.span, clock.end - clock.now) / 4
     if clock.span > _SHORTEST_SPAN * (clock.start + clock.end):
-        report.status = chemistry.RUNNING
+        report.status = RUNNING
 
 
 @inlined
-def _run_subvolume(here: Subvolume, leap: Leap, is_timed: bool) -> None:
+def _run_subvolume(here: Subvolume, leap: TauLeap, is_timed: bool) -> None:
+    """Advance one subvolume to the clock's stop: by tau-leaping where that pays, and otherwise exactly."""
     clock = here.clock[0]
     report = here.report[0]
-    while clock.now < clock.stop and report.status == chemistry.RUNNING:
+    while clock.now < clock.stop and report.status == RUNNING:
         total = evaluate(here, here.counts, clock.now, 0.0, here.rates)
-        if total * clock.end > chemistry.MOST_WAITS * 2**20:
+        if total * clock.end > _MOST_FIRINGS:
             chemistry.report_fault(report, chemistry.TOO_FAST, here.rates.argmax(), clock.subvolume, total)
-        if report.status != chemistry.RUNNING:
+        if report.status != RUNNING:
             return
-        if total * (clock.end - clock.now) >= FEWEST_FIRINGS + len(here.rates) and try_leap(here, leap):
+        has_many_firings = total * (clock.end - clock.now) >= FEWEST_FIRINGS + len(here.rates)
+        if has_many_firings and try_tau_leap(here, leap):
             continue
-        horizon = min(clock.now + clock.span, clock.end) if is_timed else clock.end
+        horizon = clock.end
         if is_timed:
+            horizon = min(clock.now + clock.span, clock.end)
             total = evaluate(here, here.counts, clock.now, horizon, here.rates)
-        if report.status == chemistry.RUNNING:
+        if report.status == RUNNING:
             fire_exactly(here, total, horizon)
-        if report.status == chemistry.LOOSE_BOUNDS:
-            _tighten(clock, report)
+        if report.status == LOOSE_BOUNDS:
+            _tighten_bounds(clock, report)
 
 
 @inlined
 def _add_mass_action(reactor: Reactor, reaction: Any, scales: np.ndarray, counts: np.ndarray, first: Unsigned) -> None:
-    totals = reactor.totals
-    products = reactor.products
+    """Add one reaction's rate to the total of each subvolume in the chunk."""
+    total_rates = reactor.total_rates
+    rates = reactor.scratch
     size = uint64(len(scales))
     for i in range(size):
-        products[i] = scales[i]
+        rates[i] = scales[i]
     for factor in reactor.here.network.terms[reaction.factors : reaction.factors_end]:
         row = counts[factor.pool, first:]
         taken = factor.amount
         for i in range(size):
-            products[i] *= row[i] - taken  # whole counts make a zero factor before any negative one
+            rates[i] *= row[i] - taken  # Whole counts make a zero factor before any negative one.
     for i in range(size):
-        totals[i] += products[i]
+        total_rates[i] += rates[i]
 
 
 @inlined
 def _add_formula(reactor: Reactor, r: int, scales: np.ndarray, counts: np.ndarray, first: Unsigned) -> None:
+    """Likewise, for a reaction with a program. If that reads the time, add a bound over the step."""
     network = reactor.here.network
     clock = reactor.here.clock[0]
     report = reactor.here.report[0]
-    flat = counts.reshape(-1)
+    flat_counts = counts.reshape(-1)
+    stride = counts.shape[1]
     until = clock.start + clock.end
     for i in range(uint64(len(scales))):
         if scales[i] > 0:
             v = first + i
-            reactor.totals[i] += chemistry.propensity(network, r, v, flat, v, counts.shape[1], scales[i], until, report)
-            if report.status != chemistry.RUNNING:  # the subvolume will meet it again, or find tighter bounds
-                reactor.totals[i] = math.inf
-                report.status = chemistry.RUNNING
+            reactor.total_rates[i] += chemistry.propensity(
+                network, r, v, flat_counts, v, stride, scales[i], until, report
+            )
+            if report.status != RUNNING:  # The subvolume will meet the fault again, or find tighter bounds.
+                reactor.total_rates[i] = math.inf
+                report.status = RUNNING
 
 
 @subroutine
 def _bound_totals(reactor: Reactor, scales: np.ndarray, counts: np.ndarray, first: Unsigned, end: Unsigned) -> None:
-    reactor.totals[:] = 0.0
+    """Fill in the total rate of each subvolume of a chunk, which holds until something fires there."""
+    reactor.total_rates[:] = 0.0
     reactor.here.report[0].time = reactor.here.clock[0].start
     for r, reaction in enumerate(reactor.here.network.reactions):
         if reaction.code_end > 0:
@@ -113,9 +126,12 @@ def _bound_totals(reactor: Reactor, scales: np.ndarray, counts: np.ndarray, firs
 
 
 @inlined
-def _visit(reactor: Reactor, scales: np.ndarray, counts: np.ndarray, v: Unsigned, is_timed: bool) -> None:
+def _visit(
+    reactor: Reactor, scales: np.ndarray, counts: np.ndarray, changed: np.ndarray, v: Unsigned, is_timed: bool
+) -> None:
+    """Copy subvolume v into the working space, let it react, and copy it back."""
     here = reactor.here
-    clock = reactor.here.clock[0]
+    clock = here.clock[0]
     clock.now = 0.0
     clock.span = clock.end
     clock.subvolume = v
@@ -126,27 +142,39 @@ def _visit(reactor: Reactor, scales: np.ndarray, counts: np.ndarray, v: Unsigned
         here.scales[r] = scales[r, v]
     _run_subvolume(here, reactor.leap, is_timed)
     for pool in range(len(counts)):
-        reactor.changed[pool] += here.counts[pool] - counts[pool, v]
+        changed[pool] += here.counts[pool] - counts[pool, v]
         counts[pool, v] = here.counts[pool]
 
 
-@subroutine
+@inlined
 def react(
-    reactor: Reactor, scales: np.ndarray, counts: np.ndarray, start: int, end: int, key: int, timed: bool
-) -> None:
+    reactor: Reactor, scales: np.ndarray, counts: np.ndarray, changed: np.ndarray, task: Any, key: int, is_timed: bool
+) -> bool:
+    """Let the subvolumes of a task react, and add the net change of each pool to `changed`. Return False at a fault.
+
+    Args:
+        scales: (reactions, subvolumes): the coefficients.
+        counts: (pools, subvolumes).
+    """
     clock = reactor.here.clock[0]
-    chances = reactor.products
-    for first in range(uint64(start), uint64(end), uint64(_CHUNK)):
-        size = min(uint64(_CHUNK), uint64(end) - first)
+    clock.start = task.time
+    clock.stop = task.span
+    clock.end = task.step
+    uniforms = reactor.scratch
+    for first in range(uint64(task.first), uint64(task.end), uint64(_CHUNK)):
+        size = min(uint64(_CHUNK), uint64(task.end) - first)
         _bound_totals(reactor, scales, counts, first, first + size)
         for i in range(size):
-            chances[i] = fraction(splitmix64(key, first + i))
+            uniforms[i] = fraction(splitmix64(key, first + i))
         for i in range(size):
-            expected = reactor.totals[i] * clock.end
-            if chances[i] < expected:  # the hazard is more than the chance
-                clock.hazard = minus_log(1 - chances[i])
-                clock.key = splitmix64(~key, first + i)
-                if clock.hazard < expected or expected >= FEWEST_FIRINGS:
-                    _visit(reactor, scales, counts, first + i, timed)
-                    if reactor.here.report[0].status != chemistry.RUNNING:
-                        return
+            expected_firings = reactor.total_rates[i] * clock.end
+            # The hazard -log(1 - u) is more than u, so this test saves nearly all of the logarithms.
+            if not uniforms[i] < expected_firings:
+                continue
+            clock.hazard = minus_log(1 - uniforms[i])
+            clock.key = splitmix64(~key, first + i)
+            if clock.hazard < expected_firings or expected_firings >= FEWEST_FIRINGS:
+                _visit(reactor, scales, counts, changed, first + i, is_timed)
+                if reactor.here.report[0].status != RUNNING:
+                    return False
+    return True

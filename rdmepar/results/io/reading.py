@@ -10,7 +10,7 @@ import numpy as np
 
 from rdmepar.errors import InputError, located
 from rdmepar.files import HeldFile, check_readable
-from rdmepar.mesh.io import stored
+from rdmepar.mesh.io import restoring
 from rdmepar.results.data import FinalState, Home
 from rdmepar.results.fields import ArrayFields, Fields
 
@@ -78,7 +78,7 @@ def read_parts(where: Path) -> dict[str, Any]:
             times, points = grid["Steps/Values"][...], grid["Points"][...]
             cells = grid["Connectivity"][...].reshape(len(grid["Types"]), -1)
             mesh_arrays = {name: values[...] for name, values in own["mesh"].items()}
-            mesh, regions = stored.restore(points, cells, mesh_arrays, header.pop("mesh"))
+            mesh, regions = restoring.restore(points, cells, mesh_arrays, header.pop("mesh"))
             homes, final = header.pop("homes"), header.pop("final")
             parts = dict(
                 times=times,

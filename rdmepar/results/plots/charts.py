@@ -1,7 +1,7 @@
 """Flat pictures, by matplotlib."""
 
 import textwrap
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -9,9 +9,6 @@ from rdmepar.errors import InputError, require, unknown
 from rdmepar.files import PathLike, as_path, replacing
 from rdmepar.results.data import ResultData
 from rdmepar.results.plots.slabs import slabs_across
-
-if TYPE_CHECKING:
-    from rdmepar.methods.parareal.convergence import Convergence
 
 _FEWEST_FOR_A_BAND = 10  # runs
 _LARGEST_GAP = 3
@@ -127,7 +124,7 @@ def kymograph(
     return _finish(ax, path)
 
 
-def convergence(history: "Convergence", stats: dict[str, Any], path: PathLike | None, ax: Any) -> Any:
+def convergence(history: Any, stats: dict[str, Any], path: PathLike | None, ax: Any) -> Any:
     ax = _axes(ax, path)
     (_joins if history.overlap or history.reason else _iterations)(history, ax)
     notes = [*history.progress(stats), *history.speed(stats)]
@@ -136,7 +133,7 @@ def convergence(history: "Convergence", stats: dict[str, Any], path: PathLike | 
     return _finish(ax, path)
 
 
-def _joins(history: "Convergence", ax: Any) -> None:
+def _joins(history: Any, ax: Any) -> None:
     gaps, passed = np.minimum(history.gaps, _LARGEST_GAP), np.array(history.passed, bool)
     times = history.boundaries[1 : len(gaps) + 1] + history.overlap
     ax.plot(times[passed], gaps[passed], "o", label="passed")
@@ -148,7 +145,7 @@ def _joins(history: "Convergence", ax: Any) -> None:
     ax.legend(fontsize="small")
 
 
-def _iterations(history: "Convergence", ax: Any) -> None:
+def _iterations(history: Any, ax: Any) -> None:
     iterations = np.arange(1, history.iterations + 1)
     if history.errors is not None:
         ax.plot([0, *iterations], history.errors, "o-", label="error")

@@ -58,7 +58,12 @@ def _from_a_forecast(model: Model, system: System, end: float) -> list[str]:
     if not nonlinear and not partners.may_be_miscorrected(system):
         return []
     key = digest(
-        model.digest(), model.encounters, system.points.tobytes(), system.expected_start.tobytes(), system.origin, end
+        model.digest(),
+        model.encounters,
+        system.points.tobytes(),
+        system.expected_start.to_vector().tobytes(),
+        system.origin,
+        end,
     )
     found = _LATEST.get(key)
     if found is None:
@@ -88,9 +93,10 @@ def warn_if_stored_by_other_rates(model: Model, system: System, stored: dict[str
 def check_work(job: Job, fires_each_event: bool) -> None:
     """With few molecules, the first rate may soon fall, so that is only a warning."""
     system = job.system
-    if not fires_each_event or (molecules := system.counts(system.expected_start).sum()) < _SUSPECT_MOLECULES:
+    if not fires_each_event or (molecules := system.expected_start.counts.sum()) < _SUSPECT_MOLECULES:
         return
-    years = job.span * firing_rate(system, system.origin, system.expected_start.round()) / _FIRINGS_IN_A_YEAR
+    rounded = system.blank.with_counts(system.expected_start.counts.round())
+    years = job.span * firing_rate(system, system.origin, rounded) / _FIRINGS_IN_A_YEAR
     if years > 1:
         message = (
             f"with {molecules:.2g} molecules, an exact run would need some {years:,.0f} years of events; give a "

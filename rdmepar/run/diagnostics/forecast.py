@@ -8,6 +8,7 @@ from rdmepar.errors import InputError
 from rdmepar.solvers.averages import AverageRates
 from rdmepar.solvers.pde.solver import Accuracy, PdeSolver
 from rdmepar.solvers.trajectory import Trajectory
+from rdmepar.system.state import CONSTANT, PARAMETER, State
 from rdmepar.system.system import System
 
 _ROUGH = Accuracy(rtol=3e-2, atol=1e-3, noise=0.0, krylov=0.1)
@@ -24,7 +25,7 @@ _MOST_STEPS = 300
 class Moment(NamedTuple):
     start: float
     end: float  # of the span that it stands for
-    state: np.ndarray
+    state: State
 
 
 class _OutOfSteps(Exception):
@@ -33,27 +34,30 @@ class _OutOfSteps(Exception):
 
 def at_the_start(system: System, end: float) -> list[Moment]:
     """The first counts as if they lasted, with what early events add; under each set of parameters that events give."""
-    state = system.expected_start.copy()
-    counts = system.counts(state)
-    settings = [system.parameters]
+    counts = system.expected_start.counts.copy()
+    settings = [system.blank.with_counts(counts)]  # These share their counts.
     for event in sorted(system.events, key=lambda event: event.times[:1] or [end]):
-        parameters = settings[-1].copy()
-        for change in event.changes if not event.times or event.times[0] <= end else []:
-            if not all(node.args or node.op in ("number", "parameter") for node in change.amount.walk()):
+        if event.times and event.times[0] > end:
+            continue
+        state = settings[-1].with_counts(counts)
+        for change in event.changes:
+            leaves = (node for node in change.amount.walk() if not node.args)
+            if change.verb == "remove" or any(leaf.op not in ("number", PARAMETER, CONSTANT) for leaf in leaves):
                 continue
-            amount = change.amount.evaluate(lambda leaf: settings[-1][leaf.value])
-            if change.sizes is None and change.verb != "remove" and 0 <= amount < np.inf:
-                parameters[change.target] = amount + (parameters[change.target] if change.verb == "add" else 0)
-            elif change.sizes is not None and change.verb != "remove" and event.times and event.times[0] < end / 2:
+            amount = change.amount.evaluate(settings[-1].read)
+            if change.sizes is None and 0 <= amount < np.inf:
+                kept = state.parameters[change.target] if change.verb == "add" else 0
+                state.parameters[change.target] = kept + amount
+            elif change.sizes is not None and event.times and event.times[0] < end / 2:
                 counts[:, change.target] += max(amount, 0) * change.sizes / change.sizes.sum()
-        if not np.array_equal(parameters, settings[-1]) and len(settings) < _MOST_SETTINGS:
-            settings.append(parameters)
-    return [Moment(system.origin, end, np.append(counts, parameters)) for parameters in settings]
+        if state.settings() != settings[-1].settings() and len(settings) < _MOST_SETTINGS:
+            settings.append(state)
+    return [Moment(system.origin, end, state) for state in settings]
 
 
 def rates_at(system: System, moment: Moment, with_noise: bool = True) -> tuple[AverageRates, np.ndarray]:
     """And the coefficients, by subvolume and reaction."""
-    network, coefficients = system.kinetics(system.parameters_in(moment.state), is_mean_field=True)
+    network, coefficients = system.kinetics(moment.state, is_mean_field=True)
     average = AverageRates(network, coefficients.T, with_noise)
     average.times = moment.start, moment.end
     return average, coefficients
@@ -61,7 +65,7 @@ def rates_at(system: System, moment: Moment, with_noise: bool = True) -> tuple[A
 
 def evened(system: System, moment: Moment) -> np.ndarray:
     """(pools, subvolumes): its counts, with mobile molecules spread out, and at least one of each pool."""
-    counts = system.counts(moment.state)
+    counts = moment.state.counts
     shares = system.sizes / (system.sizes.sum(axis=0) + 1e-300)
     is_spread = system.diffusion.is_mobile | ~counts.any(axis=0)
     return np.where(is_spread, np.maximum(counts.sum(axis=0), 1) * shares, counts).T
@@ -71,7 +75,7 @@ def _ends_of_spans(system: System, end: float) -> list[float]:
     """They are short at the start, and after each event or switch of a rate."""
     span = end - system.origin
     switches = [time for event in system.events for time in event.times]
-    switches += [float(time.evaluate(lambda leaf: system.parameters[leaf.value])) for time in system.switches]
+    switches += [float(time.evaluate(system.blank.read)) for time in system.switches]
     switches += [
         float(time) for course in system.courses if len(course.times) < _MOST_SWITCHES for time in course.times
     ]

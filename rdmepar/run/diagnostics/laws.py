@@ -32,7 +32,7 @@ def warnings_for(system: System, reactions: list[int], moments: list[Moment]) ->
         start, end, state = moment
         with_noise, coefficients = rates_at(system, moment)
         averages = with_noise, rates_at(system, moment, with_noise=False)[0]
-        counts = system.counts(state).T
+        counts = state.counts.T
         for index, r in enumerate(reactions):
             read = counts[nonlinear_pools(network, r)].min(axis=0)
             is_exhausted = any(counts[pool].sum() < 1 for pool, amount in changes_of(network, r).items() if amount < 0)

@@ -50,7 +50,7 @@ def warnings_for(model: Model, system: System, end: float) -> list[str]:
     losses = [loss for moment in at_the_start(system, end) for loss in _losses(system, chosen, moment, made)]
     losses = [loss for loss in losses if loss.share > _WORST_LOSS]
     # A partner that is not there at the start may soon be abundant. Only that case pays for a forecast.
-    is_absent = ~system.counts(system.expected_start).any(axis=0) & system.diffusion.is_mobile
+    is_absent = ~system.expected_start.counts.any(axis=0) & system.diffusion.is_mobile
     doubtful = {
         loss.reaction for loss in losses if any(is_absent[p] and p in made for p in _partners(system, loss.reaction))
     }
@@ -195,7 +195,7 @@ def miscorrected(system: System, moments: list[Moment]) -> list[str]:
         one, other = factors_of(system.network, first)
         turnovers = corrected_turnovers = 0.0
         for start, end, state in moments:
-            counts = system.counts(state)
+            counts = state.counts
             coefficients = system.geometry * system.rates
             gains = encounter.gains(coefficients)
             lost = np.minimum(encounter.at(counts).shares_lost(coefficients), MOST_LOST)

@@ -4,7 +4,7 @@ import bisect
 import math
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,38 +18,54 @@ from rdmepar.solvers.pde.rosenbrock import CONTROL, MOST_FORCED, RODAS3, RODAS4,
 from rdmepar.system.conservation import conservation_laws
 from rdmepar.system.firing.conditions import conditions_at
 from rdmepar.system.network import totals_of
+from rdmepar.system.state import State
 from rdmepar.system.system import System
 from rdmepar.threads import one_blas_thread
 
-_SMOOTHING = 0.01  # of the span
-_MOST_ROWS = 2000  # of a table, for a step to end at each
-_SDIRK = 1 - math.sqrt(0.5)
-_BLOWN_UP = 1e100  # molecules
+_SMOOTHING = 0.01  # of the span, for which rough counts are diffused; chosen by trial
+_MOST_ROWS = 2000  # of a table, for a step to end at each; past that, step control is cheaper
+_SDIRK = 1 - math.sqrt(0.5)  # the diagonal of Alexander's (1977) L-stable rule of order 2
+_BLOWN_UP = 1e100  # molecules; their square is still finite
 _INSTANT = 1e-200  # s; the inverse of a shorter step, as to where `t > 0` turns true, may overflow
+_ATTEMPTS_PER_CALL = 1000  # of a small system's steps: some milliseconds, so that Ctrl-C is seen
+_BISECTIONS = 30  # to find when a condition turns true, to within 1e-9 of a step
+_NUDGE = 1e-6  # of the counts; enough to cross the edge of a formula's domain, where the steps have stalled
+_RUNAWAY = 1e6  # times the first counts; a solver that stalls below that has more likely met a switching law
+_AT_ONCE = 1e-7  # of the time; an event that fires again so soon is chattering
+_MOST_AT_ONCE = 20  # such firings in a row; a round number
+
+
+class _Point(NamedTuple):
+    time: float
+    x: np.ndarray
 
 
 class PdeSolver:
-    """Deterministic given the time and counts at `start`. Counts stay non-negative, and conserved totals are kept."""
+    """The path depends only on the time and state at `start`. Counts stay non-negative, and conserved totals are kept."""
 
     def __init__(self, system: System, accuracy: Accuracy) -> None:
-        accuracy = accuracy._replace(atol=accuracy.atol * (1 if accuracy.noise else system.absolute_tolerance_scale))
+        if not accuracy.noise:
+            accuracy = accuracy._replace(atol=accuracy.atol * system.absolute_tolerance_scale)
         self.system = system
-        self._accuracy = accuracy
         self.held = np.zeros(len(system.network.conditions), bool)
         self.on_progress: Callable[[], None] = lambda: None
-        self._controls = np.zeros(1, CONTROL)
-        self._control = control = self._controls[0]
-        control["rtol"], control["atol"], control["noise"] = accuracy[:3]
-        control["pools"] = system.shape[1]
-        control["is_timed"] = system.is_timed
-        self._work = np.zeros((WORK_ROWS, system.sizes.size))
         self.is_small = system.sizes.size <= dense.MOST_UNKNOWNS
+        self._accuracy = accuracy
         self._operations: Any = dense if self.is_small else sparse
-        self._parameters: bytes | None = None
+        self._work = np.zeros((WORK_ROWS, system.sizes.size))
+        self._settings: bytes | None = None
         self._crossed_at = -math.inf
         self._quick_crossings = 0
+
+        self._controls = np.zeros(1, CONTROL)
+        self._control = self._controls[0]
+        self._control["rtol"] = accuracy.rtol
+        self._control["atol"] = accuracy.atol
+        self._control["noise"] = accuracy.noise
+        self._control["pools"] = system.shape[1]
+        self._control["is_timed"] = system.is_timed
         # In the mean field of a rough state a formula may dip below zero where no whole count takes it.
-        control["checks_rates"] = not accuracy.noise and bool(system.network.reactions["code_end"].any())
+        self._control["checks_rates"] = not accuracy.noise and bool(system.network.reactions["code_end"].any())
 
     @property
     def time(self) -> float:
@@ -69,34 +85,40 @@ class PdeSolver:
             facts |= {"linear_solves": self.problem.solves, "krylov_iterations": self.problem.iterations}
         return facts
 
-    def start(self, time: float, counts: np.ndarray, parameters: np.ndarray, memory: np.ndarray | None) -> None:
-        if parameters.tobytes() != self._parameters:
-            self._parameters = parameters.tobytes()
-            reactions = reactions_of(self.system, parameters)
-            self.problem: Any = (
-                dense.dense_problem(reactions, sparse.diffusion_matrix(self.system).toarray())
-                if self.is_small
-                else sparse.sparse_problem(self.system, reactions, self._accuracy)
-            )
-            times = (float(t.evaluate(lambda leaf: parameters[leaf.value])) for t in self.system.switches)
-            self._switches = [*sorted({t for t in times if 0 < t < math.inf}), math.inf]
-            self._rule = RODAS4 if reactions.is_mass_action and not self._accuracy.noise else RODAS3
-        self._x = counts.flatten()
-        self._first = counts.copy()
+    def start(self, time: float, state: State, memory: np.ndarray | None) -> None:
+        if state.settings() != self._settings:
+            self._settings = state.settings()
+            self._set_up_problem(state)
+        self._first_state = state.with_counts(self.system.blank.counts)
+        self._x = state.counts.flatten()
+        self._conserved_from = state.counts.copy()
         if time != self._crossed_at:
             self._crossed_at = -math.inf
             self._quick_crossings = 0
-        may_smooth = isinstance(self.problem, sparse.Sparse) and self._accuracy.noise > 0 and not len(self.held)
+        may_smooth = not self.is_small and self._accuracy.noise > 0 and not len(self.held)
         self._is_rough = may_smooth and memory is None
         self._control["time"] = time
         self._control["forced"] = 0
         self._control["step"] = math.inf if memory is None or len(memory) == 0 else memory.view(float)[0]
 
+    def _set_up_problem(self, state: State) -> None:
+        reactions = reactions_of(self.system, state)
+        if self.is_small:
+            self.problem: Any = dense.dense_problem(reactions, sparse.diffusion_matrix(self.system).toarray())
+        else:
+            self.problem = sparse.sparse_problem(self.system, reactions, self._accuracy)
+        times = {float(switch.evaluate(state.read)) for switch in self.system.switches}
+        self._switches = [*sorted(time for time in times if 0 < time < math.inf), math.inf]
+        self._rule = RODAS4 if reactions.is_mass_action and not self._accuracy.noise else RODAS3
+
     def counts(self) -> np.ndarray:
         return self._x.reshape(self.system.shape).copy()
 
+    def state(self) -> State:
+        return self._first_state.with_counts(self.counts())
+
     def restart_point(self) -> Restart:
-        return Restart(self.time, self.counts(), np.array([self._control["step"]]).view(np.uint64), 0)
+        return Restart(self.time, self.state(), np.array([self._control["step"]]).view(np.uint64), 0)
 
     def advance(self, until: float) -> bool:
         if self.is_small:
@@ -109,72 +131,88 @@ class PdeSolver:
         shift = 1 / (_SDIRK * span)
         self._operations.linearise(self.problem, self.time, self._x, shift, self._work[0])
         for row in perturbations:
-            self._operations.solve(self.problem, stage := shift * row)
+            stage = shift * row
+            self._operations.solve(self.problem, stage)
             row[:] = shift * (row + (1 / _SDIRK - 1) * (stage - row))
             self._operations.solve(self.problem, row)
 
+    def _point(self) -> _Point:
+        return _Point(self.time, self._x.copy())
+
     def _advance(self, until: float) -> bool:
-        attempts = 1000 if self.is_small and not len(self.held) else 1
-        reached = True
-        began = (self.time, self._x.copy())
+        began = self._point()
         if 0 < until - self.time < _INSTANT:
             self._control["time"] = until
         if self._is_rough and self.time < until:
             self._smooth(until)
-        while self.time < until:
-            before = (self.time, self._x.copy()) if len(self.held) else None
-            self._step_to_a_switch(until, attempts)
-            if before:
-                self._stop_within_a_passing_condition(*before)
-            if before and self._has_risen():
-                self._find_crossing(*before)
-                self._check_not_chattering(until)
-                reached = False
-                break
-            if before:
-                self.held &= self._holds()
-            self.on_progress()
+        has_reached = True
+        while has_reached and self.time < until:
+            if len(self.held):
+                has_reached = self._step_watching_conditions(until)
+            else:
+                self._step_to_a_switch(until, _ATTEMPTS_PER_CALL if self.is_small else 1)
+            if has_reached:
+                self.on_progress()
         if self._control["was_clipped"] or not self.is_small:
             self._restore_totals()
-        self._check_no_runaway(*began)
-        return reached
+        self._check_no_runaway(began)
+        return has_reached
+
+    def _step_watching_conditions(self, until: float) -> bool:
+        """Take one step. Return False if it has been cut short where a condition turns true."""
+        before = self._point()
+        self._step_to_a_switch(until, 1)
+        self._stop_within_a_passing_condition(before)
+        if self._has_turned_true():
+            self._find_crossing(before)
+            self._check_not_chattering(until)
+            return False
+        self.held &= self._holds()
+        return True
 
     def _step_to_a_switch(self, until: float, attempts: int) -> None:
-        """Step control would find a known jump of a rate too, but in dozens of steps."""
+        """Step, but not past a known jump of a rate. Step control would find that too, but in dozens of steps."""
         switch = self._switches[bisect.bisect_left(self._switches, self.time)]
-        rows = (
-            course.next_row(max(self.time, _INSTANT))
-            for course in self.system.courses
-            if len(course.times) <= _MOST_ROWS
-        )
-        switch = min([switch, *rows])
-        if self.time >= math.nextafter(switch, 0):
+        for course in self.system.courses:
+            if len(course.times) <= _MOST_ROWS:
+                switch = min(switch, course.next_row(max(self.time, _INSTANT)))
+        just_before = math.nextafter(switch, 0)
+        if self.time >= just_before:
             self._control["time"] = min(math.nextafter(switch, math.inf), until)
         else:
-            self._step(min(until, math.nextafter(switch, 0)), attempts)
+            self._step(min(until, just_before), attempts)
 
     def _step(self, until: float, attempts: int) -> None:
         self._operations.integrate(self.problem, self._rule, self._controls, self._x, self._work, until, attempts)
-        is_stuck = self._control["forced"] > MOST_FORCED
-        if is_stuck or self._control["checks_rates"]:
+        if self._control["forced"] > MOST_FORCED:
+            raise self._why_stuck(until)
+        if self._control["checks_rates"]:
             self._check_rates(self.time, self._x)
-        for nudge in (1e-6, -1e-6) if is_stuck else ():  # it may have come to the very edge of a formula's domain
+        if self._x.max() > _BLOWN_UP:
+            raise self._blow_up()
+
+    def _why_stuck(self, until: float) -> InputError:
+        """Return the error for steps that can be made no shorter; or raise that for a rate which has no value."""
+        self._check_rates(self.time, self._x)
+        for nudge in (_NUDGE, -_NUDGE):
             self._check_rates(self.time + 1e-9 * until, self._x * (1 + nudge))
-        if is_stuck and self._x.max() < 1e6 * (1 + self._first.max()):
-            raise InputError(
+        if self._x.max() < _RUNAWAY * (1 + self._conserved_from.max()):
+            return InputError(
                 f"at t = {self.time:.6g} s the rate equations blow up, or a law switches back and forth without end; "
                 "check for runaway growth, smooth the law, or use a stochastic method"
             )
-        if is_stuck or self._x.max() > _BLOWN_UP:
-            raise self._blow_up()
+        return self._blow_up()
 
-    def _check_no_runaway(self, early: float, early_x: np.ndarray) -> None:
+    def _check_no_runaway(self, early: _Point) -> None:
         """Counts may come to rest past what a stochastic run could hold, but not go on growing there unchecked."""
         largest = int(self._x.argmax())
-        if self._x[largest] > max(limits.COUNT, early_x[largest] * (1 + 1e-6)) and not self._accuracy.noise:
-            self._operations.rates(self.problem, self.time, self._x, rates := self._work[0])
-            growth = self._x[largest] - early_x[largest]
-            if rates[largest] * (self.time - early) >= (1 - 1e-3) * growth:
+        has_grown_past_the_limit = self._x[largest] > max(limits.COUNT, early.x[largest] * (1 + 1e-6))
+        if has_grown_past_the_limit and not self._accuracy.noise:
+            rates = self._work[0]
+            self._operations.rates(self.problem, self.time, self._x, rates)
+            growth = self._x[largest] - early.x[largest]
+            is_slowing_down = rates[largest] * (self.time - early.time) < (1 - 1e-3) * growth
+            if not is_slowing_down:
                 raise self._blow_up()
 
     def _blow_up(self) -> InputError:
@@ -185,8 +223,7 @@ class PdeSolver:
         )
 
     def _smooth(self, until: float) -> None:
-        """Counts from a stochastic run are rough, and would force many short steps. Diffusing them alone for a moment
-        costs two solves, and is soon forgotten."""
+        """Diffuse the rough counts of a stochastic run for a moment. They would else force many short steps."""
         self._is_rough = False
         self.problem.diffuse(self._x, _SMOOTHING * (until - self.time))
 
@@ -196,10 +233,12 @@ class PdeSolver:
             raise self.system.fault(reaction, where, time, f"its propensity is {rate:g}; it must stay zero or more")
 
     def _check_not_chattering(self, until: float) -> None:
-        is_at_once = self.time - self._crossed_at < 1e-7 * until
+        if self.time - self._crossed_at < _AT_ONCE * until:
+            self._quick_crossings += 1
+        else:
+            self._quick_crossings = 0
         self._crossed_at = self.time
-        self._quick_crossings = (self._quick_crossings + 1) * is_at_once
-        if self._quick_crossings > 20:
+        if self._quick_crossings > _MOST_AT_ONCE:
             self._quick_crossings = 0
             raise InputError(
                 f"at t = {self.time:.6g} s an event fires without end in the rate equations, as it puts the state "
@@ -209,55 +248,57 @@ class PdeSolver:
     def _holds(self) -> np.ndarray:
         return conditions_at(self.problem.reactions.network, self.time, self._x.reshape(self.system.shape))
 
-    def _has_risen(self) -> bool:
+    def _has_turned_true(self) -> bool:
         return bool(np.any(self._holds() & ~self.held))
 
-    def _stop_within_a_passing_condition(self, early: float, early_x: np.ndarray) -> None:
+    def _stop_within_a_passing_condition(self, early: _Point) -> None:
         """Take the last step back to where a condition has changed, if it changed back before the step's end."""
-        shape = self.system.shape
         network = self.problem.reactions.network
-        first = totals_of(network, early_x.reshape(shape))
-        corners = np.zeros((2, shape[1] + len(network.regional_pools)))
-        while self.time > early:
-            middle = (early + self.time) / 2  # comparisons with t change only where a Trajectory stops
-            line = Line(first, totals_of(network, self._x.reshape(shape)), middle, middle, corners)
+        first = totals_of(network, early.x.reshape(self.system.shape))
+        corners = np.zeros((2, len(first)))
+        while self.time > early.time:
+            middle = (early.time + self.time) / 2  # Comparisons with t change only where a Trajectory stops.
+            last = totals_of(network, self._x.reshape(self.system.shape))
+            line = Line(first, last, middle, middle, corners)
             index, share = passing_condition(network, line, self.held, self._holds())
             if share < 0:
-                if index >= 0 and index in self.system.equalities and not self._accuracy.noise:
-                    name = next(event.name for event in self.system.events if event.condition == index)
-                    raise InputError(
-                        f"near t = {self.time:.6g} s the rate equations pass the condition of event {name!r} in an "
-                        "instant; write >= or <= in place of ==, or use a stochastic method"
-                    )
+                self._check_no_equality_is_passed(index)
                 return
-            self._step_again(early, early_x, early + share * (self.time - early))
+            self._step_again(early, early.time + share * (self.time - early.time))
 
-    def _step_again(self, early: float, early_x: np.ndarray, until: float) -> None:
-        self._control["time"] = early
-        self._control["step"] = until - early
-        self._x = early_x.copy()
+    def _check_no_equality_is_passed(self, condition: int) -> None:
+        if condition in self.system.equalities and not self._accuracy.noise:
+            name = next(event.name for event in self.system.events if event.condition == condition)
+            raise InputError(
+                f"near t = {self.time:.6g} s the rate equations pass the condition of event {name!r} in an "
+                "instant; write >= or <= in place of ==, or use a stochastic method"
+            )
+
+    def _step_again(self, early: _Point, until: float) -> None:
+        self._control["time"] = early.time
+        self._control["step"] = until - early.time
+        self._x = early.x.copy()
         while self.time < until:
             self._step(until, 1)
 
-    def _find_crossing(self, early: float, early_x: np.ndarray) -> None:
-        late = self.time
-        late_x = self._x.copy()
+    def _find_crossing(self, early: _Point) -> None:
+        """Go back, by bisection, to just after the moment at which a condition has turned true."""
+        late = self._point()
         step = self._control["step"]
-        for _ in range(30):
-            self._step_again(early, early_x, middle := (early + late) / 2)
-            if self._has_risen():
-                late = middle
-                late_x = self._x
+        for _ in range(_BISECTIONS):
+            middle = (early.time + late.time) / 2
+            self._step_again(early, middle)
+            if self._has_turned_true():
+                late = _Point(middle, self._x)
             else:
-                early = middle
-                early_x = self._x
-        self._control["time"] = late
+                early = _Point(middle, self._x)
+        self._control["time"] = late.time
         self._control["step"] = step
-        self._x = late_x
+        self._x = late.x
 
     @cached_property
     def _conservation_laws(self) -> np.ndarray:
-        """(laws, pools): weights of the totals that no reaction changes."""
+        """The weights of the totals that no reaction changes, as (laws, pools)."""
         return conservation_laws(self.system.stoichiometry).toarray()
 
     def _restore_totals(self) -> None:
@@ -265,17 +306,19 @@ class PdeSolver:
         counts = self._x.reshape(self.system.shape)
         totals = counts.sum(axis=0)
         sizes = np.square(self._conservation_laws) @ totals
-        # Each law on its own scale, so that one gene counts beside a billion ions.
-        laws = self._conservation_laws[sizes > 1e-30] / np.sqrt(sizes[sizes > 1e-30, None])
+        # Each law is put on its own scale, so that one gene counts beside a billion ions.
+        is_present = sizes > 1e-30
+        laws = self._conservation_laws[is_present] / np.sqrt(sizes[is_present, None])
         if len(laws):
-            missing = laws @ (self._first.sum(axis=0) - totals)
-            counts *= np.maximum(1 + np.linalg.lstsq((laws * totals) @ laws.T, missing, 1e-11)[0] @ laws, 0)
-        self._first = counts.copy()
-        self._control["was_clipped"] = 0
+            missing = laws @ (self._conserved_from.sum(axis=0) - totals)
+            multipliers = np.linalg.lstsq((laws * totals) @ laws.T, missing, rcond=1e-11)[0]
+            counts *= np.maximum(1 + multipliers @ laws, 0)
+        self._conserved_from = counts.copy()
+        self._control["was_clipped"] = False
 
 
 class EulerStep(PdeSolver):
-    """One linearised backward Euler step for each span, however long, as in Engblom's dimer experiment."""
+    """Takes one linearised backward Euler step for each span, however long, as in Engblom's dimer experiment."""
 
     def _step_to_a_switch(self, until: float, attempts: int) -> None:
         self._step(until, attempts)
@@ -288,5 +331,6 @@ class EulerStep(PdeSolver):
         if not np.isfinite(change).all():
             raise InputError(f"the single Euler step fails at t = {self.time:.6g} s; use coarse='adaptive'")
         self._x += change
-        self._control["time"], self._control["was_clipped"] = until, self._x.min() < 0
+        self._control["time"] = until
+        self._control["was_clipped"] = self._x.min() < 0
         self._x.clip(0, out=self._x)

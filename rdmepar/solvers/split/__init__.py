@@ -1,13 +1,12 @@
-"""Operator splitting (Strang 1968): in each step all molecules diffuse, and then each subvolume reacts by itself.
+"""Operator splitting (Strang 1968, doi:10.1137/0705041): each process is advanced by itself, in a symmetric sequence.
 
-Diffusion runs half a step ahead, which makes the splitting symmetric. It is approximate, with an error that goes with
-the square of the step.
+The operators, which are in `rdmepar.operators`, are diffusion and then the reactions. Diffusion runs half a step
+ahead, which makes the sequence symmetric. The method is approximate, with an error that goes with the square of the step.
 
-trade      an abundant species: each edge moves a net number, with the mean and variance of the jumps
-walk       a scarce species: each molecule makes its exact jumps
-react      the reactions of a block: most subvolumes are passed over; the rest go to `direct` and `leap`
-kernel     one step as stages of tasks, which threads claim
-step_size  the step that the model needs; `births`, `bursts` and `thresholds` are among its causes
-pairs      keeps second-order rates right at long steps
-outputs    the state between two steps
+solver         the path: epochs of equal steps, each planned from the state at its start
+accuracy/      the step that the model needs
+composition    the sequence of the operators within a step, and the threads that run it
+kernel         the compiled loop in which threads claim the tasks of that sequence
+audit          the last task of a step: the totals and the events' conditions
+dense_output   the state between two steps
 """

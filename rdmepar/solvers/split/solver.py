@@ -3,7 +3,7 @@
 import bisect
 import json
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
@@ -11,37 +11,43 @@ import numpy as np
 
 from rdmepar.errors import InputError, warn
 from rdmepar.operators.diffusion.layout import layout_of
+from rdmepar.operators.diffusion.operator import Diffusion
+from rdmepar.operators.interface import Limit, Operator, WorkingState
+from rdmepar.operators.reactions.operator import Reactions
 from rdmepar.solvers.interface import Restart
-from rdmepar.solvers.split.accuracy.step_size import NEAR_A_THRESHOLD, Limit, StepSize
+from rdmepar.solvers.split.accuracy.step_size import StepSize
+from rdmepar.solvers.split.composition import Composition, Epoch, Outcome
 from rdmepar.solvers.split.dense_output import DenseOutput, key_for
-from rdmepar.solvers.split.stepper import State, Stepper
 from rdmepar.system.firing import chemistry
+from rdmepar.system.state import State
 from rdmepar.system.system import System
 
+# Steps are rounded down to these (Renard's R10 series), so that no machine's rounding shows in them.
 _LADDER = (1, 1.25, 1.6, 2, 2.5, 3.2, 4, 5, 6.3, 8)
-# Steps.
-_FIRST_EPOCH = 4
-_LONGEST_EPOCH = 256
-# A cheap epoch may have more steps; a call returns in time for Ctrl-C.
-_LONGEST_EPOCH_NS = 1e8
-_CALL_NS = 1e8
-_PLAINLY_TOO_LONG = 3
-# A total's change that ends an epoch: a factor, and molecules.
+_WORTH_A_CHANGE = 1.3  # a little over one rung of the ladder, so that the step does not go up and down by chance
+_FIRST_EPOCH = 4  # steps; each epoch may be four times as long as the one before
+_LONGEST_EPOCH = 256  # steps, which outweigh a plan
+_LONGEST_EPOCH_NS = 1e8  # a cheap epoch may have more steps, up to this much work
+_CALL_NS = 1e8  # of work in one call, so that it returns in time for Ctrl-C
+_PLAINLY_TOO_LONG = 3  # times the step that is needed; the error is then nine times what is aimed at
+# An epoch ends when a total has changed by this factor, and by so many molecules more. These were chosen by trial.
 _SLACK = (1.4, 10)
-_SLACK_WITHOUT_DIFFUSION = (10, 1000)
-_LONGEST_STEP = 1e200
-_BISECTIONS = 24
+_SLACK_WITHOUT_DIFFUSION = (10, 1000)  # The step then only bounds the tau-leaps, which check themselves.
+_GROWTH_WITHOUT_DIFFUSION = 1e3  # times the usual, for the same reason
+_LONGEST_STEP = 1e200  # s; so that sums of steps stay finite
 _FINEST_AT_A_THRESHOLD = 2.0**-40  # of the time, which a step must still move by thousands of roundings
+_SECONDS_PER_NS_OF_COST = 2e-9  # a step takes about twice what `step_cost` counts, with its planning
 
 
 @dataclass
 class Memory:
-    """With the counts, all that the rest of the path depends on."""
+    """With the state, this is all that the rest of the path depends on."""
 
     since: float  # the start, or the last event
     step: float = 0.0  # of the last epoch
-    length: int = 0
+    length: int = 0  # of that epoch, in steps
     usage: dict[str, Any] = field(default_factory=dict)  # for each step: how many were taken, and what limited it
+    at_thresholds: list[str] = field(default_factory=list)  # those of the steps that a threshold limited
 
     def pack(self) -> np.ndarray:
         text = json.dumps(asdict(self)).encode()
@@ -50,66 +56,84 @@ class Memory:
 
 def _rounded_down(step: float) -> float:
     decade = 10.0 ** math.floor(math.log10(step))
-    return float(f"{decade * _LADDER[max(bisect.bisect(_LADDER, step / decade) - 1, 0)]:.3g}")
+    rung = max(bisect.bisect(_LADDER, step / decade) - 1, 0)
+    return float(f"{decade * _LADDER[rung]:.3g}")
 
 
 class SplitSolver:
-    """`_state` is the path after `_taken` steps of the epoch. Its diffusion is half a step behind its reactions."""
+    """`_path` is the state after `_taken` steps of the epoch. Its diffusion is half a step behind its reactions.
 
-    def __init__(self, system: System, seed: int, step: float | None, threads: int) -> None:
+    Args:
+        step: None to choose it from the model.
+        more_operators: These run between the diffusion and the reactions, for half a step on either side of those.
+    """
+
+    def __init__(
+        self, system: System, seed: int, step: float | None, threads: int, more_operators: Sequence[Operator] = ()
+    ) -> None:
         self.system = system
-        self._seed = seed
-        self._given_step = step
         self.held = np.zeros(len(system.network.conditions), bool)
         self.on_progress: Callable[[], None] = lambda: None
         self.time = 0.0
         self.firings = 0
-        self._stepper = Stepper(system, threads)
-        self._step_size = StepSize(system, self._stepper.layout)
-        self._order = self._stepper.layout.blocks.order
+        self._seed = seed
+        self._given_step = step
+        self._layout = layout_of(system)
+        subdomains = self._layout.subdomains
+        self._permutation = subdomains.permutation
+        threads = min(threads, len(subdomains.starts) - 1)
+        self._diffusion = Diffusion(self._layout, threads)
+        self._reactions = Reactions(system, self._permutation, threads)
+        operators = [self._diffusion, *more_operators, self._reactions]
+        self._composition = Composition(system, operators, subdomains, threads)
+        self._step_size = StepSize(system, self._layout)
         self._memory = Memory(0.0)
-        self._parameters = b"none"
+        self._settings: bytes | None = None
         self._has_warned = False
 
-    def start(self, time: float, counts: np.ndarray, parameters: np.ndarray, memory: np.ndarray | None) -> None:
-        if parameters.tobytes() != self._parameters:
-            network, coefficients = self.system.kinetics(parameters)
-            self._stepper.load(network)
-            self._step_size.load(network, coefficients)
-            self._parameters = parameters.tobytes()
+    def start(self, time: float, state: State, memory: np.ndarray | None) -> None:
+        self._first_state = state.with_counts(state.counts)
+        self._composition.load(self._first_state)
+        if state.settings() != self._settings:
+            self._settings = state.settings()
+            self._step_size.load(*self.system.kinetics(state))
             self._scaled_for = 0.0
-        recalled = None if memory is None else Memory(**json.loads(memory.tobytes()))
-        self._memory = recalled or Memory(time, usage=self._memory.usage)
-        self._state = self._shown = State(counts.T[:, self._order].copy(), counts.sum(axis=0), self.held.copy())
+        if memory is None:
+            self._memory = replace(self._memory, since=time, step=0.0, length=0)
+        else:
+            self._memory = Memory(**json.loads(memory.tobytes()))
+        self._path = WorkingState.of(state, self._permutation, self.held)
+        self._output = self._path
         self.time = time
-        self._fired = self.firings
+        self._path_firings = self.firings
         self._plan(time)
 
     def advance(self, until: float) -> bool:
-        while not self._is_triggered and (whole := self._whole_steps(until)) > 0:
-            self._take(min(whole, max(int(_CALL_NS / self._stepper.cost), 1)))
+        while not self._stops_in_next_step and self._whole_steps(until) > 0:
+            most_in_a_call = max(int(_CALL_NS / self._epoch.cost), 1)
+            self._take(min(self._whole_steps(until), most_in_a_call))
             self.time = max(self.time, self._reached)
-            self.firings = self._fired
+            self.firings = self._path_firings
             self.on_progress()
-        span = min(until - self._reached, self._memory.step)  # rounding may put it past the end
-        moment = self._trigger_in_this_step() if len(self.held) else math.inf
-        self._shown, outcome = self._branches().after(min(span, moment))
-        if outcome.fault is not None:
-            raise self._error(outcome.fault)
-        self.time = until if span <= moment else min(self._reached + moment, until)
-        self.firings = self._fired + outcome.firings
-        self.held[:] = self._shown.held
-        return span < moment
 
-    def counts(self) -> np.ndarray:
-        counts = np.empty(self.system.shape)
-        counts[self._order] = self._shown.counts.T
-        return counts
+        span = min(until - self._reached, self._epoch.step)  # Rounding may put it past the end of the step.
+        time_to_stop = self._dense_output().time_to_stop if len(self.held) else math.inf
+        self._output, outcome = self._dense_output().after(min(span, time_to_stop))
+        if outcome.fault is not None:
+            raise outcome.fault.error
+        self.time = until if span <= time_to_stop else min(self._reached + time_to_stop, until)
+        self.firings = self._path_firings + outcome.firings
+        self.held[:] = self._output.held
+        return span < time_to_stop
+
+    def state(self) -> State:
+        return self._output.as_state(self._first_state, self._permutation)
 
     def facts(self) -> dict[str, Any]:
         usage = self._memory.usage
         # The many short steps at a threshold say nothing of the step that the model needs.
-        step = max(usage, key=lambda step: (not usage[step][1].startswith(NEAR_A_THRESHOLD), usage[step][0]))
+        telling = [step for step in usage if step not in self._memory.at_thresholds] or list(usage)
+        step = max(telling, key=lambda step: usage[step][0])
         return {"steps": sum(taken for taken, _ in usage.values()), "step": float(step), "step_limit": usage[step][1]}
 
     def restart_point(self) -> Restart:
@@ -117,127 +141,151 @@ class SplitSolver:
 
     @property
     def _reached(self) -> float:
-        return self._origin + self._taken * self._memory.step
+        """The time of the path."""
+        return self._epoch.origin + self._taken * self._epoch.step
 
     def _whole_steps(self, until: float) -> int:
-        """Of this epoch, that end by `until`."""
-        step = self._memory.step
-        last = int(min((until - self._origin) / step + 1, self._memory.length))
-        while last > self._taken and self._origin + last * step > until:
+        """Return how many more steps of this epoch end by `until`."""
+        origin = self._epoch.origin
+        step = self._epoch.step
+        last = int(min((until - origin) / step + 1, self._memory.length))
+        while last > self._taken and origin + last * step > until:
             last -= 1
         return last - self._taken
 
     def _plan(self, time: float) -> None:
-        state = self._state
-        stepper = self._stepper
+        """Begin an epoch from the path's state."""
         memory = self._memory
-        counts = np.empty(self.system.shape)
-        counts[self._order] = state.counts.T
-        self._epoch_start = Restart(time, counts, memory.pack(), self._fired)
+        totals = self._path.totals
+        state = self._path.as_state(self._first_state, self._permutation)
+        self._epoch_start = Restart(time, state, memory.pack(), self._path_firings)
+
         limit, firing_rate = self._next_step(time)
-        (step, cause), bounds = self._step_size.near_thresholds(state.counts, limit)
-        if step < limit.step:
+        (step, cause), threshold_bounds = self._step_size.near_thresholds(self._path.counts, limit)
+        is_at_a_threshold = step < limit.step
+        if is_at_a_threshold:
             step = min(max(_rounded_down(step), time * _FINEST_AT_A_THRESHOLD), limit.step)
-        stepper.watch_within(bounds)
         if step < time / chemistry.MOST_WAITS:
             raise InputError(f"at t = {time:g} s, a step of {step:g} s (set by {cause}) no longer moves the clock")
+        if repr(step) not in memory.usage:
+            memory.usage[repr(step)] = [0, cause]
+            if is_at_a_threshold:
+                memory.at_thresholds.append(repr(step))
+
         if step != self._scaled_for:
-            stepper.scales = self._step_size.corrected_scales(step)
+            self._reactions.scales = self._step_size.corrected_scales(step)
             self._scaled_for = step
-        stepper.cost = stepper.layout.step_cost(state.totals, step, len(stepper.scales), firing_rate)
-        longest = max(_LONGEST_EPOCH, int(_LONGEST_EPOCH_NS / stepper.cost))
-        is_growing = step >= 2 * memory.step * 0.99 and not self._given_step
-        length = _FIRST_EPOCH if is_growing else min(max(4 * memory.length, _FIRST_EPOCH), longest)
-        memory.usage.setdefault(repr(step), [0, cause])
-        self._lag = memory.step / 2
-        self._memory = replace(memory, step=step, length=length)
-        self._origin = time
+        self._diffusion.age = time - memory.since
+        self._composition.audit.bounds[:] = self._bounds_on_totals(threshold_bounds)
+        cost = self._layout.step_cost(totals, step, len(self.system.rates), firing_rate)
+        self._epoch = Epoch(time, step, key_for(self._seed, time), totals.copy(), cost)
+        self._first_lag = memory.step / 2
+        self._memory = replace(memory, step=step, length=self._epoch_length(step, cost))
         self._taken = 0
-        self._totals = state.totals.copy()
-        self._key = key_for(self._seed, time)
-        self._is_triggered = False
-        self._of_this_step: tuple[DenseOutput | None, float | None] = None, None
-        stepper.order["origin"] = time
-        stepper.order["step"] = step
-        stepper.age = time - memory.since
-        factor, margin = _SLACK if stepper.layout.lattices.rates or len(self.held) else _SLACK_WITHOUT_DIFFUSION
-        stepper.pools["least"] = state.totals / factor - margin
-        stepper.pools["most"] = state.totals * factor + margin
+        self._stops_in_next_step = False
+        self._within_step: DenseOutput | None = None
+
+    def _epoch_length(self, step: float, cost: float) -> int:
+        """Return the steps of the next epoch: few while the step is still doubling, and then more and more."""
+        is_doubling = step >= 2 * self._memory.step * 0.99 and not self._given_step
+        if is_doubling:
+            return _FIRST_EPOCH
+        longest = max(_LONGEST_EPOCH, int(_LONGEST_EPOCH_NS / cost))
+        return min(max(4 * self._memory.length, _FIRST_EPOCH), longest)
+
+    def _bounds_on_totals(self, near_thresholds: np.ndarray | None) -> np.ndarray:
+        """Return the least and the most of each total and regional total, outside which a new plan is due."""
+        totals = self._path.totals
+        needs_care = self._layout.jumps.tables or len(self.held)
+        factor, margin = _SLACK if needs_care else _SLACK_WITHOUT_DIFFUSION
+        bounds = np.empty_like(self._composition.audit.bounds)
+        bounds[:] = [[-np.inf], [np.inf]] if near_thresholds is None else near_thresholds
+        least, most = bounds[:, : len(totals)]
+        np.maximum(least, totals / factor - margin, out=least)
+        np.minimum(most, totals * factor + margin, out=most)
+        return bounds
 
     def _next_step(self, time: float) -> tuple[Limit, float]:
-        """It starts short, for what a fresh state does at first, and may double from one epoch to the next."""
+        """Return the step of the next epoch, and the firings in a second.
+
+        It starts short, for what a fresh state does at first, and may double from one epoch to the next.
+        """
         last = self._memory
-        counts = self._state.counts
-        fastest = self._stepper.layout.jump_rates.max()
-        ramp = self._given_step or min(2 * last.step or (1 / fastest if fastest else 1.0), _LONGEST_STEP)
+        fastest_jumps = self._layout.jump_rates.max()
+        if self._given_step:
+            ramp = self._given_step
+        elif last.step:
+            ramp = min(2 * last.step, _LONGEST_STEP)
+        else:
+            ramp = min(1 / fastest_jumps, _LONGEST_STEP) if fastest_jumps else 1.0
         # A rate that rises unforeseen could carry a total over a threshold, so then the whole next epoch is looked at.
         is_wary = self.system.is_timed and len(self.held) > 0
-        end = time + ramp * max((4 if is_wary else 2) * last.length, _FIRST_EPOCH)
-        needed, firing_rate = self._step_size.needed(counts, time, end, ramp)
+        steps_ahead = max((4 if is_wary else 2) * last.length, _FIRST_EPOCH)
+        needed, firing_rate = self._step_size.needed(self._path.counts, time, time + ramp * steps_ahead, ramp)
+        for operator in self._composition.operators:
+            own = operator.longest_step(time, self._path)
+            if own.step < needed.step:
+                needed = own
+
         if self._given_step:
-            if self._given_step > _PLAINLY_TOO_LONG * needed.step and not self._has_warned:
-                self._has_warned = True
-                warn(
-                    f"a step of {self._given_step:g} s is too long for {needed.cause}, which needs "
-                    f"{needed.step:.2g} s at t = {time:g} s, so the result may be off; leave out step"
-                )
+            self._warn_if_too_long(self._given_step, needed, time)
             return Limit(self._given_step, "your choice"), firing_rate
-        step, cause = min(needed, self._step_size.useful(self._state.totals))
-        if last.step <= step < 1.3 * last.step:
+        step, cause = min(needed, self._step_size.useful(self._path.totals))
+        if last.step <= step < _WORTH_A_CHANGE * last.step:
             return Limit(last.step, cause), firing_rate
-        return Limit(_rounded_down(min(step, ramp if fastest or is_wary else 1e3 * ramp)), cause), firing_rate
+        if not (fastest_jumps or is_wary):
+            ramp *= _GROWTH_WITHOUT_DIFFUSION
+        return Limit(_rounded_down(min(step, ramp)), cause), firing_rate
+
+    def _warn_if_too_long(self, step: float, needed: Limit, time: float) -> None:
+        if step > _PLAINLY_TOO_LONG * needed.step and not self._has_warned:
+            self._has_warned = True
+            warn(
+                f"a step of {step:g} s is too long for {needed.cause}, which needs "
+                f"{needed.step:.2g} s at t = {time:g} s, so the result may be off; leave out step"
+            )
 
     def _take(self, steps: int) -> None:
-        step = self._memory.step
-        span = step if self._taken else self._lag + step / 2
-        steps = steps if span == step else 1
-        before = self._state.copy() if len(self.held) else None
-        outcome = self._stepper.run(self._state, self._key, self._taken, steps, span, step, self._totals)
-        if before and (outcome.is_triggered or outcome.fault is not None):  # go back to the start of that step
-            self._state = before
-            self._is_triggered = True
-            sound = outcome.steps - outcome.is_triggered
-            outcome = self._stepper.run(self._state, self._key, self._taken, sound, span, step, self._totals)
+        """Advance the path by at most so many steps. It stops short of one in which an event is due."""
+        step = self._epoch.step
+        lead = step if self._taken else self._first_lag + step / 2
+        if lead != step:
+            steps = 1
+
+        def run(count: int) -> Outcome:
+            return self._composition.run(self._path, self._epoch, self._taken, count, lead, step)
+
+        before = self._composition.copy(self._path) if len(self.held) else None
+        outcome = run(steps)
+        if before and (outcome.is_triggered or outcome.fault is not None):
+            # The same random numbers give the same steps again, up to the start of the last one.
+            self._path = before
+            self._stops_in_next_step = True
+            outcome = run(outcome.steps - 1 if outcome.is_triggered else outcome.steps)
         if outcome.fault is not None:
-            raise self._error(outcome.fault)
-        self._taken = self._taken + outcome.steps
-        self._fired = self._fired + outcome.firings
+            raise outcome.fault.error
+        self._taken += outcome.steps
+        self._path_firings += outcome.firings
         self._memory.usage[repr(step)][0] += outcome.steps
-        self._of_this_step = None, None
-        if not self._is_triggered and (self._taken == self._memory.length or outcome.is_outdated):
+        self._within_step = None
+        is_over = self._taken == self._memory.length or outcome.is_outdated
+        if is_over and not self._stops_in_next_step:
             self._plan(self._reached)
 
-    def _branches(self) -> DenseOutput:
-        branches, moment = self._of_this_step
-        if branches is None:
-            lag = self._memory.step / 2 if self._taken else self._lag
-            branches = DenseOutput(self._stepper, self._state, self._key, self._taken, lag, self._totals)
-        self._of_this_step = branches, moment
-        return branches
-
-    def _trigger_in_this_step(self) -> float:
-        """The time into it at which a condition turns true; infinite if none is true at its end."""
-        branches = self._branches()
-        moment = self._of_this_step[1]
-        if moment is None:
-            early = 0.0
-            moment = self._memory.step if branches.stops_by(self._memory.step) else math.inf
-            for _ in range(_BISECTIONS if moment < math.inf else 0):
-                middle = (early + moment) / 2
-                early, moment = (early, middle) if branches.stops_by(middle) else (middle, moment)
-            self._of_this_step = branches, moment
-        return moment
-
-    def _error(self, fault: np.void) -> InputError:
-        complaint = chemistry.complaint(int(fault["status"]), float(fault["value"]))
-        return self.system.fault(fault["reaction"], self._order[fault["subvolume"]], fault["time"], complaint)
+    def _dense_output(self) -> DenseOutput:
+        if self._within_step is None:
+            lag = self._epoch.step / 2 if self._taken else self._first_lag
+            jumps = self._layout.jumps
+            self._within_step = DenseOutput(self._composition, jumps, self._epoch, self._path, self._taken, lag)
+        return self._within_step
 
 
-def expected_seconds(system: System, time: float, state: np.ndarray, span: float) -> float:
-    """Roughly, on one thread, if the state stays as it is."""
+def expected_seconds(system: System, time: float, state: State, span: float) -> float:
+    """Return roughly how long one thread would take over the span, if the state stays as it is."""
     layout = layout_of(system)
-    counts = system.counts(state)
-    (step_size := StepSize(system, layout)).load(*system.kinetics(system.parameters_in(state)))
-    needed, firing_rate = step_size.needed(counts.T[:, layout.blocks.order].copy(), time, time)
-    step = min(needed.step, step_size.useful(counts.sum(axis=0)).step, span)
-    return 2e-9 * span / step * layout.step_cost(counts.sum(axis=0), step, system.geometry.shape[1], firing_rate)
+    totals = state.counts.sum(axis=0)
+    step_size = StepSize(system, layout)
+    step_size.load(*system.kinetics(state))
+    needed, firing_rate = step_size.needed(state.counts.T[:, layout.subdomains.permutation].copy(), time, time)
+    step = min(needed.step, step_size.useful(totals).step, span)
+    return _SECONDS_PER_NS_OF_COST * span / step * layout.step_cost(totals, step, len(system.rates), firing_rate)

@@ -14,19 +14,24 @@ from rdmepar.solvers.ssa.bounded_counts import plan as bounded_plan
 from rdmepar.solvers.ssa.molecule_list import kernel as list_kernel
 from rdmepar.solvers.ssa.molecule_list import plan as list_plan
 from rdmepar.system.firing import chemistry
-from rdmepar.system.firing.conditions import conditions_at
+from rdmepar.system.firing.conditions import conditions_in
+from rdmepar.system.state import State
 from rdmepar.system.system import System
 
 TUNING = 2  # raise it with any change that gives an epoch another path
 KERNELS = ("molecule list", "bounded counts", "counts")
-_STEPS_IN_AN_EPOCH = 2**22
-_STEPS_UNTIL_A_LIST_IS_TRIED = 2**16
-# At least, to outweigh the planning.
-_STEPS_PER_COUNT = 4
-_STEPS_PER_REACTION = 30
-# For an epoch of bounded counts to have paid for its planning.
+# These are the lengths of an epoch of the tree of counts, in events. All were chosen by trial.
+_EVENTS_IN_AN_EPOCH = 2**22  # where no other kernel may be tried
+_EVENTS_UNTIL_ANOTHER_IS_TRIED = 2**16
+_EVENTS_PER_COUNT = 4  # at least, to outweigh the planning
+_EVENTS_PER_REACTION = 30  # likewise, for each subvolume
+# An epoch of bounded counts has paid for its planning after so many firings, and so many more for each channel.
 _LEAST_FIRINGS = 3000
 _FIRINGS_PER_CHANNEL = 0.5
+
+# These are the places in a checkpoint's memory. The first release stored only the first two.
+_EPOCH, _SPAN, _TUNING, _BOUNDS_PAY, _TIME_REACHED, _COUNTS_REACHED = range(6)
+_FIRST_RELEASE_LENGTH = 2
 
 
 def make_ssa(system: System, seed: int) -> "direct.DirectSolver | SsaSolver":
@@ -36,7 +41,7 @@ def make_ssa(system: System, seed: int) -> "direct.DirectSolver | SsaSolver":
 class SsaSolver(Sampler):
     """Runs in epochs. Each takes the first kernel that suits the counts at its start, and random numbers of its own.
 
-    An epoch ends after so many steps, or when its bounds fail, but never at an output. So the path does not depend on
+    An epoch ends after so many events, or when its bounds fail, but never at an output. So the path does not depend on
     the output times, and a checkpoint can replay it from the start of the epoch. A checkpoint also holds the counts
     that had been reached, from which another TUNING goes on. Those of the first release do not, so their epoch is
     planned as it was then.
@@ -55,61 +60,78 @@ class SsaSolver(Sampler):
         self._bounded: bounded_kernel.Bounded | None = None
 
     def facts(self) -> dict[str, Any]:
-        return {"kernel": "molecule list" if self._list else "bounded counts" if self._bounded else "counts"}
+        if self._list:
+            return {"kernel": "molecule list"}
+        return {"kernel": "bounded counts" if self._bounded else "counts"}
 
-    def start(self, time: float, counts: np.ndarray, parameters: np.ndarray, memory: np.ndarray | None) -> None:
+    def start(self, time: float, state: State, memory: np.ndarray | None) -> None:
         self._bounds_pay = True
         self._bounded = None
         if memory is not None and len(memory):
             numbers = memory.view(float)
-            self._epoch = int(memory[0])
-            self._span = float(numbers[1])
-            self._as_first_released = len(memory) == 2
-            if len(memory) > 2 and memory[2] == TUNING:
-                self._bounds_pay = bool(memory[3])
-            elif len(memory) > 2:
-                self._epoch = self._epoch + 1
-                time = float(numbers[4])
-                counts = numbers[5:].reshape(counts.shape)
-                self.held[:] = conditions_at(self.system.kinetics(parameters)[0], time, counts)
-        super().start(time, counts, parameters, None)
+            self._epoch = int(memory[_EPOCH])
+            self._span = float(numbers[_SPAN])
+            self._as_first_released = len(memory) == _FIRST_RELEASE_LENGTH
+            if not self._as_first_released and memory[_TUNING] == TUNING:
+                self._bounds_pay = bool(memory[_BOUNDS_PAY])
+            elif (
+                not self._as_first_released
+            ):  # The epoch cannot be replayed, so a new one starts from where the run had come.
+                self._epoch += 1
+                time = float(numbers[_TIME_REACHED])
+                state = state.with_counts(numbers[_COUNTS_REACHED:].reshape(self.system.shape))
+                self.held[:] = conditions_in(self.system, time, state)
+        super().start(time, state, None)
 
     def counts(self) -> np.ndarray:
         if self._list:
             flat = self._list.state.slots["count"][:-2]
+        elif self._bounded:
+            flat = self._bounded.slots["count"][:-1]
         else:
-            flat = self._bounded.slots["count"][:-1] if self._bounded else self._tree.counts
+            flat = self._tree.counts
         return flat.astype(float).reshape(self.system.shape)
 
     def restart_point(self) -> Restart:
         point = self._epoch_start
-        if len(point.memory) == 2:
+        if len(point.memory) == _FIRST_RELEASE_LENGTH:
             return point
-        return point._replace(memory=np.append(point.memory, np.append(self.time, self.counts()).view(np.uint64)))
+        reached = np.append(self.time, self.counts()).view(np.uint64)
+        return point._replace(memory=np.append(point.memory, reached))
 
     def _plan(self, counts: np.ndarray) -> None:
         if self._bounded:
             least = _LEAST_FIRINGS + _FIRINGS_PER_CHANNEL * (counts.size + self.coefficients.size)
             self._bounds_pay = self.firings - self._epoch_start.firings > least
-        as_first = self._as_first_released
-        self._as_first_released = False
         memory = np.array([self._epoch, np.float64(self._span).view(np.uint64), TUNING, self._bounds_pay], np.uint64)
-        self._epoch_start = Restart(self.time, counts.copy(), memory[: 2 if as_first else 4], self.firings)
+        if self._as_first_released:
+            memory = memory[:_FIRST_RELEASE_LENGTH]
+        self._epoch_start = Restart(self.time, self.state_with(counts.copy()), memory, self.firings)
+        self._choose_kernel(counts)
+        self._epoch += 1
+        self._as_first_released = False
+        self._bounds_pay = True
+
+    def _choose_kernel(self, counts: np.ndarray) -> None:
         may_thin = self._kernels != ("counts",)
         random = np.zeros((4, candidates.SIZE if may_thin else 1), np.uint64)
         seed_lanes(random, *self.key, self._epoch)
-        self._epoch += 1
-        self._list = list_plan.plan(self, counts, random, as_first) if "molecule list" in self._kernels else None
-        may_bound = "bounded counts" in self._kernels and self._bounds_pay and not (self._list or as_first)
-        self._bounded = bounded_plan.plan(self, counts, random) if may_bound else None
-        self._bounds_pay = True
-        if not (self._list or self._bounded):
-            steps = _STEPS_UNTIL_A_LIST_IS_TRIED if may_thin else _STEPS_IN_AN_EPOCH
-            steps = max(steps, _STEPS_PER_COUNT * counts.size + _STEPS_PER_REACTION * self.coefficients.size)
-            self._tree = self._count_tree(counts, random[:, :1].copy(), steps)
-            self._is_new = True
+        self._list = None
+        self._bounded = None
+        if "molecule list" in self._kernels:
+            self._list = list_plan.plan(self, counts, random, self._as_first_released)
+        if self._list:
+            return
+        if "bounded counts" in self._kernels and self._bounds_pay and not self._as_first_released:
+            self._bounded = bounded_plan.plan(self, counts, random)
+        if self._bounded:
+            return
+        events = _EVENTS_UNTIL_ANOTHER_IS_TRIED if may_thin else _EVENTS_IN_AN_EPOCH
+        events = max(events, _EVENTS_PER_COUNT * counts.size + _EVENTS_PER_REACTION * self.coefficients.size)
+        self._tree = self._count_tree(counts, random[:, :1].copy(), events)
+        self._is_new = True
 
-    def _count_tree(self, counts: np.ndarray, random: np.ndarray, steps: int) -> sum_tree.Counts:
+    def _count_tree(self, counts: np.ndarray, random: np.ndarray, events: int) -> sum_tree.Counts:
         scales = np.hstack([self.system.diffusion.leaving, self.coefficients])
         first_leaf, size = sum_tree.tree_shape(scales.size)
         return sum_tree.Counts(
@@ -120,7 +142,7 @@ class SsaSolver(Sampler):
             scales=scales.ravel(),
             tree=aligned(size, np.dtype(float)),
             next_time=np.zeros(2),
-            steps_left=np.array([steps]),
+            steps_left=np.array([events]),
             counts=counts.flatten(),
             totals=self.totals,
             held=self.held,
@@ -137,6 +159,5 @@ class SsaSolver(Sampler):
         elif self._bounded:
             bounded_kernel.advance(self._bounded, until)
         else:
-            is_new = self._is_new
+            sum_tree.advance(self._tree, until, self._is_new)
             self._is_new = False
-            sum_tree.advance(self._tree, until, is_new)

@@ -14,24 +14,24 @@ from rdmepar.limits import COUNT
 from rdmepar.system.network import Network
 from rdmepar.system.programs.intervals import widen
 from rdmepar.system.programs.program import execute
+from rdmepar.system.state import State
 from rdmepar.system.system import System
 
-# Why a kernel returned.
+# These say why a kernel returned. Those from BAD_PROPENSITY on are faults of the model.
 RUNNING, REACHED, TRIGGERED, REPLAN, LOOSE_BOUNDS, BAD_PROPENSITY, OVERFLOW, TOO_FAST = range(8)
-STEPS_PER_CALL = 2**18  # then back to Python, so that Ctrl-C is seen
-MOST_WAITS = 2.0**48  # a rate times the time; past it, rounding the times of events would bias the rate
-# A span, as a share of the time; and a bound, over the values at the ends of that.
-_INSTANT = 1e-12
-_LOOSE = 1000
+STEPS_PER_CALL = 2**18  # some tens of milliseconds; then it returns to Python, so that Ctrl-C is seen
+MOST_WAITS = 2.0**48  # a rate times the time; past it, a wait is only some thirty roundings of the time
+NO_BOUND = 1e15  # per second; a bound this large is of no use, and is taken over a shorter span
+_INSTANT = 1e-12  # of the time; a span of some thousands of roundings, which is not worth shortening
+_LOOSE = 1000  # a bound over an instant that is so many times the values at its ends is not believed
+_SAFETY = 1 + 1e-12  # on a bound, since interval arithmetic here does not round outwards
+_REJECTIONS_PER_ACCEPTANCE = 3  # so bounds count as loose where under a quarter of the candidates are accepted
 
 PROGRESS = np.dtype(
     [
         ("time", np.float64),
         ("horizon", np.float64),  # bounds on rates that change with time hold up to here
-        (
-            "rejections_left",
-            np.int64,
-        ),  # how many more of their candidates may be rejected before the bounds count as loose
+        ("rejections_left", np.int64),  # of their candidates, before the bounds count as loose
         ("firings", np.int64),
         ("status", np.int64),
         ("reaction", np.int64),  # of a fault
@@ -39,17 +39,21 @@ PROGRESS = np.dtype(
         ("value", np.float64),
     ]
 )
+# Mass action of order two or less is scale * counts[first] * (counts[second] - taken), with a 1 after the counts.
 SIMPLE = np.dtype([("first", np.uint32), ("second", np.uint32), ("taken", np.float32), ("applies", np.uint32)])
 
 
 def simple_forms(network: Network, pools: int) -> np.ndarray:
-    """Mass action of order two or less is scale * counts[first] * (counts[second] - taken), with counts[pools] = 1."""
+    """Return a SIMPLE record for each reaction. It applies only to plain mass action of order two or less."""
     forms = np.zeros(len(network.reactions), SIMPLE)
+    the_one = (pools, 0)
     for r, reaction in enumerate(network.reactions):
         factors = network.terms[reaction["factors"] : reaction["factors_end"]].tolist()
-        (first, _), (second, taken) = [*factors, (pools, 0), (pools, 0)][:2]
-        is_guarded = not factors and network.terms["amount"][reaction["changes"] : reaction["changes_end"]].min() < 0
-        forms[r] = first, second, taken, len(factors) <= 2 and not reaction["code_end"] and not is_guarded
+        (first, _), (second, taken) = [*factors, the_one, the_one][:2]
+        changes = network.terms["amount"][reaction["changes"] : reaction["changes_end"]]
+        must_check_counts = not factors and changes.min() < 0
+        applies = len(factors) <= 2 and not reaction["code_end"] and not must_check_counts
+        forms[r] = first, second, taken, applies
     return forms
 
 
@@ -59,11 +63,14 @@ def simple_rate(form: Any, scale: float, counts: np.ndarray) -> float:
 
 
 def complaint(status: int, value: float) -> str:
-    return {
-        BAD_PROPENSITY: f"its propensity is {value:g}; it must stay zero or more, and finite",
-        OVERFLOW: "a count would overflow 2^53; check for runaway growth",
-        TOO_FAST: f"at {value:.3g} events/s, times can no longer be told apart; check the rates",
-    }.get(status, "its propensity has no finite bound here; check how it depends on t")
+    """Return the words for a fault that a kernel has reported."""
+    if status == BAD_PROPENSITY:
+        return f"its propensity is {value:g}; it must stay zero or more, and finite"
+    if status == OVERFLOW:
+        return "a count would overflow 2^53; check for runaway growth"
+    if status == TOO_FAST:
+        return f"at {value:.3g} events/s, times can no longer be told apart; check the rates"
+    return "its propensity has no finite bound here; check how it depends on t"
 
 
 @inlined
@@ -76,7 +83,7 @@ def report_fault(progress: Any, status: int, reaction: int, subvolume: int, valu
 
 @inlined
 def add_wait(time: float, carry: float, wait: float) -> tuple[float, float]:
-    """The new time, and what rounding took from it. Late in a run, short waits would otherwise stop the clock."""
+    """Return the new time, and what rounding took from it (Kahan). Short waits would otherwise stop a late clock."""
     wait += carry
     later = time + wait
     return later, wait - (later - time)
@@ -84,6 +91,7 @@ def add_wait(time: float, carry: float, wait: float) -> tuple[float, float]:
 
 @inlined
 def mass_action(network: Network, reaction: Any, counts: np.ndarray, base: int, stride: int, product: float) -> float:
+    """Return `product` times the falling powers of the reactants' counts."""
     for i in range(reaction.factors, reaction.factors_end):
         factor = network.terms[i]
         left = counts[uint64(base) + factor.pool * uint64(stride)] - factor.amount
@@ -93,7 +101,7 @@ def mass_action(network: Network, reaction: Any, counts: np.ndarray, base: int, 
 
 @subroutine
 def _formula(network: Network, r: int, v: int, counts: np.ndarray, stride: int, until: float, progress: Any) -> float:
-    """The formula's value now, or its largest up to `until`."""
+    """Return the value of a reaction's formula now, or a bound on it up to `until` if that is later."""
     reaction = network.reactions[r]
     code = network.code[reaction.code : reaction.code_end]
     registers = network.registers
@@ -101,18 +109,22 @@ def _formula(network: Network, r: int, v: int, counts: np.ndarray, stride: int, 
     if not 0 <= value < math.inf:
         report_fault(progress, BAD_PROPENSITY, r, v, value)
         return 0.0
-    if reaction.timed and until > progress.time:
-        bound = widen(code, network.values, progress.time, until, registers[0], registers[1])[1] * (1 + 1e-12)
-        if until - progress.time < _INSTANT * until:
-            # No shorter span would tighten the bound of a formula whose parts all jump at once, as at a voltage step.
-            at_ends = max(value, execute(code, network.values, network.fields[v], counts, stride, until, registers[1]))
-            if at_ends > 0 and not bound < _LOOSE * at_ends:
-                bound = at_ends
-        value = max(value, bound)
-        if not value < 1e15 and progress.status == RUNNING:
-            report_fault(progress, LOOSE_BOUNDS, r, v, value)
-        return value if value < 1e15 else 0.0
-    return value
+    if not (reaction.timed and until > progress.time):
+        return value
+
+    bound = widen(code, network.values, progress.time, until, registers[0], registers[1])[1] * _SAFETY
+    if until - progress.time < _INSTANT * until:
+        # No shorter span would tighten the bound of a formula whose parts all jump at once, as at a voltage step.
+        at_end = execute(code, network.values, network.fields[v], counts, stride, until, registers[1])
+        at_ends = max(value, at_end)
+        if at_ends > 0 and not bound < _LOOSE * at_ends:
+            bound = at_ends
+    bound = max(value, bound)
+    if bound < NO_BOUND:
+        return bound
+    if progress.status == RUNNING:
+        report_fault(progress, LOOSE_BOUNDS, r, v, bound)
+    return 0.0
 
 
 @inlined
@@ -127,21 +139,27 @@ def propensity(
     until: float,
     progress: Any,
 ) -> float:
-    """Zero where firing would make a count negative. If it changes with time, an upper bound from now to `until`."""
+    """Return the rate of reaction r in subvolume v, which is zero where firing would make a count negative.
+
+    If the rate changes with time, and `until` is later than now, return an upper bound up to then.
+    """
     reaction = network.reactions[uint64(r)]
     rate = mass_action(network, reaction, counts, base, stride, scale)
-    if (reaction.code_end > 0 or reaction.factors == reaction.factors_end) and rate > 0:
+    has_program = reaction.code_end > 0
+    has_no_factors = reaction.factors == reaction.factors_end
+    if (has_program or has_no_factors) and rate > 0:
         for i in range(reaction.changes, reaction.changes_end):
             change = network.terms[i]
             if counts[uint64(base) + change.pool * uint64(stride)] + change.amount < 0:
                 return 0.0
-        if reaction.code_end > 0:
+        if has_program:
             rate *= _formula(network, r, v, counts[base:], stride, until, progress)
     return rate
 
 
 @inlined
 def fire(network: Network, r: int, v: int, counts: np.ndarray, base: int, stride: int, progress: Any) -> None:
+    """Change the counts by one firing of reaction r."""
     reaction = network.reactions[uint64(r)]
     for i in range(reaction.changes, reaction.changes_end):
         change = network.terms[i]
@@ -152,66 +170,20 @@ def fire(network: Network, r: int, v: int, counts: np.ndarray, base: int, stride
 
 
 @inlined
-def _add_to_regional_totals(network: Network, v: int, pool: int, amount: float, totals: np.ndarray) -> bool:
-    """Whether any of them changed."""
-    first = len(totals) - len(network.regional_pools)
-    changed = False
-    for gauge, its_pool in enumerate(network.regional_pools):
-        if its_pool == uint64(pool) and network.regional_weights[gauge, v] != 0:
-            totals[first + gauge] += amount * network.regional_weights[gauge, v]
-            changed = True
-    return changed
-
-
-@subroutine
-def _watch(network: Network, r: int, v: int, totals: np.ndarray, held: np.ndarray, progress: Any) -> None:
-    reaction = network.reactions[r]
-    for change in network.terms[reaction.changes : reaction.changes_end]:
-        totals[change.pool] += change.amount
-        _add_to_regional_totals(network, v, change.pool, change.amount, totals)
-    _test_conditions(network, totals, held, progress)
-
-
-@subroutine
-def _watch_jump(
-    network: Network, pool: int, v: int, w: int, totals: np.ndarray, held: np.ndarray, progress: Any
-) -> None:
-    if _add_to_regional_totals(network, v, pool, -1.0, totals) | _add_to_regional_totals(network, w, pool, 1.0, totals):
-        _test_conditions(network, totals, held, progress)
-
-
-@inlined
-def watch_jump(
-    network: Network, pool: int, v: int, w: int, totals: np.ndarray, held: np.ndarray, progress: Any
-) -> None:
-    """As `watch_conditions`, after a jump from v to w."""
-    if len(network.regional_pools):
-        _watch_jump(network, uint64(pool), uint64(v), uint64(w), totals, held, progress)
-
-
-@inlined
-def _test_conditions(network: Network, totals: np.ndarray, held: np.ndarray, progress: Any) -> None:
-    for index, condition in enumerate(network.conditions):
-        code = network.code[condition.code : condition.code_end]
-        if execute(code, network.values, totals, totals, 1, progress.time, network.registers[0]) == 0:
-            held[index] = False
-        elif not held[index] and progress.status < BAD_PROPENSITY:
-            progress.status = TRIGGERED
-
-
-@inlined
-def watch_conditions(network: Network, r: int, v: int, totals: np.ndarray, held: np.ndarray, progress: Any) -> None:
-    """After reaction `r` has fired: stop the kernel if an event's condition has turned true."""
-    if len(held):
-        _watch(network, uint64(r), uint64(v), totals, held, progress)
+def note_candidate(progress: Any, accepted: bool) -> None:
+    """Keep count of how well the bound on a changing rate fits it."""
+    progress.rejections_left += _REJECTIONS_PER_ACCEPTANCE if accepted else -1
+    if progress.rejections_left < 0 and progress.status == RUNNING:
+        progress.status = LOOSE_BOUNDS
 
 
 @kernel
 def check_changing_rates(network: Network, scales: np.ndarray, counts: np.ndarray, reports: np.ndarray) -> None:
-    """A rate that has sunk below zero has no candidates, so no kernel would look at it again."""
+    """Report a rate that has sunk below zero with time. It has no candidates, so no kernel would look at it again."""
     for r, reaction in enumerate(network.reactions):
-        for v in range(len(counts) if reaction.timed else 0):
-            propensity(network, r, v, counts[v], 0, 1, scales[v, r], 0.0, reports[0])
+        if reaction.timed:
+            for v in range(len(counts)):
+                propensity(network, r, v, counts[v], 0, 1, scales[v, r], 0.0, reports[0])
 
 
 @kernel
@@ -221,25 +193,16 @@ def _evaluate(network: Network, scales: np.ndarray, counts: np.ndarray, reports:
             scales[v, r] = propensity(network, r, v, counts[v], 0, 1, scales[v, r], 0.0, reports[0])
 
 
-def propensities(system: System, time: float, counts: np.ndarray, parameters: np.ndarray) -> np.ndarray:
-    """(subvolumes, reactions). Zero where a formula has no sound value."""
-    (network, rates) = system.kinetics(parameters)
+def propensities(system: System, time: float, state: State) -> np.ndarray:
+    """Return the rates as (subvolumes, reactions). They are zero where a formula has no sound value."""
+    network, rates = system.kinetics(state)
     reports = np.zeros(1, PROGRESS)
     reports["time"] = time
-    _evaluate(network, rates, np.ascontiguousarray(counts), reports)
+    _evaluate(network, rates, np.ascontiguousarray(state.counts), reports)
     return rates
 
 
-def firing_rate(system: System, time: float, state: np.ndarray) -> float:
-    """Jumps and reactions in a second."""
-    counts = system.counts(state)
-    reacting = propensities(system, time, counts, system.parameters_in(state))
-    return float((system.diffusion.leaving * counts).sum() + reacting.sum())
-
-
-@inlined
-def note_candidate(progress: Any, accepted: bool) -> None:
-    """Keep count of how well the bound on a changing rate fits it."""
-    progress.rejections_left += 3 if accepted else -1
-    if progress.rejections_left < 0 and progress.status == RUNNING:
-        progress.status = LOOSE_BOUNDS
+def firing_rate(system: System, time: float, state: State) -> float:
+    """Return the jumps and reactions in a second."""
+    jumps = system.diffusion.leaving * state.counts
+    return float(jumps.sum() + propensities(system, time, state).sum())

@@ -7,7 +7,7 @@ Where a tail and the next head end, they are compared. If the join passes, the b
 If not, it is run again from the tail. Whether it passes depends on the seed alone.
 
 plan      the length of heads and slices, from how soon the model forgets
-guesses   the coarse solver's states at the boundaries
+coarse    the coarse solver's states at the boundaries
 joins     the test of a join
 scheduler     which task runs next; it knows no chemistry
 account   what happened, and the replay that projects it to other workers

@@ -10,6 +10,7 @@ from rdmepar.methods.parareal.correction import Corrector
 from rdmepar.solvers.pde.solver import Accuracy, EulerStep, PdeSolver
 from rdmepar.solvers.trajectory import Trajectory
 from rdmepar.system.firing.chemistry import firing_rate
+from rdmepar.system.state import State
 from rdmepar.system.system import System
 
 # The heads forget an error of this size, as they do the noise.
@@ -27,7 +28,7 @@ _AT_REST = 1e-6  # Poisson deviations in a slice
 
 class MeanField(NamedTuple):
     time: float
-    state: np.ndarray
+    state: State
     memory: np.ndarray | None = None  # the solver's; None for a state from a stochastic run
     is_at_rest: bool = False  # it is then not solved again, as on many workers the guesses are the serial part
 
@@ -70,15 +71,19 @@ class CoarsePropagator:
             return mean
         state = self._path.state()
         is_autonomous = not (self._system.events or self._system.is_timed)
-        is_at_rest = is_autonomous and np.all(np.abs(state - mean.state) < _AT_REST * np.sqrt(np.abs(state) + 1))
+        now = state.to_vector()
+        change = np.abs(now - mean.state.to_vector())
+        is_at_rest = is_autonomous and np.all(change < _AT_REST * np.sqrt(np.abs(now) + 1))
         return MeanField(self._solver.time, state, self._solver.restart_point().memory, bool(is_at_rest))
 
-    def affordable_steps(self, time: float, state: np.ndarray, span: float) -> float:
+    def affordable_steps(self, time: float, state: State, span: float) -> float:
         """Counted and not timed, so that the result does not depend on the machine's load."""
-        cost = _FIRINGS_PER_UNKNOWN * self._system.sizes.size + _FIRINGS_PER_SPARSE_STEP * (not self._solver.is_small)
+        cost = _FIRINGS_PER_UNKNOWN * state.counts.size
+        if not self._solver.is_small:
+            cost += _FIRINGS_PER_SPARSE_STEP
         return _SURE_STEPS + _SHARE_OF_THE_WORK * span * firing_rate(self._system, time, state) / cost
 
-    def whole(self, mean: MeanField, anchor: np.ndarray) -> np.ndarray:
+    def whole(self, mean: MeanField, anchor: State) -> State:
         """Whole molecules near the mean field, with the conserved totals of the true state `anchor`."""
         return self._corrector(anchor, mean.state, anchor)
 

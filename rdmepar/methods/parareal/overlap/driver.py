@@ -4,12 +4,13 @@ import copy
 import io
 import json
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rdmepar.errors import InputError
 from rdmepar.methods.parareal.convergence import EXACT, WITHIN_TOLERANCE
+from rdmepar.methods.parareal.options import Options
 from rdmepar.methods.parareal.overlap.account import OverlapConvergence, blank_account
 from rdmepar.methods.parareal.overlap.coarse import CoarsePropagator, MeanField
 from rdmepar.methods.parareal.overlap.joins import Heads, JoinTest
@@ -17,17 +18,16 @@ from rdmepar.methods.parareal.overlap.plan import make_plan
 from rdmepar.methods.parareal.overlap.scheduler import Course, Part, Scheduler
 from rdmepar.methods.parareal.overlap.slices import Slices, Stretch, run_body, run_head
 from rdmepar.methods.parareal.serial_cost import serial_seconds
-from rdmepar.methods.serial import follow
+from rdmepar.methods.serial import run_to_the_end
 from rdmepar.run import stopwatch
 from rdmepar.run.job import Job, check_memory
 from rdmepar.run.monitor import Ending, Monitor
+from rdmepar.run.observers import Observer, Status
 from rdmepar.solvers.interface import Restart
+from rdmepar.system.state import State
 from rdmepar.threads import one_blas_thread
 from rdmepar.workers import open_workers
 from rdmepar.workers.base import Inline, Task
-
-if TYPE_CHECKING:
-    from rdmepar.methods.parareal.method import Parareal
 
 # To give up: so many, and most of all joins; or so many in a row.
 _FEWEST_REFUSALS = 3
@@ -38,16 +38,16 @@ _STATES_HELD = 12  # for each worker
 class _Front(NamedTuple):
     """The end of the accepted path, and all that the rest of the run depends on."""
 
-    state: np.ndarray
+    state: State
     firings: int
-    anchor: np.ndarray  # the true state from which the guesses come
+    anchor: State  # the true state from which the guesses come
     mean: MeanField  # from there, at the last accepted slice's start or join
     history: OverlapConvergence
 
     def pack(self, solver_memory: np.ndarray | None) -> np.ndarray:
         optional = {"coarse": self.mean.memory, "solver": solver_memory}
         arrays = {name: array for name, array in optional.items() if array is not None}
-        arrays |= {"anchor": self.anchor, "mean": self.mean.state}
+        arrays |= {"anchor": self.anchor.to_vector(), "mean": self.mean.state.to_vector()}
         facts = {"history": self.history.to_plain(), "mean_time": self.mean.time, "at_rest": self.mean.is_at_rest}
         np.savez(stored := io.BytesIO(), note=json.dumps(facts), **arrays)  # type: ignore[arg-type]
         return np.frombuffer(stored.getvalue() + bytes(-stored.tell() % 8), np.uint64)
@@ -56,9 +56,12 @@ class _Front(NamedTuple):
     def unpack(cls, point: Restart) -> tuple["_Front", np.ndarray | None]:
         with np.load(io.BytesIO(point.memory.tobytes())) as arrays:
             note = json.loads(str(arrays["note"]))
-            mean = MeanField(note["mean_time"], arrays["mean"], arrays.get("coarse"), note["at_rest"])
+            anchor = point.state.from_vector(arrays["anchor"])
+            mean = MeanField(
+                note["mean_time"], point.state.from_vector(arrays["mean"]), arrays.get("coarse"), note["at_rest"]
+            )
             history = OverlapConvergence.from_plain(note["history"])
-            return cls(point.state, point.firings, arrays["anchor"], mean, history), arrays.get("solver")
+            return cls(point.state, point.firings, anchor, mean, history), arrays.get("solver")
 
 
 class _OnSystem(Course):
@@ -78,10 +81,10 @@ class _OnSystem(Course):
         self._length = float(slices.boundaries[1] - slices.boundaries[0])
         self._anchor = front.anchor
         self._means = {max(front.history.accepted - 1, 0): front.mean}
-        self._guesses: dict[int, np.ndarray] = {}
+        self._guesses: dict[int, State] = {}
         self._fine = np.zeros((2, 2))  # of `ssa` and of `nrm`: seconds, and firings
 
-    def guess(self, n: int) -> np.ndarray | None:
+    def guess(self, n: int) -> State | None:
         began = stopwatch.now()
         before = self._guesses.get(n - 1)
         found = self._advance(self._means[n - 1], n, self._anchor, before)
@@ -90,16 +93,14 @@ class _OnSystem(Course):
         self.history.coarse_seconds[0, n] = stopwatch.now() - began
         return found and found[1]
 
-    def _advance(
-        self, mean: MeanField, n: int, anchor: np.ndarray, whole: np.ndarray | None
-    ) -> tuple[MeanField, np.ndarray] | None:
+    def _advance(self, mean: MeanField, n: int, anchor: State, whole: State | None) -> tuple[MeanField, State] | None:
         whole = self._propagator.whole(mean, anchor) if whole is None else whole
         until = float(self._slices.boundaries[n])
         steps = self._propagator.affordable_steps(mean.time, whole, self._length)
         later = self._propagator.advance(mean, until, steps)
         return (later, self._propagator.whole(later, anchor)) if later.time == until else None
 
-    def head(self, part: Part, guess: np.ndarray) -> Task:
+    def head(self, part: Part, guess: State) -> Task:
         return Task(part, run_head, (part.slice, guess))
 
     def body(self, part: Part, head: Stretch | None) -> Task:
@@ -123,12 +124,13 @@ class _OnSystem(Course):
         mismatch = np.inf if head.failure else self._mismatch(self._slices.join_time(n), tail, head.end)
         history.passed.append(bool(mismatch <= self._bound))
         history.gaps.append(float(mismatch))
-        history.joins = np.append(history.joins, np.abs(tail - head.end).sum() * history.passed[-1])
+        gap = np.abs(tail.to_vector() - head.end.to_vector()).sum() if history.passed[-1] else 0.0
+        history.joins = np.append(history.joins, gap)
         history.slice_seconds[0, n] = head.seconds
         history.coarse_seconds[1, n] = stopwatch.now() - began
         return history.passed[-1]
 
-    def _mismatch(self, moment: float, first: np.ndarray, second: np.ndarray) -> float:
+    def _mismatch(self, moment: float, first: State, second: State) -> float:
         return self._test.mismatch(moment, first, second, self._length)
 
     def has_lost_hope(self) -> bool:
@@ -183,10 +185,20 @@ class _OnSystem(Course):
         def restart_point() -> Restart | None:
             return Restart(self._slices.join_time(done), front.state, front.pack(None), front.firings) if done else None
 
-        self._monitor.tick(f"slice {done + 1} of {count}", done / count, restart_point)
+        self._monitor.tick(Status(f"slice {done + 1} of {count}", done / count, restart_point))
 
 
-def _first_front(job: Job, options: "Parareal", propagator: CoarsePropagator) -> _Front:
+class _InlineSlice(Observer):
+    """Reports the whole run's progress while a slice runs in this very process."""
+
+    def __init__(self, course: _OnSystem) -> None:
+        self._course = course
+
+    def tick(self, status: Status) -> None:
+        self._course.tick()
+
+
+def _first_front(job: Job, options: Options, propagator: CoarsePropagator) -> _Front:
     origin = job.system.origin
     began = stopwatch.now()
     state = Slices(job, np.zeros(1), 0.0).fast_path(0).opening(options.first_state(job))
@@ -197,7 +209,7 @@ def _first_front(job: Job, options: "Parareal", propagator: CoarsePropagator) ->
     return _Front(state, 0, state, MeanField(origin, state), history)
 
 
-def _speculate(course: _OnSystem, slices: Slices, options: "Parareal") -> int:
+def _speculate(course: _OnSystem, slices: Slices, options: Options) -> int:
     """Gives the number of workers."""
     count = len(slices.boundaries) - 1
     job = slices.job
@@ -205,13 +217,14 @@ def _speculate(course: _OnSystem, slices: Slices, options: "Parareal") -> int:
         path.start(slices.join_time(course.history.accepted), course.front.state)
         path.advance(path.solver.time)
     with open_workers(slices, options.workers, options.executor, count) as workers:
-        held = min(workers.size, count) * (_STATES_HELD * 8.0 * job.system.sizes.size)
+        held = min(workers.size, count) * (_STATES_HELD * 8.0 * job.system.blank.size)
         check_memory(
             held + 2 * workers.size * job.system.readout.frame_bytes * len(job.times) / count, "use more slices"
         )
-        slices.on_progress = course.tick if isinstance(workers, Inline) else None
+        if isinstance(workers, Inline):
+            slices.observers = [_InlineSlice(course)]
         Scheduler(course, count, course.history.accepted).run(workers)
-        slices.on_progress = None
+        slices.observers = ()
     if course.history.accepted < count and not course.history.reason:
         course.history.reason = "the coarse solver fails there, or costs more than it saves"
     return workers.size
@@ -225,16 +238,16 @@ def _finish_serially(slices: Slices, front: _Front, point: Restart, monitor: Mon
         front.history.finishing_seconds = before + stopwatch.now() - began
         return front.pack(memory)
 
-    ending = follow(slices.fast_path(front.history.accepted), slices.job, monitor, point, pack)
+    ending = run_to_the_end(slices.fast_path(front.history.accepted), slices.job, monitor, point, pack=pack)
     front.history.finishing_seconds = before + stopwatch.now() - began
     return ending
 
 
-def run_overlapped(job: Job, options: "Parareal", monitor: Monitor) -> Ending:
+def run_overlapped(job: Job, options: Options, monitor: Monitor) -> Ending:
     began = stopwatch.now()
-    point = monitor.resume_point()
+    point = monitor.resume_point(job.system.blank)
     propagator = CoarsePropagator(job.system, options.coarse)
-    propagator.on_progress = lambda: monitor.tick("planning", 0.0)
+    propagator.on_progress = lambda: monitor.tick(Status("planning", 0.0))
     with one_blas_thread():
         front, memory = _Front.unpack(point) if point else (_first_front(job, options, propagator), None)
         slices = Slices(job, front.history.boundaries, front.history.overlap)

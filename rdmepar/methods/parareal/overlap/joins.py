@@ -18,6 +18,7 @@ from rdmepar.methods.parareal.overlap.modes import noise_added, slow_sums
 from rdmepar.system.conservation import conservation_laws
 from rdmepar.system.firing.chemistry import propensities
 from rdmepar.system.firing.conditions import agree_on_events
+from rdmepar.system.state import State
 from rdmepar.system.system import System
 
 _FEW = 20  # molecules of a pool, below which they must agree one by one
@@ -50,17 +51,17 @@ class JoinTest:
         self._squared_changes = system.stoichiometry.power(2)
         self._laws: dict[bytes, sp.csr_matrix] = {}
 
-    def mismatch(self, time: float, first: np.ndarray, second: np.ndarray, span: float) -> float:
+    def mismatch(self, time: float, first: State, second: State, span: float) -> float:
         """The worst gap between two states, in deviations of the noise over `span`."""
         system = self._system
-        one = system.counts(first)
-        other = system.counts(second)
+        one = first.counts
+        other = second.counts
         is_scarce = np.minimum(one.sum(axis=0), other.sum(axis=0)) < _FEW
         if np.any(one[:, is_scarce] != other[:, is_scarce]) or not agree_on_events(system, time, first, second):
             return math.inf
         counts = (one + other) / 2
-        parameters = system.parameters_in(first)
-        firings = span * np.mean([propensities(system, time, part, parameters) for part in (one, other)], axis=0)
+
+        firings = span * np.mean([propensities(system, time, state) for state in (first, second)], axis=0)
         totals = self._slow_totals(firings.sum(axis=0))
         changes = (totals @ system.stoichiometry).power(2) @ firings.sum(axis=0)
         variances = np.minimum(totals.power(2) @ counts.sum(axis=0) + _LEAST_VARIANCE, changes)
@@ -78,14 +79,14 @@ class JoinTest:
         in_blocks = _ratio(np.square(self._blocks @ (one - other)), variances) / allowance
         in_subvolumes = _ratio(np.square(one - other).sum(axis=0), np.minimum(counts, changes).sum(axis=0))
         in_one_subvolume = _ratio(np.square((one - other) / _LENIENCE_ON_ONE_SUBVOLUME), counts + _LEAST_VARIANCE)
-        in_slow_sums = self._in_slow_sums(MeanField(time, (first + second) / 2), one - other, firings, span)
+        in_slow_sums = self._in_slow_sums(MeanField(time, first.with_counts(counts)), one - other, firings, span)
         return math.sqrt(max(in_total, in_blocks, in_subvolumes, in_one_subvolume, in_slow_sums))
 
     def _in_slow_sums(self, middle: MeanField, gaps: np.ndarray, firings: np.ndarray, span: float) -> float:
         """The mean square of their gaps, over that of their noise."""
         if self._heads is None or not gaps.any():
             return 0.0
-        counts = self._system.counts(middle.state)
+        counts = middle.state.counts
         squared_gap = variance = 0.0
         for weights in self._slow_sums_near(middle, self._heads):
             squared_gap += (weights * gaps).sum() ** 2
@@ -97,15 +98,15 @@ class JoinTest:
     def _slow_sums_near(self, middle: MeanField, heads: Heads) -> np.ndarray:
         """A large model with constant rates has them from one typical state, as joins are the serial part of a run."""
         system = self._system
-        parameters = self._system.parameters_in(middle.state)
+        settings = middle.state.settings()
         is_typical = system.sizes.size > _MOST_UNKNOWNS_AT_EACH_JOIN and not system.is_timed
-        if is_typical and parameters.tobytes() in self._slow_sums:
-            return self._slow_sums[parameters.tobytes()]
-        counts = system.counts((heads.typical if is_typical else middle).state)
-        firings = heads.span * propensities(system, middle.time, np.ceil(counts), parameters).sum(axis=0)
-        found = slow_sums(system, MeanField(middle.time, np.append(counts, parameters)), firings, heads.overlap)
+        if is_typical and settings in self._slow_sums:
+            return self._slow_sums[settings]
+        counts = (heads.typical if is_typical else middle).state.counts
+        firings = heads.span * propensities(system, middle.time, middle.state.with_counts(np.ceil(counts))).sum(axis=0)
+        found = slow_sums(system, MeanField(middle.time, middle.state.with_counts(counts)), firings, heads.overlap)
         if is_typical:
-            self._slow_sums[parameters.tobytes()] = found
+            self._slow_sums[settings] = found
         return found
 
     def size(self, perturbations: np.ndarray, counts: np.ndarray) -> float:

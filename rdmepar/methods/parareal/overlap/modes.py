@@ -25,7 +25,7 @@ _SHARE_IF_EMPTY = 0.05  # of the mean concentration, so that a pocket which has 
 
 def linearised_at(system: System, mean: MeanField) -> PdeSolver:
     solver = PdeSolver(system, _LINEAR)
-    solver.start(mean.time, system.counts(mean.state), system.parameters_in(mean.state), None)
+    solver.start(mean.time, mean.state, None)
     return solver
 
 

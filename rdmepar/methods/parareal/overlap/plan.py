@@ -3,14 +3,13 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from rdmepar.errors import InputError
 from rdmepar.methods.parareal.overlap.coarse import CoarsePropagator, MeanField
 from rdmepar.methods.parareal.overlap.joins import JoinTest
 from rdmepar.methods.parareal.overlap.modes import linearised_at, random_perturbations
 from rdmepar.system import amounts
 from rdmepar.system.firing.chemistry import firing_rate, propensities
+from rdmepar.system.state import State
 from rdmepar.system.system import System
 
 _FORGOTTEN = 0.15  # of a Poisson deviation: a quarter of what a join may have by default
@@ -61,12 +60,12 @@ def _slices_for(heads: float) -> int:
     return min(2 ** round(math.log2(max(heads / _HEADS_PER_SLICE, 2))), _MOST_SLICES)
 
 
-def forgetting_time(system: System, mean: MeanField, typical: np.ndarray, span: float, longest: float) -> float:
+def forgetting_time(system: System, mean: MeanField, typical: State, span: float, longest: float) -> float:
     """How long the equations, linearised at `mean`, take to forget noise of Poisson's size. Infinite if too long."""
-    counts = system.counts(mean.state)
+    counts = mean.state.counts
     test = JoinTest(system)
     solver = linearised_at(system, mean)
-    firings = span * propensities(system, mean.time, system.counts(typical), system.parameters_in(typical)).sum(axis=0)
+    firings = span * propensities(system, mean.time, typical).sum(axis=0)
     perturbations = random_perturbations(system, counts, firings)
     jump_rate = (system.diffusion.leaving * counts).sum() / (counts.sum() + 1e-300)
     step = max(_FIRST_TRY * span, min(_JUMPS_IN_THE_FIRST_TRY / (jump_rate + 1e-300), longest / 64))

@@ -1,6 +1,6 @@
 """The tasks of the workers: a head; and a body with its tail."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,17 +9,20 @@ import numpy as np
 from rdmepar.errors import InputError
 from rdmepar.run import stopwatch
 from rdmepar.run.job import Job
+from rdmepar.run.loop import record
+from rdmepar.run.observers import Observer
 from rdmepar.solvers.interface import Solver
 from rdmepar.solvers.nrm.solver import NrmSolver
 from rdmepar.solvers.ssa.solver import make_ssa
 from rdmepar.solvers.trajectory import Trajectory
 from rdmepar.system import amounts
 from rdmepar.system.readout import Frames
+from rdmepar.system.state import State
 
 
 class Stretch(NamedTuple):
-    end: np.ndarray
-    output: np.ndarray  # the same, after any event that is due but for rounding
+    end: State
+    output: State  # the same, after any event that is due but for rounding
     frames: Frames
     firings: int
     seconds: float
@@ -33,15 +36,13 @@ class Slices:
     job: Job
     boundaries: np.ndarray
     overlap: float
-    on_progress: Callable[[], None] | None = None  # where the tasks run in the main process
+    observers: Sequence[Observer] = ()  # where the tasks run in the main process
 
     def join_time(self, n: int) -> float:
         """Where the body of slice n starts."""
         return float(self.boundaries[n] + (self.overlap if 0 < n < len(self.boundaries) - 1 else 0))
 
     def path(self, solver: Solver) -> Trajectory:
-        if self.on_progress:
-            solver.on_progress = self.on_progress
         return Trajectory(self.job.system, solver, self.job.stream_seed)
 
     def consistent_path(self) -> Trajectory:
@@ -54,37 +55,32 @@ class Slices:
 
     def outputs_in(self, start: float, end: float) -> np.ndarray:
         times = self.job.times
-        return times[
-            np.searchsorted(times, start, "right") if start > self.boundaries[0] else 0 : np.searchsorted(
-                times, end, "right"
-            )
-        ]
+        first = np.searchsorted(times, start, "right") if start > self.boundaries[0] else 0
+        return times[first : np.searchsorted(times, end, "right")]
+
+    def run(self, path: Trajectory, state: State, start: float, end: float, times: np.ndarray, began: float) -> Stretch:
+        try:
+            path.start(start, state)
+            frames = record(path, times, end, self.observers)
+            return Stretch(path.state(), path.output(), frames, path.solver.firings, stopwatch.now() - began)
+        except InputError as error:
+            return Stretch(state, state, path.system.readout.empty(0), 0, stopwatch.now() - began, error)
 
 
-def _run(path: Trajectory, state: np.ndarray, start: float, end: float, times: np.ndarray, began: float) -> Stretch:
-    try:
-        path.start(start, state)
-        frames = path.record(times)
-        path.advance(end)
-        return Stretch(path.state(), path.output(), frames, path.solver.firings, stopwatch.now() - began)
-    except InputError as error:
-        return Stretch(state, state, path.system.readout.empty(0), 0, stopwatch.now() - began, error)
-
-
-def run_head(slices: Slices, n: int, guess: np.ndarray) -> Stretch:
+def run_head(slices: Slices, n: int, guess: State) -> Stretch:
     began = stopwatch.now()
     start = float(slices.boundaries[n])
-    return _run(slices.consistent_path(), guess, start, slices.join_time(n), np.zeros(0), began)
+    return slices.run(slices.consistent_path(), guess, start, slices.join_time(n), np.zeros(0), began)
 
 
-def run_body(slices: Slices, n: int, state: np.ndarray) -> list[Stretch]:
-    """The body, and the tail if there is a slice after it."""
+def run_body(slices: Slices, n: int, state: State) -> list[Stretch]:
+    """Return the body, and the tail if there is a slice after it."""
     began = stopwatch.now()
     start = slices.join_time(n)
-    middle = slices.boundaries[n + 1]
+    middle = float(slices.boundaries[n + 1])
     end = slices.join_time(n + 1)
-    body = _run(slices.fast_path(n), state, start, float(middle), slices.outputs_in(start, middle), began)
+    body = slices.run(slices.fast_path(n), state, start, middle, slices.outputs_in(start, middle), began)
     if body.failure or middle == end:
         return [body]
     began = stopwatch.now()
-    return [body, _run(slices.consistent_path(), body.end, float(middle), end, slices.outputs_in(middle, end), began)]
+    return [body, slices.run(slices.consistent_path(), body.end, middle, end, slices.outputs_in(middle, end), began)]

@@ -3,12 +3,13 @@
 from collections.abc import Mapping
 from typing import Any
 
-from rdmepar.errors import located
+from rdmepar.errors import checks_keywords, located
 from rdmepar.files import PathLike, as_path
 from rdmepar.mesh.mesh import Mesh, RegionLike
 from rdmepar.model.model import Model
 
 
+@checks_keywords
 def read_sbml(
     path: PathLike,
     mesh: Mesh | None = None,

@@ -1,0 +1,71 @@
+"""The reactions as an operator of `split`."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rdmepar.kernels.splitmix import splitmix64
+from rdmepar.operators.interface import Fault, Operator, Report, WorkingState, stage
+from rdmepar.operators.reactions.react import Reactor, make_reactor, react
+from rdmepar.operators.subdomains import reordered
+from rdmepar.system.firing import chemistry
+from rdmepar.system.state import CONSTANT, COUNT, PARAMETER, State
+from rdmepar.system.system import System
+
+_KEY_OF_REACTIONS = 1  # the counter from which a step's key gives theirs; diffusion has all the others
+_REPORTS_APART = 4  # records from one thread's report to the next, so that they share no cache line
+
+
+class _Arguments(NamedTuple):
+    reactor: Reactor
+    scales: np.ndarray
+    counts: np.ndarray
+    changed: np.ndarray
+    is_timed: bool
+
+
+def _react(arguments: _Arguments, task: Any) -> bool:
+    key = splitmix64(task.key, _KEY_OF_REACTIONS)
+    return react(
+        arguments.reactor, arguments.scales, arguments.counts, arguments.changed, task, key, arguments.is_timed
+    )
+
+
+class Reactions(Operator):
+    """Lets each subvolume react by itself.
+
+    Attributes:
+        scales: (reactions, subvolumes): the coefficients, which the solver corrects for its step.
+    """
+
+    reads = (COUNT, PARAMETER, CONSTANT)
+    bind = stage(_react)
+
+    def __init__(self, system: System, permutation: np.ndarray, threads: int) -> None:
+        self.scales = np.zeros((len(system.rates), 0))
+        self._system = system
+        self._permutation = permutation
+        self._padded_reports = np.zeros((threads, _REPORTS_APART), chemistry.PROGRESS)
+        self._reports = self._padded_reports[:, 0]
+
+    def load(self, state: State) -> None:
+        network = reordered(self._system.network_for(state), self._permutation)
+        self._reactors = [make_reactor(network, self._system.shape[1], report) for report in self._padded_reports]
+
+    def prepare(self, span: float, totals: np.ndarray) -> int:
+        self._reports["status"] = chemistry.RUNNING
+        self._reports["firings"] = 0
+        return 1
+
+    def arguments(self, state: WorkingState, thread: int, changed: np.ndarray) -> _Arguments:
+        return _Arguments(self._reactors[thread], self.scales, state.counts, changed, self._system.is_timed)
+
+    def report(self) -> Report:
+        firings = int(self._reports["firings"].sum())
+        faults = self._reports[self._reports["status"] != chemistry.RUNNING]
+        if not len(faults):
+            return Report(firings)
+        first = faults[faults["time"].argmin()]
+        complaint = chemistry.complaint(int(first["status"]), float(first["value"]))
+        error = self._system.fault(first["reaction"], self._permutation[first["subvolume"]], first["time"], complaint)
+        return Report(firings, Fault(float(first["time"]), error))
