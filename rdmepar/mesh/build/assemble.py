@@ -1,4 +1,4 @@
-"""From a raw mesh to a geometry with named regions."""
+"""Turn a raw mesh into a geometry with named regions."""
 
 from collections import defaultdict
 from typing import Any
@@ -15,6 +15,7 @@ from rdmepar.mesh.build.repair import Repaired
 
 
 def build_geometry(raw: RawMesh, mended: Repaired, scale: float, cross_section: Any, thickness: Any) -> Geometry:
+    """Return the geometry in um. `scale` is the size of the file's unit in um."""
     points = mended.points * scale
     cells = mended.cells
     dimension = cells.shape[1] - 1
@@ -44,6 +45,7 @@ def build_geometry(raw: RawMesh, mended: Repaired, scale: float, cross_section: 
 
 
 def _areas(cross_section: Any, points: np.ndarray, mended: Repaired) -> np.ndarray:
+    """Return the cross-section at each point, in um^2."""
     if callable(cross_section):
         values = positions.evaluate(cross_section, points).tolist()
         return np.array([units.positive(value, units.AREA, "cross_section") for value in values])
@@ -60,14 +62,18 @@ def _areas(cross_section: Any, points: np.ndarray, mended: Repaired) -> np.ndarr
 
 
 def build_regions(geometry: Geometry, mended: Repaired) -> dict[str, Region]:
-    """The file's groups as regions. Where two of different dimension share a name, the lower gets a suffix."""
+    """Return the file's groups as regions. Where two of different dimension share a name, the lower gets a suffix."""
     by_corners: dict[int, dict[str, list[np.ndarray]]] = defaultdict(lambda: defaultdict(list))
     for name, simplices in mended.groups:
         by_corners[simplices.shape[1]][name].append(simplices)
     regions: dict[str, Region] = {}
     for corners in sorted(by_corners, reverse=True):
         groups = {name: np.concatenate(parts) for name, parts in by_corners[corners].items()}
-        kind = {0: "cells", 1: "facets", 2: "edges"}[geometry.dimension + 1 - corners] if corners > 1 else "points"
+        if corners == 1:
+            kind = "points"
+        else:
+            codimension = geometry.dimension + 1 - corners
+            kind = {0: "cells", 1: "facets", 2: "edges"}[codimension]
         for name, region in _as_regions(geometry, kind, groups, mended).items():
             if region:
                 regions[f"{name}_{kind}" if name in regions else name] = region
@@ -86,7 +92,8 @@ def _as_regions(geometry: Geometry, kind: str, groups: dict[str, np.ndarray], me
     ends = np.cumsum([len(simplices) for simplices in groups.values()])
     regions = {}
     for name, found in zip(groups, np.split(rows, ends[:-1]), strict=True):
-        if kind != "cells" and (lost := int((found < 0).sum())):
+        lost = int((found < 0).sum())
+        if lost and kind != "cells":
             mended.diagnostics.append(f"{lost:,} {kind} of region {name!r} belong to no cell and were left out")
         chosen = np.zeros(len(layer.simplices), bool)
         chosen[found[found >= 0]] = True

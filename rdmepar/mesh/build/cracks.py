@@ -1,14 +1,16 @@
-"""Finding where two parts of a mesh touch without sharing their facets."""
+"""Find where two parts of a mesh touch without sharing their facets."""
 
 import numpy as np
 from scipy.spatial import cKDTree
 
+# Each facet is compared with this many of the nearest. It is a round number.
 _NEIGHBOURS = 8
-_TOUCHING = 1e-6  # of a facet's size
+# A gap below this share of a facet's size counts as touching. It is a round number, well above rounding errors.
+_TOUCHING = 1e-6
 
 
 def count_cracked(points: np.ndarray, boundary: np.ndarray) -> int:
-    """How many boundary facets have their centre on another one."""
+    """Return how many boundary facets have their centre on another one."""
     if boundary.shape[1] < 2 or len(boundary) < 2:
         return 0
     corners = points[boundary]
@@ -16,7 +18,8 @@ def count_cracked(points: np.ndarray, boundary: np.ndarray) -> int:
     edges = corners[:, 1:] - corners[:, :1]
     to_local = np.linalg.pinv(edges)
     cracked = np.zeros(len(boundary), bool)
-    for others in cKDTree(centres).query(centres, min(_NEIGHBOURS, len(boundary)))[1].T:
+    nearest = cKDTree(centres).query(centres, min(_NEIGHBOURS, len(boundary)))[1]
+    for others in nearest.T:
         offset = centres - corners[others, 0]
         local = np.einsum("ij,ijk->ik", offset, to_local[others])
         gap = np.linalg.norm(offset - np.einsum("ik,ikj->ij", local, edges[others]), axis=1)

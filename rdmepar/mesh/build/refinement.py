@@ -1,4 +1,4 @@
-"""A finer mesh of the same shape. Cells are only cut, so every region keeps its size."""
+"""Make a finer mesh of the same shape. Cells are only cut, so every region keeps its size."""
 
 import itertools
 from collections.abc import Mapping
@@ -16,16 +16,21 @@ from rdmepar.mesh.geometry import Geometry, tube_layers
 from rdmepar.mesh.region import Region
 from rdmepar.mesh.build.subdivision import Pieces
 
-_GRADING = 0.23  # by how much the spacing grows with the distance
-# The flux into a patch crowds at its rim, and most of the error arises there.
+# The next three trade accuracy against the number of cells. They are choices, and are not derived.
+# The spacing grows by this much for each unit of distance from the target.
+_GRADING = 0.23
+# The spacing is this many times finer at the rim of a patch. The flux crowds there, and causes most of the error.
 _FINER_AT_A_RIM = 6
+# The spacing grows by this much for each unit of distance from a rim.
 _GRADING_AT_A_RIM = 0.45
-_LONGEST_EDGE = {1: 1.0, 2: 1.42, 3: 1.74}  # in spacings, by dimension: the diagonal of a square or a cube
-_BYTES_PER_CELL = 1500  # while the jump rates are fitted
+# An edge may be this many spacings long, by dimension: 1, and just over the diagonal of a square or of a cube.
+_LONGEST_EDGE = {1: 1.0, 2: 1.42, 3: 1.74}
+# This is a rough allowance for the memory that a cell takes while the jump rates are fitted.
+_BYTES_PER_CELL = 1500
 
 
 class Target(NamedTuple):
-    """Where the mesh is to be fine. With neither regions nor points, that is everywhere."""
+    """A target says where the mesh is to be fine. With neither regions nor points, that is everywhere."""
 
     spacing: float
     regions: list[Region]
@@ -33,7 +38,7 @@ class Target(NamedTuple):
 
 
 class _Refiner:
-    """Cuts the cells, and with them the simplices of regions that are not made of cells."""
+    """A refiner cuts the cells, and with them the simplices of regions that are not made of cells."""
 
     def __init__(self, geometry: Geometry, regions: list[Region]) -> None:
         self._old = geometry
@@ -48,7 +53,7 @@ class _Refiner:
         return np.linalg.norm(self._old.shortest(self.points[edges[:, 1]] - self.points[edges[:, 0]]), axis=1)
 
     def _add_middles(self, edges: np.ndarray) -> int:
-        """Return the number of the first."""
+        """Add a vertex at the middle of each edge. Return the number of the first new vertex."""
         first = len(self.points)
         periods = self._old.periods
         starts = self.points[edges[:, 0]]
@@ -67,9 +72,11 @@ class _Refiner:
             self._others[region] = subdivision.halved(pieces, edges, first, self.lengths_of)
 
     def grade(self, target: Target) -> None:
+        """Bisect edges until none is too long for its distance from the target."""
         while True:
             spacings = target.spacing + _GRADING * self._distances(target)
-            if len(rims := self._rims(target)):
+            rims = self._rims(target)
+            if len(rims):
                 at_rims = target.spacing / _FINER_AT_A_RIM + _GRADING_AT_A_RIM * self._distances_from(self.points[rims])
                 spacings = np.minimum(spacings, at_rims)
             allowed = _LONGEST_EDGE[self._old.dimension] * spacings[self.cells.simplices].min(axis=1)
@@ -83,7 +90,7 @@ class _Refiner:
                 self._others[region] = subdivision.bisected(pieces, edges, first)
 
     def _rims(self, target: Target) -> np.ndarray:
-        """The vertices at which its surfaces end."""
+        """Return the vertices at which the target's surfaces end."""
         found = [np.zeros(0, int)]
         for region in target.regions:
             if region.layer.name == "facets" and region.has_whole_cells and self._old.dimension > 1:
@@ -92,7 +99,10 @@ class _Refiner:
         return np.unique(np.concatenate(found))
 
     def _distances(self, target: Target) -> np.ndarray:
-        """Of each vertex. A point that lies just outside, as on the sphere around a ball, counts from the wall."""
+        """Return the distance of each vertex from the target, in um.
+
+        A point that lies just outside, as on the sphere around a ball, counts from the wall.
+        """
         found = [self._distances_from(point[None]) for point in target.points]
         found = [distances - distances.min() for distances in found]
         for region in target.regions:
@@ -101,12 +111,13 @@ class _Refiner:
         return np.min(found, axis=0) if found else np.zeros(len(self.points))
 
     def _distances_from(self, places: np.ndarray) -> np.ndarray:
+        """Return the distance of each vertex from the nearest of these places, or of their periodic images."""
         periods = np.zeros(3) if self._old.periods is None else self._old.periods
         shifts = np.unique(np.array(list(itertools.product((-1, 0, 1), repeat=3))) * periods, axis=0)
         return cKDTree((places + shifts[:, None]).reshape(-1, 3)).query(self.points)[0]
 
     def pieces_of(self, region: Region) -> tuple[np.ndarray, np.ndarray]:
-        """Simplices, and which of their corners are in the region."""
+        """Return the region's simplices, and a mask of their corners that are in the region."""
         if self._is_of_cells(region):
             return self.cells.simplices, region.mask[self.cells.parents[:, None], self.cells.owners]
         pieces = self._others[region]
@@ -124,11 +135,12 @@ class _Refiner:
             cells, owners = (np.where(is_turned, part[:, [0, 2, 1, 3]], part) for part in (cells, owners))
             self.cells = Pieces(cells, parents, owners)
         made.cells = made.even_layer("cells", cells, old.cells.breadth[parents], 3)
-        made.wall = old.wall and made.even_layer("wall", cells, old.wall.breadth[parents], 2)
+        if old.wall is not None:
+            made.wall = made.even_layer("wall", cells, old.wall.breadth[parents], 2)
         return made
 
     def _tubes(self, made: Geometry) -> Geometry:
-        """Cones are cut into shorter cones. A soma stays whole, at its vertex."""
+        """Finish a 1-D geometry. Cones are cut into shorter cones. A soma stays whole, at its vertex."""
         old = self._old
         (cells, parents, _) = self.cells
         assert old.end_areas is not None and old.wall is not None
@@ -149,6 +161,7 @@ class _Refiner:
         return made
 
     def carried(self, region: Region, geometry: Geometry) -> Region:
+        """Return the same region on the refined geometry."""
         layer = geometry.layer(region.layer.name)
         simplices, mask = self.pieces_of(region)
         if self._is_of_cells(region):
@@ -162,8 +175,11 @@ class _Refiner:
 def refined(
     geometry: Geometry, regions: Mapping[str, Region], target: Target | None
 ) -> tuple[Geometry, dict[str, Region]]:
-    """Without a target, every edge is halved."""
-    refiner = _Refiner(geometry, [*regions.values(), *(target.regions if target else [])])
+    """Return the refined geometry and its regions. Without a target, every edge is halved."""
+    followed = list(regions.values())
+    if target is not None:
+        followed += target.regions
+    refiner = _Refiner(geometry, followed)
     if target is None:
         refiner.halve()
     else:
@@ -174,15 +190,19 @@ def refined(
 
 
 def _check_target(geometry: Geometry, target: Target) -> None:
+    """Refuse a point outside the mesh, and a spacing that would give too many cells."""
     cells = geometry.cells.simplices
     for point in target.points:
         distances = np.linalg.norm(geometry.shortest(geometry.points - point), axis=1)
         around = cells[(cells == distances.argmin()).any(axis=1)]
-        if distances.min() > np.linalg.norm(geometry.shortest(np.diff(geometry.points[around], axis=1)), axis=2).max():
+        edges = geometry.shortest(np.diff(geometry.points[around], axis=1))
+        if distances.min() > np.linalg.norm(edges, axis=2).max():
             span = " to ".join(str(tuple(end(geometry.points, axis=0).round(6).tolist())) for end in (np.min, np.max))
             raise InputError(f"the point {tuple(point.tolist())} is outside the mesh, which reaches from {span} um")
-    everywhere = [] if target.regions or len(target.points) else [cells]
-    for simplices in [region.cells[region.mask[region.members].all(axis=1)] for region in target.regions] + everywhere:
+    to_refine = [region.cells[region.mask[region.members].all(axis=1)] for region in target.regions]
+    if not target.regions and not len(target.points):
+        to_refine = [cells]
+    for simplices in to_refine:
         size = geometry.even_layer("", simplices, np.ones(len(simplices)), 0).shares.sum()
         _check_size(size / target.spacing ** (simplices.shape[1] - 1) * 6 ** (geometry.dimension - 1))
 

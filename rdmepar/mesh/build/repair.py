@@ -1,4 +1,4 @@
-"""From cells as a file has them to a sound mesh of simplices, with a note of every change."""
+"""Turn the cells of a file into a sound mesh of simplices, with a note of every change."""
 
 from dataclasses import dataclass, field
 
@@ -10,7 +10,8 @@ from rdmepar.errors import InputError
 from rdmepar.mesh import elements, topology
 from rdmepar.mesh.raw import SHAPES, RawMesh
 
-_SAME_PLACE = 1e-10  # of the mesh's diagonal
+# Points within this share of the mesh's diagonal are one point. It is a round number, well above rounding errors.
+_SAME_PLACE = 1e-10
 
 
 @dataclass
@@ -52,10 +53,11 @@ def repair(raw: RawMesh, merge: bool, keeps_flat_cells: bool = False) -> Repaire
     position = np.full(len(points), -1)
     position[used] = np.arange(len(used))
     renumbered = position[same]
-    if unused := int((renumbered < 0).sum()):
+    unused = int((renumbered < 0).sum())
+    if unused:
         notes.append(f"{unused:,} vertices that are no cell's corner were left out")
     groups = [(name, position[simplices]) for name, simplices in groups]
-    return Repaired(points[used], position[cells], rows, renumbered, groups, notes, diagnostics)
+    return Repaired(points=points[used], cells=position[cells], source_rows=rows, renumbered=renumbered, groups=groups, notes=notes, diagnostics=diagnostics)
 
 
 def _check(raw: RawMesh) -> int:
@@ -83,7 +85,7 @@ def _check(raw: RawMesh) -> int:
 def _join_doubles(
     points: np.ndarray, top: list[np.ndarray], merge: bool, by_position: bool, notes: list[str], diagnostics: list[str]
 ) -> np.ndarray:
-    """For each point, the first one that is to stand for it."""
+    """Return, for each point, the number of the first point that is to stand for it."""
     used = np.flatnonzero(np.bincount(np.concatenate([cells.ravel() for cells in top])))
     reach = _SAME_PLACE * float(np.linalg.norm(np.ptp(points[used], axis=0)))
     pairs = np.zeros((0, 2), np.int64)
@@ -112,6 +114,7 @@ def _join_doubles(
 
 
 def _coincident(points: np.ndarray, reach: float) -> np.ndarray:
+    """Return pairs of points that are within `reach` of each other, with the shape (pairs, 2)."""
     # Exact copies are set aside first: many points in one place would make the search quadratic.
     _, first, which = np.unique(points, axis=0, return_index=True, return_inverse=True)
     copies = np.column_stack([first[which], np.arange(len(points))])
@@ -121,20 +124,23 @@ def _coincident(points: np.ndarray, reach: float) -> np.ndarray:
 
 
 def _sound_rows(points: np.ndarray, cells: np.ndarray, notes: list[str]) -> np.ndarray:
-    """Each cell once. A flat one stays only if cells lie all around it, for its hole would pass for a boundary."""
+    """Return the rows of the cells to keep, each cell once.
+
+    A flat cell stays only if cells lie all around it, for its hole would pass for a boundary.
+    """
     is_flat = elements.are_flat(points, cells)
     if is_flat.all():
         raise InputError("every cell is flat; check the coordinates, and pass quadrilaterals as cells={'quad': ...}")
     rows = np.sort(topology.distinct(cells)[0])
-    if twice := int((~is_flat).sum() - (~is_flat[rows]).sum()):
+    twice = int((~is_flat).sum() - (~is_flat[rows]).sum())
+    if twice:
         notes.append(f"{twice:,} cells that were listed twice are counted once")
     is_kept = ~is_flat[rows]
     if not is_kept.all() and cells.shape[1] > 2:
         distinct_corners = np.diff(np.sort(cells[rows], axis=1)).all(axis=1)
         facets = topology.faces(cells[rows], cells.shape[1] - 1)[1]
-        is_enclosed = (np.bincount(facets[distinct_corners].ravel(), minlength=facets.max() + 1)[facets] > 1).all(
-            axis=1
-        )
+        cells_at_facet = np.bincount(facets[distinct_corners].ravel(), minlength=facets.max() + 1)
+        is_enclosed = (cells_at_facet[facets] > 1).all(axis=1)
         is_kept |= distinct_corners & is_enclosed & np.isin(cells[rows], cells[~is_flat]).all(axis=1)
         if not is_kept.all():
             notes.append(f"{np.sum(~is_kept):,} flat cells were left out")

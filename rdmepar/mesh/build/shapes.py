@@ -1,4 +1,4 @@
-"""Points and cells of simple shapes."""
+"""Make the points and cells of simple shapes."""
 
 import itertools
 
@@ -7,27 +7,31 @@ from scipy.spatial import Delaunay
 
 from rdmepar.mesh import elements, topology
 
-_ROW_HEIGHT = np.sqrt(3) / 2  # of equilateral triangles
-_FEWEST_ON_A_RIM = 12  # whose perimeter is then 1.2% too long
-_TWIST = 0.382  # of a step, from each ring to the next, so that no four vertices lie on one circle
+# An equilateral triangle with sides of 1 is this high.
+_ROW_HEIGHT = np.sqrt(3) / 2
+# A rim has at least this many vertices. Such a polygon with the circle's area has a perimeter that is 1.2% too long.
+_FEWEST_ON_A_RIM = 12
+# Each ring is turned from the last by this share of the angle between its vertices, so that no four vertices lie on
+# one circle. It is the golden section, (3 - sqrt(5)) / 2.
+_TWIST = 0.382
 
 
 def grid(size: list[float], shape: list[int]) -> tuple[np.ndarray, np.ndarray]:
-    """A regular grid, each of whose boxes is cut along its main diagonal."""
+    """Return a regular grid, each of whose boxes is cut along its main diagonal."""
     axes = [np.linspace(0, length, count) for length, count in zip(size, shape, strict=True)]
     points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(shape))
     index = np.arange(len(points)).reshape(shape)
     origins = index[(slice(-1),) * len(shape)].ravel()
     strides = np.array(index.strides) // index.itemsize
-    walks = np.array([np.cumsum([0, *order]) for order in itertools.permutations(strides)])
+    walks = np.array([np.cumsum([0, *permutation]) for permutation in itertools.permutations(strides)])
     return points, oriented(points, (origins[:, None, None] + walks).reshape(-1, len(shape) + 1))
 
 
 def ball(radius: float, spacing: float) -> tuple[np.ndarray, np.ndarray]:
-    """A body-centred cubic lattice, whose tetrahedra are nearly regular, inside an even spiral on the sphere."""
+    """Return a body-centred cubic lattice, whose tetrahedra are nearly regular, inside an even spiral on the sphere."""
     side = spacing * 2 ** (1 / 3)  # one vertex to each spacing^3
-    steps = np.arange(-int(radius / side) - 1, int(radius / side) + 2) * side
-    lattice = np.stack(np.meshgrid(steps, steps, steps), axis=-1).reshape(-1, 3)
+    coordinates = np.arange(-int(radius / side) - 1, int(radius / side) + 2) * side
+    lattice = np.stack(np.meshgrid(coordinates, coordinates, coordinates), axis=-1).reshape(-1, 3)
     lattice = np.concatenate([lattice, lattice + side / 2])
     inside = lattice[np.linalg.norm(lattice, axis=1) < radius - 0.55 * spacing]
     count = max(20, round(4 * np.pi * radius**2 / spacing**2))
@@ -39,11 +43,15 @@ def ball(radius: float, spacing: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 def disc(radius: float, spacing: float) -> tuple[np.ndarray, np.ndarray]:
-    """Rings around a vertex. The rim is a polygon with the area of the circle, so its corners lie a little outside."""
+    """Return rings around a vertex.
+
+    The rim is a polygon with the area of the circle, so its corners lie a little outside.
+    """
     rings = max(round(radius / (_ROW_HEIGHT * spacing)), 1)
     places = [np.zeros(1, complex)]
     for ring in range(1, rings + 1):
-        count = max(round(2 * np.pi * radius * ring / rings / spacing), _FEWEST_ON_A_RIM if ring == rings else 6)
+        fewest = _FEWEST_ON_A_RIM if ring == rings else 6
+        count = max(round(2 * np.pi * radius * ring / rings / spacing), fewest)
         places.append(radius * ring / rings * np.exp(2j * np.pi * (np.arange(count) + _TWIST * ring) / count))
     angle = 2 * np.pi / len(places[-1])
     flat = np.concatenate(places) * np.sqrt(angle / np.sin(angle))
@@ -52,7 +60,7 @@ def disc(radius: float, spacing: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 def cylinder(radius: float, length: float, spacing: float) -> tuple[np.ndarray, np.ndarray]:
-    """Discs along x, and the wedges between them."""
+    """Return discs along x, with the wedges between them cut into tetrahedra."""
     section, triangles = disc(radius, spacing)
     layers = max(round(length / spacing), 1) + 1
     count = len(section)
@@ -62,6 +70,7 @@ def cylinder(radius: float, length: float, spacing: float) -> tuple[np.ndarray, 
 
 
 def oriented(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """Return the cells, with two corners swapped in each tetrahedron of negative volume."""
     if cells.shape[1] < 4:
         return cells
     return np.where(elements.signed_volumes(points, cells)[:, None] < 0, cells[:, [0, 2, 1, 3]], cells)

@@ -1,4 +1,4 @@
-"""Cutting simplices at the middles of their edges, so that neighbours agree on every face that they share."""
+"""Cut simplices at the middles of their edges, so that neighbours agree on every face that they share."""
 
 import itertools
 from collections.abc import Callable
@@ -10,21 +10,25 @@ from rdmepar.mesh import topology
 
 Lengths = Callable[[np.ndarray], np.ndarray]  # of edges, from their vertices
 
-# The children of a simplex whose edges are all halved. A corner (i, j) is the middle of the edge from i to j, and takes
-# its region from i; each corner of the parent so keeps its share of the size.
+# These tables list the children of a simplex whose edges are all halved. A corner (i, j) is the middle of the edge from
+# i to j, and takes its region from i; each corner of the parent so keeps its share of the size.
+# A simplex with n corners has one child at each of them.
 _AT_CORNERS = {n: [[(i, j) for j in range(n)] for i in range(n)] for n in (1, 2, 3, 4)}
+# A triangle has one more child, in its middle.
 _IN_A_TRIANGLE = [[(0, 1), (1, 2), (2, 0)]]
-_AROUND_A_DIAGONAL = [  # from the middle of edge 01 to that of edge 23
+# A tetrahedron has four more, around the diagonal from the middle of edge 01 to that of edge 23.
+_AROUND_A_DIAGONAL = [
     [(0, 1), (2, 3), (0, 2), (0, 3)],
     [(0, 1), (3, 2), (3, 0), (3, 1)],
     [(1, 0), (3, 2), (1, 3), (1, 2)],
     [(1, 0), (2, 3), (2, 1), (2, 0)],
 ]
+# Each row lists the corners so that another of the three diagonals joins the first pair to the second.
 _DIAGONALS = np.array([[0, 1, 2, 3], [0, 2, 1, 3], [0, 3, 1, 2]])
 
 
 class Pieces(NamedTuple):
-    """Simplices, with where each came from."""
+    """Pieces are simplices that remember where each came from."""
 
     simplices: np.ndarray
     parents: np.ndarray  # rows of the simplices that they were first cut from
@@ -47,7 +51,10 @@ def _joined(parts: list[Pieces]) -> Pieces:
 
 
 def bisected(pieces: Pieces, edges: np.ndarray, first_new: int) -> Pieces:
-    """Edge i gets the vertex first_new + i. Every simplex splits its edges in that order, so neighbours agree."""
+    """Cut the simplices at these edges. Edge i gets the vertex first_new + i.
+
+    Every simplex splits its edges in that order, so neighbours agree.
+    """
     pairs = _corner_pairs(pieces.simplices.shape[1])
     finished = []
     if not len(pairs) or not len(pieces.simplices):
@@ -74,7 +81,7 @@ def bisected(pieces: Pieces, edges: np.ndarray, first_new: int) -> Pieces:
 
 
 def halved(pieces: Pieces, edges: np.ndarray, first_new: int, lengths_of: Lengths) -> Pieces:
-    """With every edge halved. The middle of a tetrahedron is cut along its shortest diagonal, which keeps its shape."""
+    """Halve every edge. The middle of a tetrahedron is cut along its shortest diagonal, which keeps its shape."""
     corners = pieces.simplices.shape[1]
 
     def vertex(cells: np.ndarray, i: int, j: int) -> np.ndarray:
@@ -82,8 +89,10 @@ def halved(pieces: Pieces, edges: np.ndarray, first_new: int, lengths_of: Length
 
     if corners == 4:
         diagonals = [np.column_stack([vertex(pieces.simplices, *pair) for pair in d.reshape(2, 2)]) for d in _DIAGONALS]
-        order = _DIAGONALS[_rounded(np.array([lengths_of(ends) for ends in diagonals])).argmin(axis=0)]
-        simplices, owners = (np.take_along_axis(part, order, axis=1) for part in (pieces.simplices, pieces.owners))
+        lengths = np.array([lengths_of(ends) for ends in diagonals])
+        permutation = _DIAGONALS[_rounded(lengths).argmin(axis=0)]
+        simplices = np.take_along_axis(pieces.simplices, permutation, axis=1)
+        owners = np.take_along_axis(pieces.owners, permutation, axis=1)
         pieces = Pieces(simplices, pieces.parents, owners)
     vertices = {(i, j): vertex(pieces.simplices, i, j) for i in range(corners) for j in range(i, corners)}
     children = []
@@ -94,22 +103,24 @@ def halved(pieces: Pieces, edges: np.ndarray, first_new: int, lengths_of: Length
 
 
 def edges_to_bisect(cells: np.ndarray, longest_allowed: np.ndarray, lengths_of: Lengths) -> np.ndarray:
-    """The longest edge of each cell that is too large, and of each cell that then has any edge cut; the longest first.
+    """Return the longest edge of each cell that is too large, and of each cell that then has any edge cut.
 
-    Cutting cells at their longest edges keeps their angles from closing (Rivara, SIAM J. Numer. Anal. 21:604, 1984).
+    The longest come first. Cutting cells at their longest edges keeps their angles from closing (Rivara, SIAM J. Numer.
+    Anal. 21:604, 1984).
     """
     edges, of_cell = topology.faces(cells, 2)
     lengths = lengths_of(edges)
-    order = np.argsort(-_rounded(lengths), kind="stable")
-    longest = order[np.argsort(order)[of_cell].min(axis=1)]
+    longest_first = np.argsort(-_rounded(lengths), kind="stable")
+    ranks = np.argsort(longest_first)
+    longest = longest_first[ranks[of_cell].min(axis=1)]
     is_cut = np.zeros(len(edges), bool)
     needed = longest[lengths[longest] > longest_allowed * (1 + 1e-6)]
     while not is_cut[needed].all():
         is_cut[needed] = True
         needed = longest[is_cut[of_cell].any(axis=1)]
-    return edges[order[is_cut[order]]]
+    return edges[longest_first[is_cut[longest_first]]]
 
 
 def _rounded(lengths: np.ndarray) -> np.ndarray:
-    """So that edges of one length are taken in the order of their numbers, on every machine."""
+    """Return rounded logarithms, so that edges of one length are taken by their numbers on every machine."""
     return np.round(np.log(lengths + 1e-300), 6)

@@ -1,4 +1,4 @@
-"""How far a mesh can be trusted."""
+"""Find out how far a mesh can be trusted."""
 
 import warnings
 from weakref import WeakKeyDictionary
@@ -12,15 +12,20 @@ from rdmepar.mesh.geometry import Geometry
 from rdmepar.mesh.mesh import Mesh
 from rdmepar.mesh.region import Region
 
-_PLAUSIBLE_EXTENT = (1e-2, 1e5)  # um: from a large protein complex to a long axon
+# A mesh should span between these lengths in um, those of a large protein complex and of a long axon.
+_PLAUSIBLE_EXTENT = (1e-2, 1e5)
+# A larger relative error in the rate of a slow mode is reported. It is a round number.
 _POOR_DIFFUSION = 0.05
-_ORDINARY_NEGATIVE_SHARE = 0.45  # a mesher's usual output has about 0.3
+# Diffusion is tested on a mesh with a larger `negative_share`. A mesher's usual output has about 0.3.
+_ORDINARY_NEGATIVE_SHARE = 0.45
+# This cache has the errors of each mesh's slow modes, or None if the mesh needed no test.
 _TESTED: WeakKeyDictionary[Mesh, np.ndarray | None] = WeakKeyDictionary()
+# This cache has the results of `tensor_error`, by region and tensor.
 _TENSORS: WeakKeyDictionary[Geometry, dict[tuple, float]] = WeakKeyDictionary()
 
 
 def slowest_modes(weights: sp.spmatrix, sizes: np.ndarray, count: int) -> np.ndarray:
-    """The smallest decay rates above zero, at D = 1, for symmetric `weights` on a connected mesh."""
+    """Return the smallest decay rates above zero, at D = 1, for symmetric `weights` on a connected mesh."""
     from scipy.sparse.linalg import eigsh, lobpcg
 
     stiffness = sp.csr_matrix(laplacian(weights))
@@ -36,12 +41,14 @@ def slowest_modes(weights: sp.spmatrix, sizes: np.ndarray, count: int) -> np.nda
     multigrid = pyamg.smoothed_aggregation_solver(stiffness + shift * mass, smooth=("jacobi", {"weighting": "local"}))
     with warnings.catch_warnings(action="ignore"):  # the rates settle long before the vectors do
         constant = np.ones((len(sizes), 1))
-        rates = lobpcg(stiffness, guess, mass, multigrid.aspreconditioner(), constant, 1e-30, 40, largest=False)[0]
+        rates = lobpcg(
+            stiffness, guess, B=mass, M=multigrid.aspreconditioner(), Y=constant, tol=1e-30, maxiter=40, largest=False
+        )[0]
     return np.sort(rates)[:count]
 
 
 def diffusion_errors(region: Region, count: int, tensor: np.ndarray | None = None) -> np.ndarray:
-    """Relative errors of the slowest modes' rates against plain finite elements, in the region's largest part."""
+    """Return the relative errors of the slowest rates against plain finite elements, in the region's largest part."""
     fitted = region.conductances(tensor)
     fem = region.fem_weights(tensor)
     part = connected_components(fitted, directed=False)[1]
@@ -51,12 +58,15 @@ def diffusion_errors(region: Region, count: int, tensor: np.ndarray | None = Non
 
 
 def tensor_error(region: Region, tensor: np.ndarray) -> float:
-    """The worst among the slow modes, which are enough to have one in each direction."""
+    """Return the worst error among the slow modes, which are enough to have one in each direction."""
     known = _TENSORS.setdefault(region.geometry, {})
     key = (region.layer.name, region.mask.tobytes(), tensor.tobytes())
     if key not in known:
         needs_fit = region.layer.simplices.shape[1] > 2
-        known[key] = float(max(diffusion_errors(region, 5, tensor) if needs_fit else [], key=abs, default=0.0))
+        if needs_fit:
+            known[key] = float(max(diffusion_errors(region, 5, tensor), key=abs, default=0.0))
+        else:
+            known[key] = 0.0
     return known[key]
 
 
@@ -66,7 +76,7 @@ def _is_curved(mesh: Mesh) -> bool:
 
 
 def diagnostics(mesh: Mesh, errors: np.ndarray | None = None) -> list[str]:
-    """What should be known before a run. The costly test of diffusion is made only on a suspect mesh."""
+    """Return what should be known before a run. The costly test of diffusion is made only on a suspect mesh."""
     found: list[str] = []
     if mesh.dimension == 0:
         return found
@@ -88,7 +98,10 @@ def diagnostics(mesh: Mesh, errors: np.ndarray | None = None) -> list[str]:
             suspect = negative_share(mesh.points, mesh.whole.fem_weights().tocoo()) > _ORDINARY_NEGATIVE_SHARE
             _TESTED[mesh] = diffusion_errors(mesh.whole, 3) if suspect else None
         errors = _TESTED[mesh]
-    if errors is not None and (worst := max(errors[:3], key=abs, default=0.0)) and abs(worst) > _POOR_DIFFUSION:
+    if errors is None:
+        return found
+    worst = max(errors[:3], key=abs, default=0.0)
+    if abs(worst) > _POOR_DIFFUSION:
         found.append(
             f"diffusion on this mesh is poor: a slow mode decays {worst:+.0%} off its rate, because of flat cells; "
             "mesh it again with quality optimisation"
@@ -97,7 +110,7 @@ def diagnostics(mesh: Mesh, errors: np.ndarray | None = None) -> list[str]:
 
 
 def report(mesh: Mesh) -> tuple[list[str], list[str]]:
-    """Lines that describe the mesh, and the diagnostics that apply to it."""
+    """Return lines that describe the mesh, and the diagnostics that apply to it."""
     kind = {1: "length", 2: "area", 3: "volume"}[mesh.dimension]
     unit = "um" if mesh.dimension == 1 else f"um^{mesh.dimension}"
     smallest, median, largest = np.quantile(mesh.volumes, [0, 0.5, 1])

@@ -20,38 +20,48 @@ from scipy.spatial import cKDTree
 from rdmepar.mesh import elements
 from rdmepar.mesh.discretise.moments import Moments, symmetric_square
 
-# Against 1 for staying near the finite-element weights.
+# All of these settings are choices, and are not derived. `quality.diffusion_errors` measures how well they do.
+# A misfit in drift costs this much, against 1 for leaving the finite-element weights.
 _DRIFT_PENALTY = 1400.0
+# A misfit in spread costs this much, on the same scale.
 _SPREAD_PENALTY = 100.0
-_LARGEST_PRIOR = 5.0  # times an edge's typical weight: a sliver's huge weights only cancel each other
-_FLOOR = 0.05  # of a positive weight always stays, so that nothing comes apart
-_NEGLIGIBLE = 2e-3  # share of the spread below which negative weights are simply dropped
+# The prior is clipped at this many times an edge's typical weight, as a sliver's huge weights only cancel each other.
+_LARGEST_PRIOR = 5.0
+# This share of a positive weight always stays, so that nothing comes apart.
+_FLOOR = 0.05
+# Negative weights that make up less than this share of the spread are simply dropped.
+_NEGLIGIBLE = 2e-3
+# The fit always takes this many iterations.
 _ITERATIONS = 200
+# The aim is moved at these iterations.
 _CORRECTIONS = range(30, 160, 30)
+# The aim is moved by this many times the local average of the misfit.
 _OVERCORRECTION = 1.5
+# That average is taken in this many passes over each vertex's neighbours.
 _AVERAGING_PASSES = 20
 
 
 def fit_non_negative(points: np.ndarray, simplices: np.ndarray, breadth: np.ndarray) -> sp.csr_matrix:
-    """The weights above the diagonal."""
-    order = cKDTree(points).indices  # with neighbours close together in memory, a large fit is much faster
-    points = points[order]
-    simplices = np.argsort(order)[simplices]
+    """Return the weights above the diagonal, with the shape (vertices, vertices)."""
+    permutation = cKDTree(points).indices  # with neighbours close together in memory, a large fit is much faster
+    points = points[permutation]
+    simplices = np.argsort(permutation)[simplices]
     fem = elements.edge_weights(points, simplices, breadth).tocoo()
     weights = np.where(fem.data > 1e-12 * np.median(np.abs(fem.data)), fem.data, 0)
     if negative_share(points, fem) > _NEGLIGIBLE:
         weights = _fit(points, simplices, elements.measures(points, simplices) * breadth, fem)
-    ends = order[fem.row], order[fem.col]
+    ends = permutation[fem.row], permutation[fem.col]
     return sp.csr_matrix((weights, (np.minimum(*ends), np.maximum(*ends))), fem.shape)
 
 
 def negative_share(points: np.ndarray, fem: sp.coo_matrix) -> float:
-    """By how much dropping the negative weights would speed up the first spreading."""
+    """Return the share by which dropping the negative weights would speed up the first spreading."""
     spread = fem.data * np.square(points[fem.col] - points[fem.row]).sum(axis=1)
     return float(-spread[spread < 0].sum() / spread.sum())
 
 
 def _fit(points: np.ndarray, simplices: np.ndarray, sizes: np.ndarray, fem: sp.coo_matrix) -> np.ndarray:
+    """Return a non-negative weight for each entry of `fem`."""
     ends = np.column_stack([fem.row, fem.col]).astype(np.uint32)
     edges = points[fem.col] - points[fem.row]
     spread_share = _spread_shares(simplices, sizes, len(points))
@@ -76,7 +86,7 @@ def _fit(points: np.ndarray, simplices: np.ndarray, sizes: np.ndarray, fem: sp.c
 
 
 def _spread_shares(simplices: np.ndarray, sizes: np.ndarray, count: int) -> np.ndarray:
-    """Each edge's even share of sum(w * length^2), which is the dimension times the size."""
+    """Return each edge's even share of sum(w * length^2), which is the dimension times the size."""
     corners = simplices.shape[1]
     first, second = np.array(list(itertools.combinations(range(corners), 2))).T
     ends = simplices[:, first].ravel(), simplices[:, second].ravel()
@@ -85,6 +95,7 @@ def _spread_shares(simplices: np.ndarray, sizes: np.ndarray, count: int) -> np.n
 
 
 def _ideal_spread(points: np.ndarray, simplices: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Return the spread that each vertex should have, with the shape (vertices, 6)."""
     along_mesh = np.broadcast_to(symmetric_square(np.eye(3)).sum(axis=0), (len(simplices), 6))
     if simplices.shape[1] == 3:
         normals = np.cross(*(points[simplices[:, corner]] - points[simplices[:, 0]] for corner in (1, 2)))
@@ -95,7 +106,7 @@ def _ideal_spread(points: np.ndarray, simplices: np.ndarray, sizes: np.ndarray) 
 
 
 def _regional_part(ends: np.ndarray, scale: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    """What is left of a misfit in spread when it is averaged over a few cells around each vertex."""
+    """Return a function that averages a misfit in spread over a few cells around each vertex."""
     links = sp.csr_matrix((np.ones(ends.size), (ends.ravel(), ends[:, ::-1].ravel())), (len(scale),) * 2)
     averaging = sp.diags(0.5 / np.maximum(links @ np.ones(len(scale)), 1)) @ links + 0.5 * sp.identity(len(scale))
 
@@ -114,7 +125,8 @@ def _bounded_least_squares(
     """Minimise |x - prior|^2 + |moments(x) - target|^2 over x >= least, by accelerated projected gradients."""
     magnitudes = moments.magnitudes()
     curvature = 1 + magnitudes.transposed(magnitudes.of(np.ones(len(prior))))
-    current = ahead = np.maximum(prior, least)
+    current = np.maximum(prior, least)
+    ahead = current
     aim = target.copy()
     for iteration in range(_ITERATIONS):
         if iteration in _CORRECTIONS:

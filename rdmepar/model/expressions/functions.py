@@ -7,8 +7,12 @@ from functools import partial
 from rdmepar.errors import InputError, unknown
 from rdmepar.model.expressions.tree import ZERO, Node, fold, number
 
+# A function that takes any number of arguments has these counts. The end is a round number; nothing hangs on it.
 _MANY = range(1, 10**6)
-_LONGEST_CHAIN = 60  # of choices, each of which is a level of nesting
+# A chain has at most this many choices, as each is a level of nesting. It is a round number.
+_LONGEST_CHAIN = 60
+# A longer chain is cut into runs of this many pieces. Any number well below the longest chain would do.
+_RUN = 24
 
 
 def _exp(x: Node) -> Node:
@@ -34,13 +38,21 @@ def _hill(x: Node, *rest: Node) -> Node:
 
 
 def _piecewise(*args: Node) -> Node:
-    """value, condition, value, condition, ..., otherwise"""
+    """Build a choice from the arguments value, condition, value, condition, ..., and an optional last value."""
     result = args[-1] if len(args) % 2 else number(math.nan)
     pieces = list(zip(args[::2], args[1::2], strict=False))
-    while len(pieces) > _LONGEST_CHAIN:  # a run of pieces becomes one, which holds where any of them does
-        runs = [pieces[start : start + 24] for start in range(0, len(pieces), 24)]
-        pieces = [(_chain(run[:-1], run[-1][0]), fold("max", [Node("abs", c) for _, c in run])) for run in runs]
+    while len(pieces) > _LONGEST_CHAIN:
+        runs = [pieces[start : start + _RUN] for start in range(0, len(pieces), _RUN)]
+        pieces = [_as_one_piece(run) for run in runs]
     return _chain(pieces, result)
+
+
+def _as_one_piece(run: list[tuple[Node, Node]]) -> tuple[Node, Node]:
+    """Return the value of a run of pieces, and a condition that holds where any of theirs does."""
+    last_value = run[-1][0]
+    value = _chain(run[:-1], otherwise=last_value)
+    any_holds = fold("max", [Node("abs", condition) for _, condition in run])
+    return value, any_holds
 
 
 def _chain(pieces: list[tuple[Node, Node]], otherwise: Node) -> Node:
@@ -49,7 +61,7 @@ def _chain(pieces: list[tuple[Node, Node]], otherwise: Node) -> Node:
     return otherwise
 
 
-# name: (how many arguments, builder)
+# Each function has the numbers of arguments that it takes, and a builder of its tree.
 FUNCTIONS: dict[str, tuple[Sequence[int], Callable[..., Node]]] = {
     **{op: ([1], partial(Node, op)) for op in ("abs", "floor", "exp", "log", "sqrt", "sin", "cos", "tanh")},
     **{op: ([1], partial(Node, op)) for op in ("asin", "atan", "gamma")},
@@ -90,4 +102,6 @@ def call(function: str, *args: Node) -> Node:
 def compare(symbol: str, left: Node, right: Node) -> Node:
     if symbol == "!=":
         return _not(Node("==", left, right))
-    return Node(symbol.replace(">", "<"), right, left) if ">" in symbol else Node(symbol, left, right)
+    if ">" in symbol:
+        return Node(symbol.replace(">", "<"), right, left)
+    return Node(symbol, left, right)

@@ -1,4 +1,4 @@
-"""The times and the values in a CSV file, as a spreadsheet of any country, pandas, numpy or R saves it."""
+"""Read the times and the values in a CSV file, as a spreadsheet of any country, pandas, numpy or R saves it."""
 
 import csv
 import itertools
@@ -15,8 +15,11 @@ from rdmepar.files import read_text
 from rdmepar.model.io import titles
 from rdmepar.units import Dimension
 
+# This matches a number with a decimal point or a decimal comma.
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?", re.ASCII)
-_GROUPED = r"-?[1-9]\d{{0,2}}({0}\d{{3}})+"  # thousands, with this between them
+# This matches a number in groups of thousands, once `format` has filled in the separator.
+_GROUPED = r"-?[1-9]\d{{0,2}}({0}\d{{3}})+"
+# A first column with one of these titles may only number the rows.
 _INDEX_TITLES = ("", "index", "unnamed: 0", "#", "no", "no.", "row")
 
 
@@ -26,7 +29,10 @@ class Row(NamedTuple):
 
 
 def read_columns(path: Path, column: Any = None) -> list[tuple[np.ndarray, Dimension | None]]:
-    """`column` is the title of the values, or their place from 0; it is needed only if there are several."""
+    """Return the times and the values, each with the dimension that its title states.
+
+    `column` is the title of the values, or their place from 0. It is needed only if there are several.
+    """
     with located(path):
         lines = [(n, line) for n, line in enumerate(read_text(path, limits.MODEL_FILE_BYTES).split("\n"), 1)]
         lines = [(n, line) for n, line in lines if line.strip(' \t,;"\xa0')]
@@ -60,7 +66,7 @@ def read_columns(path: Path, column: Any = None) -> list[tuple[np.ndarray, Dimen
 
 
 def _is_comment(line: str) -> bool:
-    """A spreadsheet's error in the first column, such as #DIV/0!, is not one."""
+    """Return True for a comment. A spreadsheet's error in the first column, such as #DIV/0!, is not one."""
     return bool(re.match(r'\s*"?(#|sep=|```)', line)) and not re.match(r'\s*"?#[^\d\s.][^\s,;]*[,;\t]"?-?\d', line)
 
 
@@ -83,15 +89,16 @@ def _without_empty_columns(rows: list[Row]) -> list[Row]:
 
 
 def _is_a_header(row: Row) -> bool:
-    """A later title may start with a digit, as "340/380" does."""
+    """Return True for a row of titles. A later title may start with a digit, as "340/380" does."""
     filled = [cell for cell in row.cells if cell]
     is_a_number = (_NUMBER.fullmatch(units.plain(cell)) for cell in filled)
     return not filled or (not units.starts_with_number(filled[0]) and not any(is_a_number))
 
 
 def _titles(heads: list[list[str]], width: int) -> list[str]:
-    """The last row above the numbers names the columns, or gives their units alone."""
-    heads = [[""] * (len(cells) == width - 1 > 1) + cells for cells in heads]  # R gives its row names no title
+    """Return the title of each column. The last row above the numbers names the columns, or gives their units alone."""
+    if width > 2:  # R gives its row names no title.
+        heads = [["", *cells] if len(cells) == width - 1 else cells for cells in heads]
     last = heads[-1]
     bare = [re.sub(r"^[(\[](.*)[)\]]$", r"\1", cell) for cell in last]
     first_unit = titles.as_unit(next((cell for cell in bare if cell), ""), of_time=True)
@@ -116,6 +123,7 @@ def _titles_in_comments(comments: list[str], delimiter: str, width: int) -> list
 
 
 def _check_for_units(remarks: list[str]) -> None:
+    """Refuse a remark that names a unit, which would otherwise be ignored."""
     unit = r"(?:[mun]s|min|minutes|h|hours|[munp]M)"
     for text in remarks:
         if re.search(rf"[(\[]\s*{unit}\s*[)\]]|(?:\bin|(?i:units?)\s*[:=])\s*{unit}\b", units.plain(text)):
@@ -123,7 +131,7 @@ def _check_for_units(remarks: list[str]) -> None:
 
 
 def _chosen_columns(names: list[str], rows: list[Row], column: Any) -> tuple[int, int]:
-    """Those of the time and of the values."""
+    """Return the places of the column of times and of the column of values."""
     times = [index for index, name in enumerate(names) if titles.is_time(name)]
     time = times[0] if times and (len(names) > 2 or not titles.states_a_time_unit(names[0])) else 0
     if len(names) == 2 and time and not titles.states_a_time_unit(names[1]):
@@ -133,9 +141,10 @@ def _chosen_columns(names: list[str], rows: list[Row], column: Any) -> tuple[int
     is_indexed = len(names) > 2 and names[0].lower() in _INDEX_TITLES and all(row.cells[0].isdigit() for row in rows)
     if is_indexed and not times and len(names) == 3 and titles.states_a_time_unit(names[1]):
         time = 1
-    others = [index for index in range(len(names)) if index != time and (index or not is_indexed)]
+    first_column = 1 if is_indexed else 0
+    others = [index for index in range(first_column, len(names)) if index != time]
     if column is None and len(others) > 1:
-        listed = [names[index] or index for index in others]
+        listed = [names[index] if names[index] else index for index in others]
         raise InputError(f"it has {len(names)} columns; choose the values with column=, one of {quote(listed, 200)}")
     if column is None:
         return time, others[0]
@@ -143,7 +152,8 @@ def _chosen_columns(names: list[str], rows: list[Row], column: Any) -> tuple[int
         chosen = [units.whole(column, "column, which counts from 0,", 0, len(names) - 1)]
     else:
         chosen = [index for index in others if names[index] == column]
-        chosen = chosen or [index for index in others if re.split(r"\s+[(\[]", names[index])[0] == column]
+        if not chosen:  # The title may be given without its unit.
+            chosen = [index for index in others if re.split(r"\s+[(\[]", names[index])[0] == column]
     if not chosen:
         raise unknown("column", column, [names[index] for index in others])
     if len(chosen) > 1 or chosen == [time]:
@@ -152,11 +162,12 @@ def _chosen_columns(names: list[str], rows: list[Row], column: Any) -> tuple[int
 
 
 def _numbers(cells: list[tuple[int, str]], delimiter: str, file_has_commas: bool) -> np.ndarray:
+    """Convert the texts of a column, each with its line. Refuse a separator that may be of decimals or of thousands."""
     texts = [text for _, text in cells]
-    with_comma, with_point = ([text for text in texts if sign in text] for sign in ",.")
-    points_may_group = bool(with_point) and all(
-        re.fullmatch(_GROUPED.format(r"\.") + r"(,\d+)?", t) for t in with_point
-    )
+    with_comma = [text for text in texts if "," in text]
+    with_point = [text for text in texts if "." in text]
+    grouped_by_points = _GROUPED.format(r"\.") + r"(,\d+)?"
+    points_may_group = bool(with_point) and all(re.fullmatch(grouped_by_points, text) for text in with_point)
     commas_may_group = all(re.fullmatch(_GROUPED.format(","), text) for text in with_comma) and delimiter != ";"
     if points_may_group and file_has_commas and not (with_comma and commas_may_group):
         texts = [text.replace(".", "") for text in texts]

@@ -1,4 +1,4 @@
-"""The [mesh] and [regions] tables of a model file."""
+"""Read the [mesh] and [regions] tables of a model file."""
 
 import functools
 import operator
@@ -16,6 +16,7 @@ from rdmepar.mesh.region import Region
 from rdmepar.model.expressions.scope import Scope
 from rdmepar.model.io.toml_tables import Table
 
+# Each of these keys has a table of arguments for a constructor of Mesh.
 _SHAPES: dict[str, Any] = {
     "line": Mesh.line,
     "box": Mesh.box,
@@ -24,14 +25,18 @@ _SHAPES: dict[str, Any] = {
     "cylinder": Mesh.cylinder,
     "compartments": Mesh.from_volumes,
 }
+# These keys are passed on to `Mesh.from_image`.
 _IMAGE_OPTIONS = ("voxel", "names", "time", "channel")
+# These keys are passed on to `read_mesh`.
 _FILE_OPTIONS = ("unit", "cross_section", "thickness", "merge")
+# These keys name a file from which a mesh is built. Such files have these suffixes.
 _BUILT = {"surface": (".stl", ".obj", ".ply", ".off", ".vtp"), "image": stacks.SUFFIXES}
+# These keys make a region from a list of others.
 _SET_OPERATIONS = {"union": operator.or_, "intersection": operator.and_, "difference": operator.sub}
 
 
 def mesh_of(document: Table, file: Path | None, unit: str | None) -> Mesh | None:
-    """With its regions. `file` and `unit` override the document's. None for a well-mixed model."""
+    """Return the mesh with its regions, or None for a well-mixed model. `file` and `unit` override the document's."""
     table = document.table("mesh")
     table.allow(["file", *_FILE_OPTIONS, *_SHAPES, *_BUILT, "spacing", *_IMAGE_OPTIONS, "refined"])
     refinements = _refinements(table)
@@ -56,11 +61,12 @@ def mesh_of(document: Table, file: Path | None, unit: str | None) -> Mesh | None
 def _refinements(table: Table) -> list[Table]:
     """`true` halves every edge, a table has the arguments of `Mesh.refined`, and a list has several of either."""
     given = table.get("refined", False)
-    steps = [step for step in (given if isinstance(given, list) else [given]) if step is not False]
-    if not all(step is True or isinstance(step, dict) for step in steps):
+    listed = given if isinstance(given, list) else [given]
+    entries = [entry for entry in listed if entry is not False]
+    if not all(entry is True or isinstance(entry, dict) for entry in entries):
         with table.at("refined"):
             raise InputError('it must be true, or as in { near = "pore", spacing = 0.02 }; or a list of those')
-    return [Table({} if step is True else step, table.path, "", "mesh.refined") for step in steps]
+    return [Table({} if entry is True else entry, table.path, text="", name="mesh.refined") for entry in entries]
 
 
 def _names_in(near: Any) -> list[str]:
@@ -78,9 +84,9 @@ def _unrefined(document: Table, table: Table, file: Path | None, unit: str | Non
             raise InputError("--unit is for a mesh file, and the model names none; add --mesh")
         if table.get("merge", True) not in (True, False):
             raise InputError("merge must be true or false")
-    options: dict[str, Any] = {key: table.get(key) for key in _FILE_OPTIONS if key in table} | (
-        {"unit": unit} if unit else {}
-    )
+    options: dict[str, Any] = {key: table.get(key) for key in _FILE_OPTIONS if key in table}
+    if unit:
+        options["unit"] = unit
     if sources in (["surface"], ["image"]) and (file is None or file.suffix.lower() in _BUILT[sources[0]]):
         return _built(table, sources[0], file, unit)
     if file is not None:
@@ -89,16 +95,27 @@ def _unrefined(document: Table, table: Table, file: Path | None, unit: str | Non
         path = table.allow(["file", *_FILE_OPTIONS]).file("file")
         with table.at("file"):
             return read_mesh(path, **options)
-    return table.allow(sources).table(sources[0]).call(_SHAPES[sources[0]]) if sources else None
+    if not sources:
+        return None
+    shape = sources[0]
+    return table.allow(sources).table(shape).call(_SHAPES[shape])
 
 
 def _built(table: Table, key: str, file: Path | None, unit: str | None) -> Mesh:
-    table.allow([key, "spacing", *(["unit"] if key == "surface" else [*_IMAGE_OPTIONS, "thickness"])])
-    options: dict[str, Any] = {name: value for name, value in table.entries.items() if name != key} | (
-        {"unit": unit} if unit else {}
-    )
-    several = table.table(key) if isinstance(table.get(key), dict) else None
-    source = file or ({name: several.file(name) for name in several.entries} if several else table.file(key))
+    """Build a mesh from a surface or an image, as `key` says."""
+    own_keys = ["unit"] if key == "surface" else [*_IMAGE_OPTIONS, "thickness"]
+    table.allow([key, "spacing", *own_keys])
+    options: dict[str, Any] = {name: value for name, value in table.entries.items() if name != key}
+    if unit:
+        options["unit"] = unit
+    source: Any
+    if file is not None:
+        source = file
+    elif isinstance(table.get(key), dict):
+        several = table.table(key)
+        source = {name: several.file(name) for name in several.entries}
+    else:
+        source = table.file(key)
     with table.at(key):
         return Mesh.from_surface(source, **options) if key == "surface" else Mesh.from_image(source, **options)
 
@@ -109,10 +126,13 @@ def _add_regions(mesh: Mesh, regions: Table) -> None:
         table = regions.table(name).allow(keys)
         with table.at():
             region = _base_region(mesh, {key: value for key, value in table.entries.items() if key != "where"})
-            mesh.add_region(name, region.where(_predicate(table.get("where"))) if "where" in table else region)
+            if "where" in table:
+                region = region.where(_predicate(table.get("where")))
+            mesh.add_region(name, region)
 
 
 def _predicate(text: Any) -> Any:
+    """Return a function that evaluates a condition on the position at each of some points."""
     condition = Scope().read(text, allow=["position"]).node
     return lambda points: np.broadcast_to(condition.evaluate(lambda axis: points[:, axis.value]) != 0, len(points))
 

@@ -34,17 +34,31 @@ class Table:
         return located(_Place(self, key))
 
     def place(self, key: str | None) -> str:
-        title = f"[{self._name}]" if self._number is None else f"[[{self._name}]] number {self._number + 1}"
+        """Return the file, the line and the table of a key, as an error message gives them."""
+        place = str(self.path)
+        found = self._find(key)
+        if found:
+            line = self._text.count("\n", 0, found.start()) + 1
+            place += f", line {line}"
+        if not self._name:
+            return place
+        if self._number is None:
+            return f"{place}, in [{self._name}]"
+        return f"{place}, in [[{self._name}]] number {self._number + 1}"
+
+    def _find(self, key: str | None) -> re.Match[str] | None:
+        """Find the key in the file's text, or else this table's header."""
         headers = list(re.finditer(rf"(?m)^[ \t]*\[+[ \t]*{re.escape(self._name)}[ \t]*\]", self._text))
-        header = headers[self._number or 0] if len(headers) > (self._number or 0) else None
-        line = re.compile(rf"(?<![\w-])\"?{re.escape(key or '')}\"?[ \t]*[=.\]]").search(
-            self._text, header.end() if header else 0
-        )
-        found = line if key and line else header
-        where = f", line {self._text.count(chr(10), 0, found.start()) + 1}" if found else ""
-        return f"{self.path}{where}" + (f", in {title}" if self._name else "")
+        index = 0 if self._number is None else self._number
+        header = headers[index] if index < len(headers) else None
+        if not key:
+            return header
+        start = header.end() if header else 0
+        entry = re.compile(rf"(?<![\w-])\"?{re.escape(key)}\"?[ \t]*[=.\]]").search(self._text, start)
+        return entry if entry else header
 
     def allow(self, keys: Collection[str]) -> "Table":
+        """Refuse any key but these, and return this table."""
         for key in self.entries:
             if key not in keys:
                 with self.at(key):
@@ -75,7 +89,7 @@ class Table:
             return function(*first, **self.entries)
 
     def file(self, key: str) -> Path:
-        """The file that an entry names, relative to this one."""
+        """Return the path of the file that an entry names, relative to this file."""
         with self.at(key):
             if not isinstance(self.get(key), str) or "\0" in self.get(key):
                 raise InputError(f"{key} must name a file, in quotes")
@@ -86,7 +100,7 @@ class Table:
 
 
 class _Place:
-    """Finds the line only if there is an error to report."""
+    """A place finds its line only if there is an error to report."""
 
     def __init__(self, table: Table, key: str | None) -> None:
         self._table = table
@@ -106,6 +120,7 @@ def read_tables(path: Path) -> Table:
 
 
 def _hint(text: str, error: str) -> str:
+    """Return advice on a common mistake in the line that the error names, or an empty text."""
     found = re.search(r"line (\d+)", error)
     line = text.split("\n")[int(found[1]) - 1 if found else -1]
     hints = {

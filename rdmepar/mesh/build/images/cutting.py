@@ -1,4 +1,4 @@
-"""Cutting simplices along a level set, after Labelle and Shewchuk (2007).
+"""Cut simplices along a level set, after Labelle and Shewchuk (2007).
 
 A vertex that lies near the surface is moved onto it, and the edges that still cross it are split there.
 """
@@ -11,17 +11,19 @@ from rdmepar.mesh.build import subdivision
 from rdmepar.mesh import topology
 
 Level = Callable[[np.ndarray], np.ndarray]  # above zero inside
-_NEAR = 0.3  # of an edge
+# A vertex is moved if the surface crosses within this share of one of its edges. It is a choice, and is not derived.
+_NEAR = 0.3
+# This many bisections place a crossing within 2^-11 of its edge's length.
 _BISECTIONS = 10
 
 
 def _crossings(points: np.ndarray, edges: np.ndarray, values: np.ndarray, level: Level) -> np.ndarray:
-    """The share of each edge at which the level is zero."""
+    """Return the share of each edge at which the level is zero."""
     start = points[edges[:, 0]]
-    step = points[edges[:, 1]] - points[edges[:, 0]]
+    along = points[edges[:, 1]] - points[edges[:, 0]]
     share = np.full(len(edges), 0.5)
     for halving in range(2, _BISECTIONS + 2):
-        share += 0.5**halving * np.sign(level(start + share[:, None] * step) * values[edges[:, 0]])
+        share += 0.5**halving * np.sign(level(start + share[:, None] * along) * values[edges[:, 0]])
     return share
 
 
@@ -36,13 +38,15 @@ class Cutter:
         self._is_on_a_cut = np.zeros(len(points), bool)
 
     def cut(self, level: Level) -> tuple[np.ndarray, np.ndarray]:
-        """For each cell: whether it is inside, and whether all its corners are on the surface."""
+        """Cut the cells that have no tag yet.
+
+        Return, for each cell, whether it is inside, and whether all its corners are on the surface.
+        """
         values = level(self.points)
         values[np.abs(values) < 1e-9] = 0
         open_cells = self.cells[self.tags == 0]
-        edges = topology.faces(
-            open_cells[(values[open_cells].max(axis=1) > 0) & (values[open_cells].min(axis=1) < 0)], 2
-        )[0]
+        is_crossed = (values[open_cells].max(axis=1) > 0) & (values[open_cells].min(axis=1) < 0)
+        edges = topology.faces(open_cells[is_crossed], 2)[0]
         edges = edges[values[edges].prod(axis=1) < 0]
         shares = _crossings(self.points, edges, values, level)
         places = self.points[edges[:, 0]] * (1 - shares[:, None]) + self.points[edges[:, 1]] * shares[:, None]
@@ -69,7 +73,7 @@ class Cutter:
         self._is_on_a_cut = np.pad(self._is_on_a_cut, (0, len(edges)))
 
     def add_walls(self, is_on: np.ndarray) -> None:
-        """(vertices, walls): which vertices lie in each of some more flat sides."""
+        """Add more flat sides. `is_on` has the shape (vertices, walls), and says which vertices lie in each."""
         self._walls = self._walls << is_on.shape[1] | is_on @ 2 ** np.arange(is_on.shape[1])
 
     def keep(self, chosen: np.ndarray) -> None:
@@ -77,7 +81,10 @@ class Cutter:
         self.tags = self.tags[chosen]
 
     def _move_near_vertices(self, edges: np.ndarray, shares: np.ndarray, places: np.ndarray) -> np.ndarray:
-        """Each to its nearest crossing within its own walls. One on an earlier cut counts as moved, and stays."""
+        """Move each vertex to its nearest crossing within its own walls. Return the vertices that are on the surface.
+
+        A vertex on an earlier cut counts as moved, and stays.
+        """
         ends = edges.T.ravel()
         others = edges.T[::-1].ravel()
         gaps = np.append(shares, 1 - shares)

@@ -1,4 +1,4 @@
-"""Whether a mesh has the parts of its image: how many, which touch, and their volumes, necks, clefts and holes."""
+"""Compare a mesh with its image: the number of parts, which touch, and their volumes, necks, clefts and holes."""
 
 import itertools
 from collections.abc import Iterator
@@ -9,20 +9,29 @@ from scipy import ndimage
 
 from rdmepar.mesh import topology
 
-# The last in voxels.
+# All of these settings are choices, and are not derived.
+# The volume of a part may have this relative error.
 _VOLUME_ERROR = 0.05
+# The volume of a small part may have this one.
 _SMALL_VOLUME_ERROR = 0.12
+# A part with fewer voxels is small.
 _SMALL_PART = 1000
-# In the volume of a neck or a sheet; and in that of a gap within one part.
+# The volume of a neck or a sheet may have this relative error.
 _THIN_ERROR = 0.12
+# The volume of a narrow gap may have this one.
 _CLEFT_ERROR = 0.5
+# The volume of a thin hole may have this one.
 _HOLE_ERROR = 0.25
-# How far these reach from what is thick, in its least radius; a corner reaches 0.73 of that.
+# A neck reaches this far from what is thick, in units of its least radius. A mere corner reaches sqrt(3) - 1 = 0.73.
 _NECK = 1.6
+# A cleft reaches this far, in the same units.
 _CLEFT = 6
+# A thin place with fewer voxels is not compared.
 _FEWEST_THIN_VOXELS = 4
-_SLIVER = 0.4  # voxels; where three labels meet, a cell that small may be left by itself
-_SAMPLES = 24  # points in a cell
+# A piece of up to this volume in voxels is ignored. Where three labels meet, a cell that small may be left by itself.
+_SLIVER = 0.4
+# A cell is sampled at this many points. The number is a multiple of both 3 and 4 corners.
+_SAMPLES = 24
 
 
 class Difference(NamedTuple):
@@ -31,7 +40,7 @@ class Difference(NamedTuple):
 
 
 class Cells(NamedTuple):
-    """A mesh in the coordinates of its image, whose voxel 0 reaches from 0 to 1."""
+    """This is a mesh in the coordinates of its image, whose voxel 0 reaches from 0 to 1."""
 
     points: np.ndarray
     simplices: np.ndarray
@@ -40,7 +49,10 @@ class Cells(NamedTuple):
 
 
 def thin_voxels(mask: np.ndarray, radius: float, reach: float) -> np.ndarray:
-    """Those that no ball of this radius covers within the mask, in the groups that reach so far from where one does."""
+    """Return the voxels of the mask that no ball of this radius within the mask covers.
+
+    A connected group of them counts only if it extends further than `reach` from the voxels that are covered.
+    """
     if mask.all():
         return ~mask
     is_centre = ndimage.distance_transform_edt(mask) > radius
@@ -64,7 +76,7 @@ def thin_by_label(labels: np.ndarray, radius: float, reach: float, outside_reach
 
 
 def _holes(labels: np.ndarray) -> np.ndarray:
-    """Such as vacuoles and obstacles."""
+    """Return the unlabelled voxels that labelled ones enclose, such as vacuoles and obstacles."""
     return ndimage.binary_fill_holes(labels != 0) & (labels == 0)
 
 
@@ -84,7 +96,9 @@ class ImageParts:
         for label in np.unique(labels[labels != 0]):
             parts, count = ndimage.label(labels == label, np.ones((3,) * labels.ndim))
             pieces = ndimage.label(labels == label)[0]
-            first_voxels = np.unique(pieces, return_index=True)[1][1 if pieces.min() == 0 else 0 :]
+            first_voxels = np.unique(pieces, return_index=True)[1]
+            if pieces.min() == 0:  # The background is no piece.
+                first_voxels = first_voxels[1:]
             self._most_pieces += np.bincount(parts.flat[first_voxels], minlength=count + 1)[1:].tolist()
             self._parts[parts > 0] = parts[parts > 0] + len(self._label_of) - 1
             self._label_of += [int(label)] * count
@@ -92,13 +106,15 @@ class ImageParts:
 
     def differences(self, cells: Cells) -> list[Difference]:
         part_of_cell, found = self._matched(cells)
-        return found or [*self._in_contacts(cells, part_of_cell), *self._in_volumes(cells, part_of_cell)]
+        if found:
+            return found
+        return [*self._in_contacts(cells, part_of_cell), *self._in_volumes(cells, part_of_cell)]
 
     def _voxels_at(self, points: np.ndarray) -> tuple[np.ndarray, ...]:
         return tuple(np.moveaxis(np.clip(points.astype(int), 0, np.array(self.labels.shape) - 1), -1, 0))
 
     def _matched(self, cells: Cells) -> tuple[np.ndarray, list[Difference]]:
-        """The part of the image that each cell stands for, or 0 for a sliver; and the lost or joined parts."""
+        """Return the part of the image that each cell stands for, or 0 for a sliver, and the lost or joined parts."""
         corners = np.unique(cells.simplices * (cells.tags.max() + 1) + cells.tags[:, None], return_inverse=True)[1]
         corners = corners.reshape(cells.simplices.shape)
         piece_of_cell = topology.components(corners.max() + 1, corners)[1][corners[:, 0]]
@@ -121,6 +137,7 @@ class ImageParts:
         return part_of_piece[piece_of_cell], found
 
     def _in_contacts(self, cells: Cells, part_of_cell: np.ndarray) -> Iterator[Difference]:
+        """Yield the pairs of parts that touch only in the image, or only in the mesh."""
         members = np.unique((cells.simplices * len(self._label_of) + part_of_cell[:, None])[part_of_cell > 0])
         vertices, parts = np.divmod(members, len(self._label_of))
         meshed = set()
@@ -136,24 +153,25 @@ class ImageParts:
             yield Difference(what, self._nearest_voxels(first, second))
 
     def _contacts(self) -> tuple[set[tuple[int, int]], set[tuple[int, int]]]:
-        """The pairs of parts that share a face of a voxel; and those that share at least a corner."""
+        """Return the pairs of parts that share a face of a voxel, and those that share at least a corner."""
         by_faces: set[tuple[int, int]] = set()
         by_corners: set[tuple[int, int]] = set()
         sides = {-1: slice(1, None), 0: slice(None), 1: slice(None, -1)}
-        for step in itertools.product((-1, 0, 1), repeat=self._parts.ndim):
-            if step > (0,) * len(step):
-                here, there = (self._parts[tuple(sides[sign * one] for one in step)] for sign in (1, -1))
+        for shift in itertools.product((-1, 0, 1), repeat=self._parts.ndim):
+            if shift > (0,) * len(shift):
+                here, there = (self._parts[tuple(sides[sign * one] for one in shift)] for sign in (1, -1))
                 differ = (here != there) & (here > 0) & (there > 0)
                 pairs = set(map(tuple, np.sort(np.column_stack([here[differ], there[differ]])).tolist()))
                 by_corners |= pairs
-                if np.count_nonzero(step) == 1:
+                if np.count_nonzero(shift) == 1:
                     by_faces |= pairs
         return by_faces, by_corners
 
     def _in_volumes(self, cells: Cells, part_of_cell: np.ndarray) -> Iterator[Difference]:
         voxels = np.bincount(self._parts.ravel())
         errors = np.bincount(part_of_cell, cells.volumes, len(voxels)) / np.maximum(voxels, 1) - 1
-        for part in np.flatnonzero(np.abs(errors) > np.where(voxels < _SMALL_PART, _SMALL_VOLUME_ERROR, _VOLUME_ERROR)):
+        allowed = np.where(voxels < _SMALL_PART, _SMALL_VOLUME_ERROR, _VOLUME_ERROR)
+        for part in np.flatnonzero(np.abs(errors) > allowed):
             if part:
                 what = f"a part of label {self._label_of[part]} is {errors[part]:+.0%} off its volume"
                 yield Difference(what, self._thinnest_voxels(int(part)))
@@ -161,7 +179,10 @@ class ImageParts:
             yield from self._in_thin_places(cells, int(label))
 
     def _in_thin_places(self, cells: Cells, label: int) -> Iterator[Difference]:
-        """Each is compared together with the voxels of other labels next to it, into which a smooth wall may reach."""
+        """Yield the thin places of a label whose volume is wrong.
+
+        Each is compared together with the voxels of other labels next to it, into which a smooth wall may reach.
+        """
         is_own = self.labels == label
         places, count = ndimage.label(self._is_thin & is_own, np.ones((3,) * is_own.ndim))
         zones = np.where(is_own, places, ndimage.maximum_filter(places, 3))
@@ -179,6 +200,7 @@ class ImageParts:
             yield Difference(f"{what} is {errors[place]:+.0%} off its volume", np.argwhere(places == place))
 
     def _volumes_in(self, zones: np.ndarray, count: int, cells: Cells, is_chosen: np.ndarray) -> np.ndarray:
+        """Return the volume of the chosen cells in each zone, in voxels, as sample points estimate it."""
         corners = cells.points[cells.simplices[is_chosen]]
         distances = ndimage.distance_transform_cdt(zones == 0)[self._voxels_at(corners[:, 0])]
         is_near = distances <= np.ptp(corners, axis=1).max(axis=1) + 1
@@ -190,7 +212,7 @@ class ImageParts:
         return total / _SAMPLES
 
     def _nearest_voxels(self, first: int, second: int) -> np.ndarray:
-        """Those of one part that lie nearest to another."""
+        """Return the voxels of the first part that lie nearest to the second."""
         distances = ndimage.distance_transform_cdt(self._parts != second)
         is_first = self._parts == first
         return np.argwhere(is_first & (distances <= distances[is_first].min()))

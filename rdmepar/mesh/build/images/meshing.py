@@ -1,4 +1,4 @@
-"""From a segmented image to simplices: a grid, cut along the smoothed outline of each label.
+"""Turn a segmented image into simplices, by cutting a grid along the smoothed outline of each label.
 
 Smoothing and a coarse grid can lose a neck, or close a gap. So the mesh is compared with the image. If they differ, it
 is made again: finer at all that is thin for the spacing, and along the voxels' own faces at all that is thin for them.
@@ -31,36 +31,49 @@ from rdmepar.mesh.build.images.image_parts import ImageParts
 from rdmepar.mesh.build.images.image_parts import thin_by_label
 from rdmepar.mesh.raw import RawMesh, group_by
 
-_BLUR = 1.0  # voxels
+# All of these settings are choices, and are not derived.
+# The Gaussian that smooths an outline has this standard deviation, in voxels.
+_BLUR = 1.0
+# An image with more distinct values is taken not to be segmented.
 _MOST_LABELS = 255
-_FLAT = 0.15  # of a whole cell of the grid: one that lies in the surface and is flatter is left out
+# A cell that lies in the surface is left out if it has less than this share of a whole cell of the grid.
+_FLAT = 0.15
+# A larger relative error in a label's volume gives a warning.
 _VOLUME_ERROR = 0.03
-_GOOD_ENOUGH = 0.015  # in volume; past it, the labels are swollen or shrunk and cut again
-_DAMPING = 0.6  # few voxels have a level near zero, so a shift moves more volume than their number suggests
-_MOST_SHIFT = 0.3  # of a level, which changes by about 1 across a membrane
-# The radius of a ball that does not fit: in voxels, and in spacings.
+# With a larger relative error in volume, the labels are swollen or shrunk and cut again.
+_GOOD_ENOUGH = 0.015
+# The swelling is raised to this power. Few voxels have a level near zero, so a shift moves more volume than their
+# number suggests.
+_DAMPING = 0.6
+# A level is shifted by this much at most. It changes by about 1 across a membrane.
+_MOST_SHIFT = 0.3
+# A place is too thin to be smoothed if a ball with this radius in voxels does not fit.
 _THIN_FOR_VOXELS = 1.8
+# A place is too thin for the grid if a ball with this radius in spacings does not fit.
 _THIN_FOR_A_GRID = 0.9
+# A mesh that differs from its image is made again up to this many times.
 _REPAIRS = 3
-_MUCH_UNSMOOTHED = 0.25  # of a label's voxels
+# There is a warning if more than this share of a label's voxels is not smoothed.
+_MUCH_UNSMOOTHED = 0.25
 
 
 def meshed(
     given: Any, voxel: Any, names: Mapping[Any, str], spacing: Any, time: Any, channel: Any
 ) -> tuple[RawMesh, str]:
-    """And the name of the file that it came from."""
+    """Return the mesh of an image, and the name of the file that it came from."""
     if not isinstance(given, str | os.PathLike):
         if time is not None or channel is not None:
             raise InputError("time and channel are for a file; of an array, give the part to be meshed")
         labels = _checked(given)
         return _raw_mesh(labels, _sides(1.0 if voxel is None else voxel, labels.ndim), names, spacing, {}), ""
     has_depth = units.is_sequence(voxel) and len(voxel) == 3
-    with located(path := as_path(given)):
-        stack = stacks.read(path, stacks.Choice(time, channel, voxel is not None, has_depth))
+    path = as_path(given)
+    with located(path):
+        choice = stacks.Choice(time=time, channel=channel, has_voxel=voxel is not None, has_depth=has_depth)
+        stack = stacks.read(path, choice)
         labels = _checked(stack.labels)
-        return _raw_mesh(
-            labels, _sides_in_a_file(stack.voxel, voxel, path.name), names, spacing, stack.colours
-        ), path.name
+        sides = _sides_in_a_file(stack.voxel, voxel, path.name)
+        return _raw_mesh(labels, sides, names, spacing, stack.colours), path.name
 
 
 def _sides(voxel: Any, axes: int) -> np.ndarray:
@@ -71,6 +84,7 @@ def _sides(voxel: Any, axes: int) -> np.ndarray:
 
 
 def _sides_in_a_file(stated: list[float | None], voxel: Any, name: str) -> np.ndarray:
+    """Return the sides of a voxel in um. The user's `voxel` goes before what the file states."""
     text = " x ".join(f"{side:.4g}" if side else "?" for side in stated)
     if voxel is not None:
         sides = _sides(voxel, len(stated))
@@ -81,7 +95,7 @@ def _sides_in_a_file(stated: list[float | None], voxel: Any, name: str) -> np.nd
         warn(f"{name} does not say how large a voxel is, so its sides are taken as 1 um; give voxel= (--voxel)")
     elif not all(stated):
         raise InputError(f"it says only that a voxel is {text} um; give all of its sides as voxel= (--voxel)")
-    return np.array([side or 1.0 for side in stated])
+    return np.array([side if side else 1.0 for side in stated])
 
 
 def _raw_mesh(
@@ -90,9 +104,9 @@ def _raw_mesh(
     present = np.unique(labels[labels != 0])
     known = [*map(str, present), *colours.values()]
     if not isinstance(names, Mapping) or not set(map(_label_name, names)) <= set(known):
-        listed = list(colours.values()) or present.tolist()
+        listed = list(colours.values()) if colours else present.tolist()
         raise InputError(f"names must map labels of the image to names; it has {quote(listed)}")
-    box = ndimage.find_objects((labels != 0) * 1)[0]
+    box = ndimage.find_objects((labels != 0).astype(int))[0]
     low = np.array([max(part.start - 4, 0) for part in box])
     labels = labels[tuple(slice(start, part.stop + 4) for start, part in zip(low, box, strict=True))]
     gaps = sides if spacing is None else np.full(labels.ndim, units.positive(spacing, units.LENGTH, "spacing"))
@@ -113,7 +127,7 @@ def _raw_mesh(
 
 
 def _label_name(key: Any) -> str:
-    """A label's number, or its colour as "#ff0000" or as (255, 0, 0)."""
+    """Return the name for a label's number, or for its colour as "#ff0000" or as (255, 0, 0)."""
     if isinstance(key, tuple) and all(isinstance(part, int | np.integer) for part in key):
         return "#" + "".join(f"{part:02x}" for part in key)
     return str(key).lower()
@@ -122,7 +136,7 @@ def _label_name(key: Any) -> str:
 def _true_to_the_image(
     labels: np.ndarray, sides: np.ndarray, gaps: np.ndarray, place_of: Callable[[np.ndarray], str]
 ) -> tuple[Cutter, np.ndarray]:
-    """And the error in each label's volume."""
+    """Return a mesh that has the parts of the image, and the relative error in each label's volume."""
     boxes = np.maximum(np.round(labels.shape * sides / gaps), 1).astype(int)
     radius = max(_THIN_FOR_VOXELS, _THIN_FOR_A_GRID * float((gaps / sides).min()))
     parts = ImageParts(labels, radius)
@@ -165,7 +179,8 @@ def _widened(mask: np.ndarray, voxels: int) -> np.ndarray:
 def _warn_of_staircases(labels: np.ndarray, is_sharp: np.ndarray) -> None:
     present, voxels = np.unique(labels[labels != 0], return_counts=True)
     shares = np.bincount(np.searchsorted(present, labels[is_sharp & (labels != 0)]), minlength=len(present)) / voxels
-    if len(thin := present[shares > _MUCH_UNSMOOTHED]):
+    thin = present[shares > _MUCH_UNSMOOTHED]
+    if len(thin):
         warn(
             f"much of label {', '.join(map(str, thin[:5]))} is under four voxels from a neck, a gap or its other side, "
             "and keeps the voxels' steps there, so that a slanting membrane has up to 1.7 times its area"
@@ -184,12 +199,11 @@ def _checked(given: Any) -> np.ndarray:
 
 
 def _grid(labels: np.ndarray, boxes: np.ndarray) -> Cutter:
-    """In voxels, and only near what is labelled."""
+    """Return a grid that covers only what is near a label. Its coordinates are in voxels."""
     scale = labels.shape / boxes
     near = ndimage.maximum_filter(labels != 0, 2 * np.ceil(scale).astype(int) + 1)
-    origins = np.argwhere(
-        near[np.ix_(*(((np.arange(n) + 0.5) * s).astype(int) for n, s in zip(boxes, scale, strict=True)))]
-    )
+    middles = [((np.arange(count) + 0.5) * width).astype(int) for count, width in zip(boxes, scale, strict=True)]
+    origins = np.argwhere(near[np.ix_(*middles)])
     if len(origins) > limits.memory_bytes() / 4000:
         raise InputError(f"a mesh of about {len(origins):,} vertices is too large to build; give a larger spacing=")
     corners, cells = shapes.grid([1] * labels.ndim, [2] * labels.ndim)
@@ -201,7 +215,7 @@ def _grid(labels: np.ndarray, boxes: np.ndarray) -> Cutter:
 
 
 def _graded_grid(labels: np.ndarray, spacings: np.ndarray, is_fine: np.ndarray) -> Cutter:
-    """A grid whose boxes are 1, 2, 4 or more voxels wide, cut down to single voxels where it `is_fine`."""
+    """Return a grid whose boxes are 1, 2, 4 or more voxels wide, cut down to single voxels where it `is_fine`."""
     shape = np.array(labels.shape)
     widths = 2 ** np.maximum(np.floor(np.log2(np.minimum(spacings, shape)) + 1e-9), 0).astype(int)
     boxes = -(-shape // widths)
@@ -211,14 +225,14 @@ def _graded_grid(labels: np.ndarray, spacings: np.ndarray, is_fine: np.ndarray) 
     is_at_a_side = [labels.take(-1, axis).any() for axis in range(labels.ndim)]
 
     def lengths_of(edges: np.ndarray) -> np.ndarray:
-        """As if the boxes were cubes, whose longest edges lead to cubes of half the width."""
+        """Measure edges as if the boxes were cubes, whose longest edges lead to cubes of half the width."""
         return np.linalg.norm(np.diff(cutter.points[edges], axis=1)[:, 0] * widths.max() / widths, axis=1)
 
     while True:
         corners = cutter.points[cutter.cells]
-        is_near = distances[tuple(np.minimum(corners.mean(axis=1).astype(int), shape - 1).T)] <= np.ptp(corners, 1).max(
-            1
-        )
+        middle_voxels = np.minimum(corners.mean(axis=1).astype(int), shape - 1)
+        extents = np.ptp(corners, axis=1).max(axis=1)
+        is_near = distances[tuple(middle_voxels.T)] <= extents
         is_near |= ((corners.min(axis=1) < shape) & (corners.max(axis=1) > shape) & is_at_a_side).any(axis=1)
         edges = subdivision.edges_to_bisect(cutter.cells, np.where(is_near, math.sqrt(labels.ndim), np.inf), lengths_of)
         if not len(edges):
@@ -241,14 +255,17 @@ def _measures(cutter: Cutter) -> np.ndarray:
 
 
 def _fitted(labels: np.ndarray, new_grid: Callable[[], Cutter], is_sharp: np.ndarray) -> tuple[Cutter, np.ndarray]:
-    """And the error in each label's volume. Flat facets shave a curved body, which a second cut makes up for."""
+    """Return a grid that is cut along the labels, and the relative error in each label's volume.
+
+    Flat facets shave a curved body, which a second cut makes up for.
+    """
     present, voxels = np.unique(labels[labels != 0], return_counts=True)
     swelling = np.ones(1 + len(present))
     grid = new_grid()
     for _ in range(3):
         cutter = copy.deepcopy(grid)
-        order = present[np.argsort(voxels)]
-        _share_out(cutter, labels, order, dict(zip([0, *present], swelling, strict=True)), is_sharp)
+        smallest_first = present[np.argsort(voxels)]
+        _share_out(cutter, labels, smallest_first, dict(zip([0, *present], swelling, strict=True)), is_sharp)
         volumes = np.bincount(np.searchsorted(present, cutter.tags), _measures(cutter), len(present))
         if np.abs(volumes / voxels - 1).max() < _GOOD_ENOUGH or not len(cutter.cells):
             break
@@ -257,7 +274,7 @@ def _fitted(labels: np.ndarray, new_grid: Callable[[], Cutter], is_sharp: np.nda
 
 
 def _level(values: np.ndarray, swelling: float, at_stake: np.ndarray) -> Level:
-    """Shifted, so that `swelling` times as many of the values `at_stake` are above zero."""
+    """Return a level that is shifted so that `swelling` times as many of the values `at_stake` are above zero."""
     voxels_per_shift = np.maximum(_MOST_SHIFT - np.abs(at_stake), 0).sum() / _MOST_SHIFT**2
     shift = (swelling - 1) * np.count_nonzero(at_stake > 0) / max(voxels_per_shift, 1)
     values = values + np.clip(shift, -_MOST_SHIFT, _MOST_SHIFT)
@@ -265,7 +282,7 @@ def _level(values: np.ndarray, swelling: float, at_stake: np.ndarray) -> Level:
 
 
 def _sharpened(level: Level, is_inside: np.ndarray, is_outside: np.ndarray, is_sharp: np.ndarray) -> Level:
-    """The same; but within sharp voxels, it is zero on just the faces between the inside and the outside."""
+    """Return the same level, except that in sharp voxels it is zero on just the faces between inside and outside."""
     if not is_sharp.any():
         return level
 
@@ -281,9 +298,9 @@ def _sharpened(level: Level, is_inside: np.ndarray, is_outside: np.ndarray, is_s
 
 
 def _share_out(
-    cutter: Cutter, labels: np.ndarray, order: np.ndarray, swelling: Mapping[int, float], is_sharp: np.ndarray
+    cutter: Cutter, labels: np.ndarray, smallest_first: np.ndarray, swelling: Mapping[int, float], is_sharp: np.ndarray
 ) -> None:
-    """`swelling` is by label, with 0 for all together."""
+    """Cut away the outside, and tag each cell with its label. `swelling` is by label, with 0 for all together."""
     if not len(cutter.cells):
         return
     whole = _measures(cutter).min()
@@ -291,11 +308,13 @@ def _share_out(
     is_left = labels != 0
     is_inside, is_on = cutter.cut(_sharpened(_level(rest - 0.5, swelling[0], rest - 0.5), is_left, ~is_left, is_sharp))
     cutter.keep(is_inside & ~(is_on & (_measures(cutter) < _FLAT * whole)))
-    for label in order[:-1] if len(cutter.cells) else []:
+    if not len(cutter.cells):
+        return
+    for label in smallest_first[:-1]:
         own = _smoothed(labels == label)
         rest -= own
         is_left = is_left & (labels != label)
         level = _level(own - rest, swelling[label], (own - rest)[own + rest > 0.5])
         is_inside = cutter.cut(_sharpened(level, labels == label, is_left, is_sharp))[0]
         cutter.tags[is_inside & (cutter.tags == 0)] = label
-    cutter.tags[cutter.tags == 0] = order[-1]
+    cutter.tags[cutter.tags == 0] = smallest_first[-1]

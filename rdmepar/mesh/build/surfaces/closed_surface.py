@@ -1,4 +1,4 @@
-"""A surface that is to hold a volume: its triangles turned alike, its holes closed, and what lies inside it."""
+"""Make a surface hold a volume: turn its triangles alike, close its holes, and find what lies inside it."""
 
 from typing import NamedTuple
 
@@ -11,8 +11,10 @@ from rdmepar.kernels.jit import kernel
 from rdmepar.mesh import elements, topology
 from rdmepar.mesh.raw import group_by
 
-_LARGEST_HOLES = 0.25  # of the area
-_ASKEW = np.array([[1, 0.0137, 0.0291], [-0.0173, 1, 0.0419], [0.0233, -0.0377, 1]])  # so that no ray hits an edge
+# Holes are closed only if their lids add at most this share to the area. It is a round number.
+_LARGEST_HOLES = 0.25
+# Points are sheared by this matrix, so that no ray hits an edge. Its small entries are arbitrary.
+_ASKEW = np.array([[1, 0.0137, 0.0291], [-0.0173, 1, 0.0419], [0.0233, -0.0377, 1]])
 
 
 class Surface(NamedTuple):
@@ -32,10 +34,9 @@ class Surface(NamedTuple):
 
 
 def _shell_of(surface: Surface) -> np.ndarray:
-    """For each triangle, the number of the connected piece that it is in."""
-    return np.unique(
-        topology.components(len(surface.points), surface.triangles)[1][surface.triangles[:, 0]], return_inverse=True
-    )[1]
+    """Return, for each triangle, the number of the connected piece that it is in."""
+    piece_of_point = topology.components(len(surface.points), surface.triangles)[1]
+    return np.unique(piece_of_point[surface.triangles[:, 0]], return_inverse=True)[1]
 
 
 def shells(surface: Surface) -> list[Surface]:
@@ -50,11 +51,12 @@ def _turned_outwards(surface: Surface) -> Surface:
     """A mirrored object is inside out. A piece within another is turned with that one, so that a cavity stays one."""
     pieces = shells(surface)
     is_turned = np.array([piece.volume < 0 for piece in pieces])
-    order = sorted(range(len(pieces)), key=lambda index: -abs(pieces[index].volume))
-    lows, highs = (np.array([end(piece.points, axis=0) for piece in pieces]) for end in (np.min, np.max))
-    for rank, inner in enumerate(order):
+    largest_first = sorted(range(len(pieces)), key=lambda index: -abs(pieces[index].volume))
+    lows = np.array([piece.points.min(axis=0) for piece in pieces])
+    highs = np.array([piece.points.max(axis=0) for piece in pieces])
+    for rank, inner in enumerate(largest_first):
         may_hold = np.all((lows <= lows[inner]) & (highs >= highs[inner]), axis=1)
-        for outer in order[:rank]:
+        for outer in largest_first[:rank]:
             if may_hold[outer] and windings(pieces[outer], pieces[inner].points).all():
                 is_turned[inner] = is_turned[outer]
                 break
@@ -67,18 +69,21 @@ def place(point: np.ndarray) -> str:
 
 
 def _directed_edges(triangles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """And for each, which edge it is."""
+    """Return the three edges of every triangle, and for each the number of its undirected edge."""
     edges = np.stack([triangles, np.roll(triangles, -1, axis=1)], axis=2).reshape(-1, 2)
     return edges, topology.distinct(edges)[1]
 
 
 def _turned_alike(triangles: np.ndarray) -> np.ndarray:
-    """Each as most of its part is. In a graph of every triangle both ways round, neighbours that agree are linked."""
+    """Turn each triangle as most of its part is turned.
+
+    In a graph of every triangle both ways round, neighbours that agree are linked.
+    """
     (edges, which) = _directed_edges(triangles)
     count = len(triangles)
     shared = np.flatnonzero(np.bincount(which)[which] == 2)
     first, second = shared[np.argsort(which[shared], kind="stable")].reshape(-1, 2).T
-    clash = count * (edges[first, 0] == edges[second, 0])
+    clash = np.where(edges[first, 0] == edges[second, 0], count, 0)
     ends = np.append(first // 3, first // 3 + count), np.append(second // 3 + clash, second // 3 + count - clash)
     parts = connected_components(sp.coo_matrix((np.ones(len(ends[0])), ends), (2 * count,) * 2), directed=False)[1]
     votes = np.bincount(parts[:count], minlength=parts.max() + 1) - np.arange(parts.max() + 1) / (2 * count)
@@ -86,6 +91,7 @@ def _turned_alike(triangles: np.ndarray) -> np.ndarray:
 
 
 def closed(points: np.ndarray, triangles: np.ndarray, name: str) -> Surface:
+    """Return a surface that faces outwards, with flat lids on its holes."""
     triangles = _turned_alike(triangles)
     edges, which = _directed_edges(triangles)
     rim = edges[np.bincount(which, np.sign(edges[:, 1] - edges[:, 0]))[which] != 0]
@@ -109,12 +115,16 @@ def closed(points: np.ndarray, triangles: np.ndarray, name: str) -> Surface:
 
 @kernel
 def _cross_rays(corners: np.ndarray, spans: np.ndarray, points: np.ndarray, windings: np.ndarray) -> None:
-    """Rays go up from the points, which are in order of x; `spans` has those that lie beside each triangle."""
-    for t in range(len(corners)):
-        a = corners[t, 0]
-        b = corners[t, 1]
-        c = corners[t, 2]
-        for i in range(spans[t, 0], spans[t, 1]):
+    """Add to `windings` the signed crossings of a ray that goes up from each point.
+
+    The points are sorted by x. `corners` has the shape (triangles, 3, 3), and `spans` has the range of points that lie
+    beside each triangle. Seen from above, u, v and w are a point's barycentric coordinates, up to a factor.
+    """
+    for triangle in range(len(corners)):
+        a = corners[triangle, 0]
+        b = corners[triangle, 1]
+        c = corners[triangle, 2]
+        for i in range(spans[triangle, 0], spans[triangle, 1]):
             x = points[i, 0]
             y = points[i, 1]
             z = points[i, 2]
@@ -126,13 +136,12 @@ def _cross_rays(corners: np.ndarray, spans: np.ndarray, points: np.ndarray, wind
 
 
 def windings(surface: Surface, points: np.ndarray) -> np.ndarray:
-    """1 inside, 0 outside, and more where the surface overlaps itself."""
+    """Return the winding number of each point: 1 inside, 0 outside, and more where the surface overlaps itself."""
     corners = (surface.points @ _ASKEW)[surface.triangles]
     turned = points @ _ASKEW
-    order = np.argsort(turned[:, 0])
+    permutation = np.argsort(turned[:, 0])
     found = np.zeros(len(points), np.int64)
-    spans = np.searchsorted(
-        turned[order, 0], np.column_stack([corners[..., 0].min(axis=1), corners[..., 0].max(axis=1)])
-    )
-    _cross_rays(corners, spans, turned[order], found)
-    return found[np.argsort(order)]
+    x_ranges = np.column_stack([corners[..., 0].min(axis=1), corners[..., 0].max(axis=1)])
+    spans = np.searchsorted(turned[permutation, 0], x_ranges)
+    _cross_rays(corners, spans, turned[permutation], found)
+    return found[np.argsort(permutation)]

@@ -1,4 +1,4 @@
-"""From closed surfaces to tetrahedra with named regions.
+"""Fill closed surfaces with tetrahedra that have named regions.
 
 The mesher may move a surface within an envelope, which is set from the narrowest layer and neck. Bodies on either side
 of a cleft are meshed apart. The mesh is compared with the surfaces, and made again more closely if they differ.
@@ -35,34 +35,54 @@ from rdmepar.mesh.build.surfaces.surface_parts import SurfaceParts
 from rdmepar.mesh.build.surfaces.surface_parts import narrowest_width
 from rdmepar.progress import shown
 
+# All of these settings are choices, and are not derived.
+# Without a spacing, the mesh is to have about this many vertices.
 _DEFAULT_VERTICES = 3000
+# A spacing that would give more vertices is refused.
 _MOST_VERTICES = 2e6
-_EDGE = 1.3  # the mesher's ideal edge, in spacings
-_ENVELOPE = 0.04  # how far it may move the surface, as a share of volume over area; it then loses about 0.5%
+# The mesher's ideal edge is this many spacings long.
+_EDGE = 1.3
+# The mesher may move the surface by this share of volume over area. It then loses about 0.5% of the volume.
+_ENVELOPE = 0.04
+# The mesher is asked for this many iterations of optimisation.
 _ITERATIONS = 5
+
 # Unless its worst cell is as good as it asks, the mesher polishes for twenty rounds. Only coarse meshes gain by that.
+# The worst cell of a coarse mesh may have this energy, which is the mesher's measure of distortion.
 _WORST_ENERGY = 10.0
+# The worst cell of a fine mesh may have this energy, which is as good as no limit.
 _ANY_ENERGY = 1e12
+# A mesh with more vertices counts as fine.
 _VERTICES_OF_A_FINE_MESH = 2000
-# The mesher starts from a grid of a fifteenth of the size, and keeps that unless it is told to coarsen. It then leaves
-# longer edges than it is asked for. It pads its box by one edge, so a very long one only costs time.
-# The first and the last as shares of the size.
+
+# The mesher starts from a grid of a fifteenth of the size, and keeps that unless it is told to coarsen.
+# It is told so if the spacing is over this share of the size.
 _COARSE_SPACING = 0.1
+# It then leaves longer edges than it is asked for, so it is asked for only this many spacings.
 _COARSE_EDGE = 1.05
+# No edge is to be over this share of the size. The mesher pads its box by one edge, so a long one only costs time.
 _LONGEST_EDGE = 0.4
+# The grid that tells the mesher how fine to be has about this many points.
 _SIZING_POINTS = 30_000
-_SECONDS_PER_VERTEX = 0.007  # for the progress bar
-# As a share of the width.
+# This rough cost of a vertex only paces the progress bar.
+_SECONDS_PER_VERTEX = 0.007
+
+# The envelope is at most this share of the width of a gap.
 _ENVELOPE_IN_A_GAP = 0.2
+# The envelope is at most this share of the width of a neck.
 _ENVELOPE_IN_A_NECK = 0.04
-_MOST_ENVELOPE_SAMPLES = 6e6  # the area over the envelope's square; the mesher's time goes with that, to minutes here
+# This limits the area over the envelope's square. The mesher's time goes with that ratio, and is minutes at this one.
+_MOST_ENVELOPE_SAMPLES = 6e6
+# The envelope shrinks by this factor from one attempt to the next.
 _THINNER = 0.4
+# The mesh is made up to this many times.
 _ATTEMPTS = 3
+# Up to this many warnings of each kind are given.
 _MOST_WARNINGS = 3
 
 
 def filled(given: Any, spacing: Any, unit: str) -> tuple[RawMesh, str]:
-    """And the name of the file that it came from."""
+    """Return the mesh within the surfaces, and the name of the file that it came from."""
     named = dict(given) if isinstance(given, Mapping) else {"": given}
     scale = units.unit_size(unit, units.LENGTH)
     if not named or "boundary" in named or len(set(map(str, named))) < len(named):
@@ -86,8 +106,10 @@ def filled(given: Any, spacing: Any, unit: str) -> tuple[RawMesh, str]:
         warn(overlap)
     owners = np.full(len(cells), -1)
     for index, (name, surface) in enumerate(surfaces.items()):
-        owners[_inside(surface, name or "the surface", points, cells)] = index
-    if lost := [name for index, name in enumerate(surfaces) if index not in owners]:
+        title = name if name else "the surface"
+        owners[_inside(surface, title, points, cells)] = index
+    lost = [name for index, name in enumerate(surfaces) if index not in owners]
+    if lost:
         raise InputError(f"the other surfaces cover all of {lost[0]}; is one of them given twice?")
     cells = cells[owners >= 0]
     owners = owners[owners >= 0]
@@ -101,7 +123,12 @@ def filled(given: Any, spacing: Any, unit: str) -> tuple[RawMesh, str]:
 
 def _surface(given: Any, name: str, scale: float) -> Surface:
     is_arrays = isinstance(given, list | tuple)
-    title = (name or "the surface") if is_arrays else str(as_path(given))
+    if not is_arrays:
+        title = str(as_path(given))
+    elif name:
+        title = name
+    else:
+        title = "the surface"
     with located(title):
         if is_arrays:
             try:
@@ -119,16 +146,19 @@ def _surface(given: Any, name: str, scale: float) -> Surface:
 
 
 def _sizing(surfaces: list[Surface], corners: np.ndarray, edge: float) -> dict[str, np.ndarray]:
-    """The mesher fills the whole box around a surface. Around a thin one, nearly all of that may be coarse."""
+    """Return the mesher's options for a grid of edge lengths.
+
+    The mesher fills the whole box around a surface. Around a thin one, nearly all of that may be coarse.
+    """
     low = corners.min(axis=0) - 0.15
     sides = np.ptp(corners, axis=0) + 0.3
-    step = np.cbrt(sides.prod() / _SIZING_POINTS)
-    grid, cells = shapes.grid(sides.tolist(), (sides / step + 2).astype(int).tolist())
+    grid_spacing = np.cbrt(sides.prod() / _SIZING_POINTS)
+    grid, cells = shapes.grid(sides.tolist(), (sides / grid_spacing + 2).astype(int).tolist())
     grid += low
     near = [surface.points[surface.triangles].mean(axis=1) for surface in surfaces] + [corners]
     near += [grid[windings(surface, grid) != 0] for surface in surfaces]
-    longest = max(np.linalg.norm(np.diff(s.points[s.triangles], axis=1), axis=2).max() for s in surfaces)
-    beyond = np.maximum(cKDTree(np.vstack(near)).query(grid)[0] - max(step, longest / 2), 0)
+    longest = max(np.linalg.norm(np.diff(surface.points[surface.triangles], axis=1), axis=2).max() for surface in surfaces)
+    beyond = np.maximum(cKDTree(np.vstack(near)).query(grid)[0] - max(grid_spacing, longest / 2), 0)
     return {
         "bg_vertices": grid,
         "bg_tets": cells.astype(np.int32),
@@ -137,11 +167,12 @@ def _sizing(surfaces: list[Surface], corners: np.ndarray, edge: float) -> dict[s
 
 
 def _envelope(surfaces: list[Surface], spacing: float) -> float:
-    """For surfaces with no narrow place."""
+    """Return how far, in um, the mesher may move surfaces that have no narrow place."""
     return min(_ENVELOPE * min(surface.volume / surface.area for surface in surfaces), _EDGE * spacing / 10)
 
 
 def _true_to_the_surfaces(parts: SurfaceParts, spacing: float, usual: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return points and cells that have the parts of the surfaces. The envelope is thinned until they do."""
     area = sum(shell.surface.area for shell in parts.shells)
     thinnest = min(usual * _THINNER, math.sqrt(area / _MOST_ENVELOPE_SAMPLES))
     neck = min(narrowest_width(shell.surface, usual / _ENVELOPE_IN_A_NECK) for shell in parts.shells)
@@ -175,23 +206,22 @@ def _true_to_the_surfaces(parts: SurfaceParts, spacing: float, usual: float) -> 
 def _in_rounds(
     parts: SurfaceParts, rounds: np.ndarray, spacing: float, envelope: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The cells within the shells. Those of different rounds share no vertex."""
+    """Return the points and cells within the shells. Those of different rounds share no vertex."""
     all_points = np.zeros((0, 3))
     all_cells = np.zeros((0, 4), np.int64)
     for chosen in range(rounds.max() + 1):
         surfaces = [shell.surface for shell, its in zip(parts.shells, rounds, strict=True) if its == chosen]
         points, cells = _tetrahedra(surfaces, spacing, envelope)
         centres = points[cells].mean(axis=1)
-        used, cells = np.unique(
-            cells[np.any([windings(one, centres) for one in surfaces], axis=0)], return_inverse=True
-        )
+        is_inside = np.any([windings(one, centres) for one in surfaces], axis=0)
+        used, cells = np.unique(cells[is_inside], return_inverse=True)
         all_cells = np.vstack([all_cells, cells.reshape(-1, 4) + len(all_points)])
         all_points = np.vstack([all_points, points[used]])
     return all_points, all_cells
 
 
 def _tetrahedra(surfaces: list[Surface], spacing: float, envelope: float) -> tuple[np.ndarray, np.ndarray]:
-    """Of the whole box. The mesher works at a size of 1, as it crashes on tiny surfaces."""
+    """Return the points and cells of the whole box. The mesher works at a size of 1, as it crashes on tiny surfaces."""
     require("pytetwild", "mesher")
     points = np.vstack([surface.points for surface in surfaces])
     centre = points.mean(axis=0)
@@ -201,9 +231,11 @@ def _tetrahedra(surfaces: list[Surface], spacing: float, envelope: float) -> tup
     is_coarse = spacing > _COARSE_SPACING * size
     edge = min(_COARSE_EDGE * spacing / size, _LONGEST_EDGE) if is_coarse else _EDGE * spacing / size
     firsts = np.cumsum([0, *(len(surface.points) for surface in surfaces)])
-    options: dict[str, Any] = _sizing(scaled, corners := (points - centre) / size, edge) | {
+    corners = (points - centre) / size
+    faces = np.vstack([surface.triangles + first for surface, first in zip(surfaces, firsts, strict=False)])
+    options: dict[str, Any] = _sizing(scaled, corners, edge) | {
         "vertices": corners,
-        "faces": np.vstack([s.triangles + first for s, first in zip(surfaces, firsts, strict=False)]).astype(np.int32),
+        "faces": faces.astype(np.int32),
         "edge_length_abs": max(edge, 0.2),
         "epsilon": envelope / size,
         "coarsen": is_coarse,
@@ -233,7 +265,8 @@ def _tetrahedra(surfaces: list[Surface], spacing: float, envelope: float) -> tup
 
 
 def _failure(status: int, said: str) -> SimulationError:
-    last_line = (said.strip().splitlines() or ["it said nothing"])[-1][:300]
+    lines = said.strip().splitlines()
+    last_line = lines[-1][:300] if lines else "it said nothing"
     if "ImportError" in last_line or "ModuleNotFoundError" in last_line:
         return SimulationError(f'the mesher did not load ({last_line}); install what it lacks, or ".[mesher]" again')
     return SimulationError(
@@ -244,11 +277,12 @@ def _failure(status: int, said: str) -> SimulationError:
 
 
 def _inside(surface: Surface, name: str, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """Which cells it holds."""
+    """Return a mask of the cells that the surface holds."""
     centres = points[cells].mean(axis=1)
     volumes = elements.measures(points, cells)
     turns = windings(surface, centres)
-    if volumes[is_odd := (turns < 0) | (turns > 1)].sum() > 1e-4 * surface.volume:
-        where = place(centres[(volumes * is_odd).argmax()])
+    is_odd = (turns < 0) | (turns > 1)
+    if volumes[is_odd].sum() > 1e-4 * surface.volume:
+        where = place(centres[np.where(is_odd, volumes, 0.0).argmax()])
         warn(f"{name} crosses or holds itself around {where}; all that it encloses was filled once")
     return turns != 0

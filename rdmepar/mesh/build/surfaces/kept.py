@@ -1,4 +1,4 @@
-"""The mesher's output, kept on disk under a digest of its input.
+"""Keep the mesher's output on disk, under a digest of its input.
 
 fTetWild seeds itself anew in every run, and has no option against that. With its output kept, the same surface and
 options give the same mesh, and so a seed repeats a run.
@@ -18,11 +18,12 @@ from rdmepar.files import replacing
 from rdmepar.kernels.jit import cache_folder
 
 Tetrahedra = tuple[np.ndarray, np.ndarray]  # points and cells
+# The lock on the file keeps out other processes. This one keeps out the other threads of this process.
 _ONE_THREAD = threading.Lock()
 
 
 def kept(inputs: list[np.ndarray], make: Callable[[], Tetrahedra]) -> Tetrahedra:
-    """What `make` gave the first time that it was called for these inputs."""
+    """Return what `make` gave the first time that it was called for these inputs."""
     digest = hashlib.sha256(b"".join(str(part.shape).encode() + part.astype("<f8").tobytes() for part in inputs))
     path = cache_folder() / "meshes" / f"{digest.hexdigest()[:32]}.npz"
     with _ONE_THREAD, _one_process(path):

@@ -1,4 +1,4 @@
-"""Whether tetrahedra have the parts of the surfaces that they fill: how many, which touch, their volumes and areas."""
+"""Compare tetrahedra with the surfaces that they fill: the number of parts, which touch, their volumes and areas."""
 
 import itertools
 from collections.abc import Iterator
@@ -14,17 +14,25 @@ from rdmepar.mesh.build.surfaces.closed_surface import place
 from rdmepar.mesh.build.surfaces.closed_surface import shells
 from rdmepar.mesh.build.surfaces.closed_surface import windings
 
+# All of these settings are choices, and are not derived.
+# The volume within a shell may have this relative error.
 VOLUME_ERROR = 0.02
+# The area of a shell may have this one.
 AREA_ERROR = 0.03
-_LAYER_ERROR = 0.05  # in the volume between a surface and those within it
-_TOUCHING = 1e-5  # of the whole size; single precision, as in STL files, leaves a hundredth of that
-_SAMPLES = 2000  # rays and points on a surface
-_FACING = 0.7  # the cosine between two walls that make a neck or a cleft, and not a corner
-_OVERLAP = 1e-4  # of a volume
+# The volume between a surface and those within it may have this one.
+_LAYER_ERROR = 0.05
+# Shells touch if they are within this share of the whole size. Single precision, as in STL, leaves a hundredth of it.
+_TOUCHING = 1e-5
+# Up to this many rays or points sample a surface.
+_SAMPLES = 2000
+# Two walls make a neck or a cleft, and not a corner, if they face each other to within this cosine, about 45 degrees.
+_FACING = 0.7
+# An overlap, a layer or a piece is ignored if it has less than this share of a volume.
+_OVERLAP = 1e-4
 
 
 class Shell(NamedTuple):
-    """One closed piece of a surface, facing outwards."""
+    """A shell is one closed piece of a surface, facing outwards."""
 
     name: str
     surface: Surface
@@ -50,7 +58,10 @@ def _evenly(rows: np.ndarray) -> np.ndarray:
 
 
 def narrowest_width(surface: Surface, reach: float) -> float:
-    """Of its necks, sheets and clefts, as rays from its triangles find them; `reach` if none is narrower."""
+    """Return the least width of its necks, sheets and clefts in um, or `reach` if none is narrower.
+
+    Rays from the triangles find the widths.
+    """
     from vtkmodules.vtkCommonCore import reference
     from vtkmodules.vtkCommonDataModel import vtkStaticCellLocator
 
@@ -69,9 +80,8 @@ def narrowest_width(surface: Surface, reach: float) -> float:
         ray = sign * reach * normals[triangle]
         start = centre + 1e-3 * ray
         end = centre + ray
-        if locator.IntersectWithLine(start, end, 0.0, share, [0.0] * 3, [0.0] * 3, part, hit) and (
-            normals[triangle] @ normals[int(hit)] < -_FACING
-        ):
+        has_hit = locator.IntersectWithLine(start, end, 0.0, share, [0.0] * 3, [0.0] * 3, part, hit)
+        if has_hit and normals[triangle] @ normals[int(hit)] < -_FACING:
             widths.append(reach * max(float(share), 1e-3))
     return sorted(widths)[1]  # a single ray may have met a flaw
 
@@ -79,12 +89,14 @@ def narrowest_width(surface: Surface, reach: float) -> float:
 class SurfaceParts:
     def __init__(self, surfaces: dict[str, Surface], reach: float) -> None:
         """Shells that are over `reach` apart cannot be joined by the mesher."""
-        self.shells = [
-            Shell(name or "the surface", piece if piece.volume > 0 else piece.turned(), piece.volume < 0)
-            for name, surface in surfaces.items()
-            for piece in shells(surface)
-            if abs(piece.volume) > 1e-6 * piece.area**1.5
-        ]
+        self.shells: list[Shell] = []
+        for name, surface in surfaces.items():
+            title = name if name else "the surface"
+            for piece in shells(surface):
+                if abs(piece.volume) > 1e-6 * piece.area**1.5:
+                    is_cavity = piece.volume < 0
+                    outwards = piece.turned() if is_cavity else piece
+                    self.shells.append(Shell(title, outwards, is_cavity))
         self._size = np.linalg.norm(np.ptp(np.vstack([surface.points for surface in surfaces.values()]), axis=0))
         self._boxes = [(shell.surface.points.min(axis=0), shell.surface.points.max(axis=0)) for shell in self.shells]
         self.gaps: dict[tuple[int, int], Gap] = {}
@@ -98,7 +110,10 @@ class SurfaceParts:
                 )
 
     def _gap(self, first: int, second: int) -> Gap:
-        """From the corners, edges and middles of one shell's triangles, to the other."""
+        """Measure the gap from the corners, edges and middles of one shell's triangles to the other shell.
+
+        If the second shell encloses the first, record that too.
+        """
         one = self.shells[first].surface
         other = self.shells[second].surface
         corners = one.points[one.triangles]
@@ -118,9 +133,12 @@ class SurfaceParts:
         return f"two parts of {one}" if one == other else f"{one} and {other}"
 
     def rounds(self, narrow: float) -> np.ndarray:
-        """For each shell, the run of the mesher that is to fill it. Bodies with a narrow gap between them differ."""
+        """Return, for each shell, the run of the mesher that is to fill it.
+
+        Bodies with a narrow gap between them get different runs.
+        """
         joined = [pair for pair, gap in self.gaps.items() if not gap.width]
-        joined += [(outer, inner) for outer, held in self._holds.items() for inner in held]
+        joined += [(outer, inner) for outer, enclosed in self._holds.items() for inner in enclosed]
         bodies = topology.components(len(self.shells), np.array(joined, int).reshape(-1, 2))[1]
         clefts = [{bodies[first], bodies[second]} for (first, second), gap in self.gaps.items() if gap.width < narrow]
         rounds = np.full(bodies.max() + 1, -1)
@@ -130,51 +148,55 @@ class SurfaceParts:
         return rounds[bodies]
 
     def differences(self, points: np.ndarray, cells: np.ndarray) -> Iterator[Difference]:
+        """Yield each way in which the tetrahedra differ from the shells."""
         centres = points[cells].mean(axis=1)
         volumes = elements.measures(points, cells)
         turns = [windings(shell.surface, centres) for shell in self.shells]
         walls = [_walls(cells[inside != 0]) for inside in turns]
         meshed = [float(volumes @ inside) for inside in turns]
         for (first, second), gap in self.gaps.items():
-            if (
-                bool(len(np.intersect1d(walls[first], walls[second]))) != (gap.width == 0)
-                and meshed[first]
-                and meshed[second]
-            ):
+            touch_in_the_mesh = len(np.intersect1d(walls[first], walls[second])) > 0
+            should_touch = gap.width == 0
+            if touch_in_the_mesh != should_touch and meshed[first] and meshed[second]:
                 both = self.names_of(first, second)
                 if gap.width:
                     yield Difference(
-                        f"the gap of {gap.width:.2g} um between {both} is closed, near {place(gap.place)}", True
+                        f"the gap of {gap.width:.2g} um between {both} is closed, near {place(gap.place)}",is_serious=True
                     )
                 else:
-                    yield Difference(f"the contact of {both} is lost, near {place(gap.place)}", False)
+                    yield Difference(f"the contact of {both} is lost, near {place(gap.place)}",is_serious=False)
         for index, (name, surface, _) in enumerate(self.shells):
             where = f"the part of {name} around {place(surface.points.mean(axis=0))}"
             inside = cells[turns[index] != 0]
             if not len(inside):
-                yield Difference(f"nothing of {where} is left in the mesh", True)
+                yield Difference(f"nothing of {where} is left in the mesh",is_serious=True)
                 continue
-            if abs(error := meshed[index] / surface.volume - 1) > VOLUME_ERROR:
-                yield Difference(f"the mesh's volume is {error:+.1%} off that of {where}", True)
-            if (apart := _lesser_piece(points, inside)) is not None:
-                yield Difference(f"{name} falls apart in the mesh: a neck is lost near {place(apart)}", True)
+            error = meshed[index] / surface.volume - 1
+            if abs(error) > VOLUME_ERROR:
+                yield Difference(f"the mesh's volume is {error:+.1%} off that of {where}",is_serious=True)
+            apart = _lesser_piece(points, inside)
+            if apart is not None:
+                yield Difference(f"{name} falls apart in the mesh: a neck is lost near {place(apart)}",is_serious=True)
             yield from self._in_the_layer(index, meshed, where)
             crosses_itself = volumes[(turns[index] < 0) | (turns[index] > 1)].sum() > _OVERLAP * surface.volume
             error = elements.measures(points, walls[index]).sum() / surface.area - 1
             if abs(error) > AREA_ERROR and not crosses_itself:
-                yield Difference(f"the mesh's area is {error:+.1%} off that of {where}", False)
+                yield Difference(f"the mesh's area is {error:+.1%} off that of {where}",is_serious=False)
 
     def _in_the_layer(self, index: int, meshed: list[float], where: str) -> Iterator[Difference]:
-        held = self._holds[index]
-        outermost = [inner for inner in held if not any(inner in self._holds[other] for other in held)]
+        enclosed = self._holds[index]
+        outermost = [inner for inner in enclosed if not any(inner in self._holds[other] for other in enclosed)]
         layer = self.shells[index].surface.volume - sum(self.shells[inner].surface.volume for inner in outermost)
         if outermost and layer > _OVERLAP * self.shells[index].surface.volume:
             error = (meshed[index] - sum(meshed[inner] for inner in outermost)) / layer - 1
             if abs(error) > _LAYER_ERROR:
-                yield Difference(f"the layer just within {where} is {error:+.0%} off its volume", True)
+                yield Difference(f"the layer just within {where} is {error:+.0%} off its volume",is_serious=True)
 
     def overlaps(self, points: np.ndarray, cells: np.ndarray) -> Iterator[str]:
-        """Of two named surfaces, of which neither holds the other. The smaller gets what they share."""
+        """Describe each overlap of two named surfaces of which neither holds the other.
+
+        The smaller gets what they share.
+        """
         centres = points[cells].mean(axis=1)
         volumes = elements.measures(points, cells)
         for (first, second), gap in self.gaps.items():
@@ -183,7 +205,8 @@ class SurfaceParts:
             is_nested = first in self._holds[second] or second in self._holds[first]
             if gap.width or is_nested or one.name == other.name or one.is_cavity or other.is_cavity:
                 continue
-            shared = volumes * (windings(one.surface, centres) != 0) * (windings(other.surface, centres) != 0)
+            is_in_both = (windings(one.surface, centres) != 0) & (windings(other.surface, centres) != 0)
+            shared = np.where(is_in_both, volumes, 0.0)
             if shared.sum() > VOLUME_ERROR / 10 * min(one.surface.volume, other.surface.volume):
                 yield (
                     f"{one.name} and {other.name} overlap by {shared.sum():.3g} um^3, around "
@@ -199,7 +222,7 @@ def _walls(cells: np.ndarray) -> np.ndarray:
 
 
 def _lesser_piece(points: np.ndarray, cells: np.ndarray) -> np.ndarray | None:
-    """If the cells are not all connected: where the second largest piece comes nearest to the largest."""
+    """Return where the second largest piece comes nearest to the largest, or None if the cells are all connected."""
     pieces = topology.components(len(points), cells)[1]
     volumes = np.bincount(pieces[cells[:, 0]], elements.measures(points, cells))
     if np.count_nonzero(volumes > _OVERLAP * volumes.sum()) < 2:

@@ -8,6 +8,7 @@ from rdmepar.files import check_readable, decode, read_text
 from rdmepar.mesh.io.formats import abaqus, comsol, gmsh, ply, surfaces, swc, tetgen, through_meshio, xml_meshes
 from rdmepar.mesh.raw import RawMesh
 
+# These readers take the file's text.
 _FROM_TEXT = {
     ".inp": abaqus.read,
     ".mphtxt": comsol.read,
@@ -15,6 +16,7 @@ _FROM_TEXT = {
     ".obj": surfaces.read_obj,
     ".off": surfaces.read_off,
 }
+# These readers take the file's path. Any other suffix goes to meshio.
 _FROM_PATH = {
     ".xml": xml_meshes.read,
     ".node": tetgen.read,

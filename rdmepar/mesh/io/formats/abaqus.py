@@ -1,4 +1,4 @@
-"""Abaqus input files. meshio keeps only the last *Node block, and misplaces sets between *Element blocks."""
+"""Read Abaqus input files. meshio keeps only the last *Node block, and misplaces sets between *Element blocks."""
 
 import re
 from collections import defaultdict
@@ -11,10 +11,15 @@ from rdmepar.errors import InputError, quote, warn
 from rdmepar.mesh.io.formats.scanning import parse_numbers
 from rdmepar.mesh.raw import Labels, RawMesh, whole_numbers
 
+# The kind of a solid element follows from its number of nodes.
 _SOLIDS = {4: "tetra", 10: "tetra", 5: "pyramid", 6: "wedge", 15: "wedge"} | dict.fromkeys((8, 20, 27), "hexahedron")
-_GLOBAL_AXES = [0, 0, 0, 1, 0, 0, 0, 1, 0]  # the origin, a point on x and one in the x-y plane, as *System has them
-_ASSEMBLY = "assembly."
+# So does the kind of a plane or shell element.
 _SHEETS = {3: "triangle", 6: "triangle", 4: "quad", 8: "quad", 9: "quad"}
+# A *System that changes nothing has this origin, this point on x, and this point in the x-y plane.
+_GLOBAL_AXES = [0, 0, 0, 1, 0, 0, 0, 1, 0]
+# A name of the assembly gets this prefix if a part has the same name.
+_ASSEMBLY = "assembly."
+# These are the corners of the faces that Abaqus calls S1, S2 and so on, counted from 0.
 _FACES: dict[str, list[tuple[int, ...]]] = {
     "tetra": [(0, 1, 2), (0, 3, 1), (1, 3, 2), (2, 3, 0)],
     "wedge": [(0, 1, 2), (3, 5, 4), (0, 3, 4, 1), (1, 4, 5, 2), (2, 5, 3, 0)],
@@ -26,7 +31,7 @@ _FACES: dict[str, list[tuple[int, ...]]] = {
 
 @dataclass
 class _Part:
-    """Nodes and elements that share one numbering."""
+    """A part has nodes and elements that share one numbering."""
 
     nodes: list[np.ndarray] = field(default_factory=list)
     elements: list[tuple[str, np.ndarray, str | None]] = field(default_factory=list)  # kind, table, own set
@@ -38,7 +43,7 @@ class _Part:
     def name(self, keyword: str, written: str, scope: str) -> str:
         """Abaqus ignores case, and keeps the assembly's names apart from those of its parts."""
         key = keyword, (scope + written).upper()
-        is_taken = scope and (keyword, written.upper()) in self.spellings
+        is_taken = scope != "" and (keyword, written.upper()) in self.spellings
         return self.spellings.setdefault(key, scope + written if is_taken else written)
 
 
@@ -63,11 +68,17 @@ def read(text: str) -> RawMesh:
         elif keyword in ("NODE", "ELEMENT") or not instances:
             _absorb(part, keyword, options, body)
         elif "INSTANCE" in options or len(instances) == 1:
-            named = instances.get(options.get("INSTANCE", "").upper())
-            target = named or (part if keyword == "NSET" else next(iter(instances.values())))
+            instance = options.get("INSTANCE", "").upper()
+            if instance in instances:
+                target = instances[instance]
+            elif keyword == "NSET":
+                target = part
+            else:
+                target = next(iter(instances.values()))
             _absorb(target, keyword, options, body, "" if target is part else _ASSEMBLY)
     # A part that the assembly does not place is not in the model.
-    filled = [part for part in (instances or parts).values() if part.nodes]
+    placed_parts = instances if instances else parts
+    filled = [part for part in placed_parts.values() if part.nodes]
     if not filled:
         raise InputError("there is no *Node block; export the mesh itself")
     raw = RawMesh(np.concatenate([nodes[:, 1:] for part in filled for nodes in part.nodes]))
@@ -89,7 +100,7 @@ def _moves_nodes(keyword: str, options: dict[str, str], body: str) -> bool:
 
 
 def _unread_surfaces(part: _Part) -> Iterator[str]:
-    """Those with a face that we cannot place. What remains of one would pass for all of it."""
+    """Yield the surfaces with a face that we cannot place. What remains of one would pass for all of it."""
     has_face = any if _numbers_repeat(part) else all  # if numbers repeat, the face tells which kind is meant
     for name, members, face in part.surfaces:
         kinds = {kind for kind, table, _ in part.elements if np.isin(table[:, 0], members).any()}
@@ -109,6 +120,7 @@ def _numbers_repeat(part: _Part) -> bool:
 
 
 def _keywords(text: str) -> Iterator[tuple[str, dict[str, str], str]]:
+    """Yield each keyword in upper case, with its options and the lines of data below it."""
     uncommented = re.sub(r"(?m)^[ \t]*\*\*.*", "", text)
     for section in re.split(r"(?m)^[ \t]*\*", uncommented)[1:]:
         line, _, body = section.partition("\n")
@@ -132,9 +144,12 @@ def _table(body: str, columns: int) -> np.ndarray:
 
 
 def _absorb(part: _Part, keyword: str, options: dict[str, str], body: str, scope: str = "") -> None:
+    """Add the nodes, elements, set or surface under one keyword to the part."""
     if keyword == "NODE" and body.strip():
         body = re.sub(r",[ \t]*(?=,[^\n]*\d)", ",0", body)  # a blank field is a zero
-        table = _table(body, len(_numbers(body.strip().partition("\n")[0])) or 1)[:, :4]
+        first_line = body.strip().partition("\n")[0]
+        columns = max(len(_numbers(first_line)), 1)
+        table = _table(body, columns)[:, :4]
         part.nodes.append(np.pad(table, ((0, 0), (0, 4 - table.shape[1]))))
         if "NSET" in options:
             part.node_sets[part.name("NSET", options["NSET"], scope)].append(table[:, 0])
@@ -152,18 +167,23 @@ def _absorb(part: _Part, keyword: str, options: dict[str, str], body: str, scope
         sets[part.name(keyword, options.get(keyword, ""), scope)].append(members)
     elif keyword == "SURFACE" and options.get("TYPE", "ELEMENT").upper() == "ELEMENT" and "COMBINE" not in options:
         name = part.name(keyword, options.get("NAME", ""), scope)
-        for line in body.splitlines() if "CROP" not in options else []:
+        if "CROP" in options:
+            return
+        for line in body.splitlines():
             listed, face, *_ = (*line.split(","), "")
             if listed.strip():
                 part.surfaces.append((name, _listed(listed, part.element_sets, scope), face.strip().upper()))
 
 
 def _element_type(name: str) -> tuple[str, int]:
-    if (solid := re.match(r"(?:D|A|F)?C3D(\d+)", name)) and int(solid[1]) in _SOLIDS:
+    """Return the kind of cell and the number of nodes of a type such as C3D4."""
+    solid = re.match(r"(?:D|A|F)?C3D(\d+)", name)
+    if solid and int(solid[1]) in _SOLIDS:
         return _SOLIDS[int(solid[1])], int(solid[1])
     if re.match("D?CAX", name):
         raise InputError(f"element type {quote(name)} stands for a body of revolution; revolve the mesh into 3-D")
-    if (sheet := re.match(r"(?:STRI|D?S|CP[SE]|[DA]C2D|(?:SF)?M3D|R3D)(\d)", name)) and int(sheet[1]) in _SHEETS:
+    sheet = re.match(r"(?:STRI|D?S|CP[SE]|[DA]C2D|(?:SF)?M3D|R3D)(\d)", name)
+    if sheet and int(sheet[1]) in _SHEETS:
         return _SHEETS[int(sheet[1])], int(sheet[1])
     if rod := re.match(r"(?:T[23]D|DC1D)([23])", name):
         return "line", int(rod[1])
@@ -176,22 +196,30 @@ def _generated(body: str) -> np.ndarray:
     ranges = [whole_numbers(_numbers(line)).tolist() for line in body.splitlines() if line.strip()]
     if any(len(r) not in (2, 3) or r[1] - r[0] > 10**8 or min(r) < 1 for r in ranges):
         raise InputError("a GENERATE line must be: first, last, step")
-    return np.concatenate([np.zeros(0), *(np.arange(r[0], r[1] + 1, [*r, 1][2]) for r in ranges)])
+    members = [np.zeros(0)]
+    for first, last, *rest in ranges:
+        increment = rest[0] if rest else 1
+        members.append(np.arange(first, last + 1, increment))
+    return np.concatenate(members)
 
 
 def _listed(body: str, sets: dict[str, list[np.ndarray]], scope: str) -> np.ndarray:
-    """Members given by number, or by the name of an earlier set."""
+    """Return the members that are given by number, or by the name of an earlier set."""
     words = [word.strip().strip('"') for word in re.split(r"[,\n]", body) if word.strip()]
     by_name = {name.upper(): members for name, members in sets.items()}
     by_name |= {name.removeprefix(scope.upper()): members for name, members in by_name.items() if "." in name}
-    by_name |= {word.upper(): own for word in words if "." in word and (own := _in_instance(word, sets))}
+    for word in words:
+        if "." in word:
+            own = _in_instance(word, sets)
+            if own:
+                by_name[word.upper()] = own
     named = [members for word in words if word.upper() in by_name for members in by_name[word.upper()]]
     plain = (word.rpartition(".")[2] for word in words if word.upper() not in by_name)
     return np.concatenate([parse_numbers(" ".join(plain)), *named])
 
 
 def _in_instance(word: str, sets: dict[str, list[np.ndarray]]) -> list[np.ndarray] | None:
-    """The assembly calls a part's set instance.set."""
+    """Return the part's set that the assembly calls instance.set, or None if there is none."""
     wanted = word.rpartition(".")[2].upper()
     return next((members for name, members in sets.items() if name.upper() == wanted), None)
 
@@ -208,9 +236,12 @@ def _add_part(raw: RawMesh, part: _Part, offset: int, unread: set[str]) -> None:
     for kind, table, own in part.elements:
         nodes = known.positions(table[:, 1:]) + offset
         groups = {name: np.flatnonzero(np.isin(table[:, 0], members)) for name, members in sets.items()}
-        raw.add(kind, nodes, groups | ({own: np.arange(len(nodes))} if own else {}))
+        if own:
+            groups[own] = np.arange(len(nodes))
+        raw.add(kind, nodes, groups)
         for name, members, face in part.surfaces:
-            if name not in unread and (corners := _corners(kind, face)):
+            corners = _corners(kind, face)
+            if corners and name not in unread:
                 facets = nodes[np.isin(table[:, 0], members)][:, corners]
                 raw.add({2: "line", 3: "triangle", 4: "quad"}[len(corners)], facets, {name: np.arange(len(facets))})
     for name, lists in part.node_sets.items():

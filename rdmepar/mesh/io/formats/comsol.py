@@ -1,4 +1,4 @@
-"""COMSOL's text format, .mphtxt. Regions are its domains and boundaries, numbered as COMSOL shows them."""
+"""Read COMSOL's text format, .mphtxt. Regions are its domains and boundaries, numbered as COMSOL shows them."""
 
 import re
 
@@ -8,7 +8,8 @@ from rdmepar.errors import InputError, quote
 from rdmepar.mesh.io.formats.scanning import TextNumbers
 from rdmepar.mesh.raw import SHAPES, RawMesh, group_by
 
-# COMSOL lists the corners of a quadrilateral in Z order, not round its edge.
+# Each of COMSOL's types has a kind of cell, and a permutation of its corners. COMSOL lists the corners of a
+# quadrilateral in Z order, not round its edge.
 _TYPES = {
     "vtx": ("vertex", [0]),
     "edg": ("line", [0, 1]),
@@ -29,7 +30,11 @@ def read(text: str) -> RawMesh:
     head, *sections = re.split(r"(?m)^[ \t]*\d+ ([A-Za-z]\w*)[ \t]*$", body)
     numbers = TextNumbers(head)
     version, space = map(int, numbers.integers(2))
-    count, lowest = map(int, numbers.integers(2)) if version <= 4 else (_skip_geometric_model(numbers, space), 0)
+    if version <= 4:
+        count, lowest = map(int, numbers.integers(2))
+    else:
+        count = _skip_geometric_model(numbers, space)
+        lowest = 0
     raw = RawMesh(numbers.floats(count * space).reshape(count, space))
     if numbers.size() != len(sections) // 2:
         raise InputError("the file is truncated: some of its element types are missing; copy or export it again")
@@ -37,7 +42,7 @@ def read(text: str) -> RawMesh:
     for name, section in zip(sections[::2], sections[1::2], strict=True):
         if name.removesuffix("2") not in _TYPES:
             raise InputError(f"element type {quote(name)} is not supported")
-        kind, order = _TYPES[name.removesuffix("2")]
+        kind, permutation = _TYPES[name.removesuffix("2")]
         numbers = TextNumbers(section)
         width, count = map(int, numbers.integers(2))
         nodes = numbers.integers(count * width).reshape(count, width) - lowest
@@ -48,16 +53,24 @@ def read(text: str) -> RawMesh:
             raise InputError("the entity indices do not match the elements; export the mesh again")
         dimension = SHAPES[kind][0]
         # In the file, domains count from 1 and everything lower from 0.
-        groups = group_by(entities + (dimension < space)) if dimension >= space - 1 else {}
+        if dimension >= space:
+            groups = group_by(entities)
+        elif dimension == space - 1:
+            groups = group_by(entities + 1)
+        else:
+            groups = {}
         for label, selected_dimension, members in named:
             if selected_dimension == dimension:
                 groups[label] = (entities[:, None] == members).any(axis=1).nonzero()[0]
-        raw.add(kind, nodes[:, [*order, *range(len(order), width)]], groups)
+        raw.add(kind, nodes[:, [*permutation, *range(len(permutation), width)]], groups)
     return raw
 
 
 def _skip_geometric_model(numbers: TextNumbers, space: int) -> int:
-    """COMSOL 6 puts it before the vertices. Their count is the number after which just they, and one more, remain."""
+    """Skip the model that COMSOL 6 puts before the vertices, and return their count.
+
+    The count is the number after which just the vertices, and one more number, remain.
+    """
     rest = numbers.rest
     fitting = np.flatnonzero((rest > 0) & (rest * space == len(rest) - 2 - np.arange(len(rest))))
     if len(fitting) == 0:
@@ -79,6 +92,7 @@ def _skip_parameters(numbers: TextNumbers, dimension: int, space: int, elements:
 
 
 def _selection(text: str) -> tuple[str, int, list[int]]:
+    """Return the label, the dimension and the entities of a selection."""
     parts = re.match(r"\s*\d+\s+\d+ (.*?)\s*\n\s*\d+ \S+\s+(.*)", text, re.DOTALL)
     if parts is None:
         raise InputError("a selection is truncated or damaged; export the mesh again")

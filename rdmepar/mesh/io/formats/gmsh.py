@@ -1,4 +1,7 @@
-"""Gmsh 2.2 and 4.1, ASCII or binary. meshio fails on partitions and SaveAll, and keeps one group for each cell."""
+"""Read Gmsh 2.2 and 4.1, ASCII or binary.
+
+meshio fails on partitions and SaveAll, and keeps one group for each cell.
+"""
 
 import re
 from collections.abc import Iterator
@@ -11,6 +14,7 @@ from rdmepar.files import decode
 from rdmepar.mesh.io.formats.scanning import BinaryNumbers, Numbers, TextNumbers
 from rdmepar.mesh.raw import SHAPES, Labels, RawMesh, group_by, whole_numbers
 
+# For each kind of cell, these are Gmsh's codes of element types, each with its number of nodes.
 _NODES_BY_TYPE = {
     "vertex": {15: 1},
     "line": {1: 2, 8: 3, 26: 4, 27: 5, 28: 6},
@@ -21,7 +25,10 @@ _NODES_BY_TYPE = {
     "wedge": {6: 6, 13: 18, 18: 15},
     "pyramid": {7: 5, 14: 14, 19: 13},
 }
+# This is the same table, by code.
 _TYPES = {code: (kind, nodes) for kind, codes in _NODES_BY_TYPE.items() for code, nodes in codes.items()}
+# This many numbers are searched at once for a run of like elements. It is a round number.
+_LOOK_AHEAD = 2**18
 
 
 @dataclass
@@ -60,7 +67,10 @@ class _Sections:
         return opening.end(), end
 
     def numbers(self, name: str, text_count: bool = False) -> tuple[int, Numbers]:
-        """A section's numbers. In version 2 they follow a count that is always text."""
+        """Return a count and a section's numbers.
+
+        In version 2 the numbers follow a count that is always text. Without `text_count`, the count is 0.
+        """
         span = self.span(name)
         if span is None:
             raise InputError(f"there is no ${name} section: the file is truncated, or holds no mesh")
@@ -106,7 +116,9 @@ def read(data: bytes) -> RawMesh:
 
 def _names(file: _Sections) -> dict[tuple[int, str], str]:
     span = file.span("PhysicalNames")
-    rows = re.findall(r'(\d)\s+(\d+)\s+"(.+)"', decode(file.data[span[0] : span[1]])) if span else []
+    if span is None:
+        return {}
+    rows = re.findall(r'(\d)\s+(\d+)\s+"(.+)"', decode(file.data[span[0] : span[1]]))
     return {(int(dimension), tag): name for dimension, tag, name in rows}
 
 
@@ -144,12 +156,13 @@ def _elements_2(file: _Sections) -> Iterator[_Elements]:
 
 
 def _leading(matches: np.ndarray) -> int:
+    """Return how many entries are True before the first False."""
     return len(matches) if matches.all() else int(matches.argmin())
 
 
 def _text_run(numbers: TextNumbers) -> tuple[int, int, np.ndarray]:
-    """The next elements that share a type and a number of tags, as rows of tags and nodes."""
-    rest = numbers.rest[: 2**18]
+    """Read the next elements that share a type and a number of tags. Return both, and rows of tags and nodes."""
+    rest = numbers.rest[:_LOOK_AHEAD]
     _, code, tags = map(int, numbers.integers(3))
     numbers.position -= 3
     width = 3 + max(tags, 0) + _element_type(code)[1]
@@ -159,6 +172,7 @@ def _text_run(numbers: TextNumbers) -> tuple[int, int, np.ndarray]:
 
 
 def _binary_run(numbers: BinaryNumbers) -> tuple[int, int, np.ndarray]:
+    """Do as `_text_run` does, for a binary file."""
     code, count, tags = map(int, numbers.integers(3))
     if count < 1 or tags < 0:
         raise InputError("a block of elements is damaged; export the mesh again")
@@ -166,7 +180,7 @@ def _binary_run(numbers: BinaryNumbers) -> tuple[int, int, np.ndarray]:
     if count > 1:
         return code, tags, numbers.integers(count * width).reshape(count, width)[:, 1:]
     numbers.position -= 12  # Gmsh itself writes a header before every element
-    table = numbers.peek_integers(2**18)
+    table = numbers.peek_integers(_LOOK_AHEAD)
     table = table[: len(table) // (width + 3) * (width + 3)].reshape(-1, width + 3)
     count = max(1, _leading((table[:, :3] == (code, 1, tags)).all(axis=1)))
     return code, tags, numbers.integers(count * (width + 3)).reshape(count, -1)[:, 4:]
@@ -180,7 +194,9 @@ def _nodes_4(file: _Sections) -> tuple[np.ndarray, np.ndarray]:
     for _ in range(block_count):
         dimension, _, parametric = map(int, numbers.integers(3))
         count = numbers.size()
-        columns = 3 + (min(abs(dimension), 3) if parametric else 0)
+        columns = 3
+        if parametric:
+            columns += min(abs(dimension), 3)
         labels.append(numbers.sizes(count))
         points.append(numbers.floats(count * columns).reshape(count, columns)[:, :3])
     _check_total(total, sum(map(len, labels)), "nodes")
@@ -218,7 +234,10 @@ def _check_total(claimed: int, found: int, what: str) -> None:
 
 
 def _entities(file: _Sections) -> tuple[dict[tuple[int, int], tuple[int, list[int]]], _Partitions]:
-    """(dimension, tag): the entity of the model that it is a part of, and its physical groups."""
+    """Return the entities by (dimension, tag), and the partitions.
+
+    Each entity comes with the entity of the model that it is a part of, and with its physical groups.
+    """
     entities: dict[tuple[int, int], tuple[int, list[int]]] = {}
     partitions = _Partitions()
     for section in ("Entities", "PartitionedEntities"):
@@ -232,14 +251,20 @@ def _entities(file: _Sections) -> tuple[dict[tuple[int, int], tuple[int, list[in
         for dimension, count in enumerate(numbers.sizes(4)):
             for _ in range(count):
                 tag = int(numbers.integers(1)[0])
-                parent_dimension, parent = map(int, numbers.integers(2)) if partitioned else (dimension, tag)
+                parent_dimension = dimension
+                parent = tag
                 if partitioned:
+                    parent_dimension, parent = map(int, numbers.integers(2))
                     partitions.of[dimension, tag] = numbers.integers(numbers.size()).tolist()
                 numbers.floats(6 if dimension else 3)
                 physical = numbers.integers(numbers.size()).tolist()
                 if dimension:
                     numbers.integers(numbers.size())
-                inherited = entities.get((dimension, parent), (0, []))[1] if partitioned else []
-                # A cut between partitions repeats its parent's groups, but is no part of them.
-                entities[dimension, tag] = (parent, physical or inherited) if parent_dimension == dimension else (0, [])
+                if partitioned and not physical and (dimension, parent) in entities:
+                    physical = entities[dimension, parent][1]
+                if parent_dimension == dimension:
+                    entities[dimension, tag] = (parent, physical)
+                else:
+                    # A cut between partitions repeats its parent's groups, but is no part of them.
+                    entities[dimension, tag] = (0, [])
     return entities, partitions

@@ -1,4 +1,4 @@
-"""PLY, by plyfile. Without the extra `mesher`, meshio reads the commonest form."""
+"""Read PLY with plyfile. Without the extra `mesher`, meshio reads the commonest form."""
 
 import importlib.util
 import re
@@ -11,7 +11,7 @@ from rdmepar.mesh.io.formats import through_meshio
 from rdmepar.mesh.io.formats.surfaces import add_polygons
 from rdmepar.mesh.raw import RawMesh
 
-# The format's own description has the second, and most programs the first.
+# A face's list of corners has one of these names. The format's description has the second, and most programs the first.
 _CORNERS = ("vertex_indices", "vertex_index")
 
 
@@ -34,22 +34,23 @@ def read(path: Path) -> RawMesh:
             return through_meshio.read(path)
         header = re.sub(rb"[ \t]+(?=\r?\n)", b"", header)
         if b"format ascii" in header:
-            body = body.lstrip(b" \t")
-        whole.write_bytes(header + end + (re.sub(rb"\n\s*\n", b"\n", body) if b"format ascii" in header else body))
+            body = re.sub(rb"\n\s*\n", b"\n", body.lstrip(b" \t"))
+        whole.write_bytes(header + end + body)
         elements = {element.name: element.data for element in plyfile.PlyData.read(whole, mmap=False)}
     raw = RawMesh(np.column_stack([elements["vertex"][axis] for axis in "xyz"]))
     if "face" in elements:
         add_polygons(raw, [face.tolist() for face in _lists_of_corners(elements["face"])])
-    for strips in _lists_of_corners(elements["tristrips"]) if "tristrips" in elements else []:
-        triangles = np.lib.stride_tricks.sliding_window_view(strips, 3)
-        raw.add("triangle", triangles[(triangles >= 0).all(axis=1)])  # -1 ends a strip
+    if "tristrips" in elements:
+        for strips in _lists_of_corners(elements["tristrips"]):
+            triangles = np.lib.stride_tricks.sliding_window_view(strips, 3)
+            raw.add("triangle", triangles[(triangles >= 0).all(axis=1)])  # -1 ends a strip
     if not raw.blocks:
         raise InputError("it holds points, and no faces; make a surface of them first, as with MeshLab")
     return raw
 
 
 def _lists_of_corners(rows: np.ndarray) -> np.ndarray:
-    name = next((name for name in _CORNERS if name in (rows.dtype.names or ())), None)
-    if name is None:
-        raise InputError("its faces have no list called vertex_indices or vertex_index; export it again")
-    return rows[name]
+    for name in _CORNERS:
+        if rows.dtype.names is not None and name in rows.dtype.names:
+            return rows[name]
+    raise InputError("its faces have no list called vertex_indices or vertex_index; export it again")

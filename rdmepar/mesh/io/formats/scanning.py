@@ -1,4 +1,4 @@
-"""Reading runs of numbers from the text or binary body of a mesh file."""
+"""Read runs of numbers from the text or binary body of a mesh file."""
 
 import warnings
 
@@ -9,7 +9,7 @@ from rdmepar.mesh.raw import whole_numbers
 
 
 def parse_numbers(text: str | bytes) -> np.ndarray:
-    """All the numbers in `text`, which white space separates."""
+    """Return all the numbers in `text`, which white space separates."""
     if not text.strip():
         return np.zeros(0)
     try:

@@ -1,4 +1,4 @@
-"""The ways in which SWC files write a soma that is no chain of cones."""
+"""Recognise the ways in which SWC files write a soma that is no chain of cones."""
 
 from typing import NamedTuple
 
@@ -6,23 +6,30 @@ import numpy as np
 from scipy.spatial import ConvexHull
 from scipy.special import hyp2f1
 
-_SAME_PLACE = 0.01  # of the radius
-_ROUND = 0.85  # an outline's width over its length, from which on it is taken for a circle
-_THIN_LINE = 0.5  # the radius of an outline's samples, over its half-width; cones are thicker
-_SOLID = 0.25  # the depth of a stack of outlines, over its width
-_ZIGZAG = 12  # in half-depths; an outline that rises and falls three times has up to this
-_WIDEST_GAP = np.pi * 3 / 4  # between the samples of an outline, as seen from its middle
+# All of these thresholds are choices, and are not derived. The SWC format does not say how a soma is written.
+# Samples within this share of the radius are in one place.
+_SAME_PLACE = 0.01
+# An outline whose width is over this share of its length is taken for a circle.
+_ROUND = 0.85
+# The radius of an outline's samples is below this share of its half-width. Cones are thicker.
+_THIN_LINE = 0.5
+# The depth of a stack of outlines is over this share of its width.
+_SOLID = 0.25
+# A stack climbs and falls by more than this many half-depths. An outline that does so three times has up to this.
+_ZIGZAG = 12
+# As seen from the middle of an outline, the angle between its samples is at most this.
+_WIDEST_GAP = np.pi * 3 / 4
 
 
 class Body(NamedTuple):
-    """A well-mixed soma."""
+    """A body is a well-mixed soma."""
 
     radius: float  # of a ball of its volume
     area_factor: float = 1.0  # its area, over that of the ball
 
 
 def body_of(places: np.ndarray, radii: np.ndarray) -> Body | None:
-    """What the connected samples of a soma stand for; None for cones."""
+    """Return the body that the connected samples of a soma stand for, or None if they are cones."""
     distances = np.linalg.norm(places - places.mean(axis=0), axis=1)
     if distances.max() <= _SAME_PLACE * radii.max():
         return Body(float(radii.max()))
@@ -38,7 +45,10 @@ def body_of(places: np.ndarray, radii: np.ndarray) -> Body | None:
 
 
 def _within_outlines(places: np.ndarray, radii: np.ndarray) -> Body | None:
-    """One outline is turned about its long axis, and a stack of them is wrapped."""
+    """Return the body within outlines, or None if the samples are none.
+
+    One outline is turned about its long axis, and a stack of them is wrapped.
+    """
     centred = places - places.mean(axis=0)
     along_axes = centred @ np.linalg.svd(centred, full_matrices=False)[2].T
     length, width, depth = np.ptp(along_axes, axis=0) / 2
@@ -47,7 +57,8 @@ def _within_outlines(places: np.ndarray, radii: np.ndarray) -> Body | None:
     scaled = along_axes[:, :2] / [length, width]
     is_on_rim = np.linalg.norm(scaled, axis=1) > 0.2  # the first sample may be the centre
     angles = np.arctan2(*scaled[is_on_rim].T)
-    angles, heights = np.sort(angles), along_axes[is_on_rim, 2][np.argsort(angles)]
+    heights = along_axes[is_on_rim, 2][np.argsort(angles)]
+    angles = np.sort(angles)
     if np.diff(angles, append=angles[0] + 2 * np.pi).max() > _WIDEST_GAP:
         return None
     # Once round the middle, a warped outline climbs a little, and a stack zigzags between its outlines.

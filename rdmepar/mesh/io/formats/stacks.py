@@ -1,4 +1,4 @@
-"""Segmented images: TIFF with the axes and the calibration that ImageJ, OME or its own tags give it; and PNG."""
+"""Read segmented images: PNG, and TIFF with the axes and the calibration that ImageJ, OME or its own tags give it."""
 
 import logging
 import re
@@ -14,12 +14,19 @@ from rdmepar import limits, units
 from rdmepar.errors import InputError, require, warn
 from rdmepar.files import check_readable
 
+# Pillow reads files with these suffixes.
 PICTURE_SUFFIXES = (".png", ".bmp", ".gif")
+# These are the suffixes of all images.
 SUFFIXES = (".tif", ".tiff", *PICTURE_SUFFIXES)
-_MICRONS_IN = {2: 25_400.0, 3: 10_000.0, 4: 1000.0, 5: 1.0}  # by ResolutionUnit; the last two are not in TIFF 6.0
-_LARGEST_PLAIN_PIXEL = 10.0  # um; a larger one is a printer's, such as the 72 dots to an inch that programs fill in
-_WHITE_IS_ZERO = 0  # a PhotometricInterpretation
-_LOSSY = (6, 7, 34892)  # the compressions that are JPEG
+# Each ResolutionUnit is this many um: inch, cm, mm and um. The last two are not in TIFF 6.0.
+_MICRONS_IN = {2: 25_400.0, 3: 10_000.0, 4: 1000.0, 5: 1.0}
+# A pixel of this round size in um or more is a printer's, such as the 72 dots to an inch that programs fill in.
+_LARGEST_PLAIN_PIXEL = 10.0
+# This value of TIFF's PhotometricInterpretation shows 0 as white.
+_WHITE_IS_ZERO = 0
+# These values of TIFF's Compression are JPEG.
+_LOSSY = (6, 7, 34892)
+# This many channels or more may be slices under a wrong name. Up to three may well be colours.
 _FEWEST_SLICES_AS_CHANNELS = 4
 
 
@@ -56,7 +63,8 @@ def read(path: Path, choice: Choice) -> Stack:
         )
         raise InputError(f"this is not a whole {kind} that can be read ({str(error)[:100]}); {mend}") from None
     image, axes = _chosen(image, axes, "T", "time", choice.time)
-    image, axes = _chosen(image, axes, "C" if "C" in axes or choice.channel is None else "S", "channel", choice.channel)
+    channel_axis = "C" if "C" in axes or choice.channel is None else "S"
+    image, axes = _chosen(image, axes, channel_axis, "channel", choice.channel)
     if "S" in axes:
         image, colours = _labels_of_colours(np.moveaxis(image, axes.index("S"), -1))
         axes = axes.replace("S", "")
@@ -67,7 +75,7 @@ def read(path: Path, choice: Choice) -> Stack:
 
 
 def _chosen(image: np.ndarray, axes: str, axis: str, option: str, index: int | None) -> tuple[np.ndarray, str]:
-    """Without that axis."""
+    """Return the image at one index of an axis, and the axes that remain."""
     count = image.shape[axes.index(axis)] if axis in axes else 1
     if index is not None:
         index = units.whole(index, f"{option}, which counts from 0,", 0, count - 1)
@@ -79,11 +87,16 @@ def _chosen(image: np.ndarray, axes: str, axis: str, option: str, index: int | N
             f"it has {count} {'times' if axis == 'T' else 'channels'}; choose one with {option}= (--{option}), "
             f"from 0 to {count - 1}. If they are slices, say so in Fiji, under Image > Properties"
         )
-    return parts[index or 0], axes.replace(axis, "")
+    if index is None:
+        index = 0
+    return parts[index], axes.replace(axis, "")
 
 
 def _labels_of_colours(samples: np.ndarray) -> tuple[np.ndarray, dict[int, str]]:
-    """Black, and what is transparent, is outside. Greys are their own labels; other colours are numbered from 1."""
+    """Return the labels of a picture, and their colours.
+
+    Black, and what is transparent, is outside. Greys are their own labels; other colours are numbered from 1.
+    """
     has_alpha = samples.shape[-1] in (2, 4)
     if has_alpha:
         is_opaque = samples[..., -1] > 0
@@ -105,7 +118,7 @@ def _labels_of_colours(samples: np.ndarray) -> tuple[np.ndarray, dict[int, str]]
 
 
 def _read_picture(path: Path) -> tuple[np.ndarray, str, list[float | None], dict[int, str]]:
-    """And the colours of its labels, if it has a palette."""
+    """Return the image, its axes, the sides of a voxel in um, and the colours of its labels if it has a palette."""
     with require("PIL.Image", "mesher").open(path) as picture:
         frames = []
         count = getattr(picture, "n_frames", 1)
@@ -119,7 +132,10 @@ def _read_picture(path: Path) -> tuple[np.ndarray, str, list[float | None], dict
 
 
 def _colours_of_indices(picture: Any) -> dict[int, str]:
-    """A palette's indices are the labels, as in Fiji. Empty for a drawing, whose ground may have any index."""
+    """Return the colour of each index of a palette. The indices are the labels, as in Fiji.
+
+    Return none for a drawing, whose ground may have any index.
+    """
     indices = np.array(picture)
     shown = np.array(picture.convert("RGBA"))
     is_clear = shown[..., 3] == 0
@@ -133,13 +149,19 @@ def _colours_of_indices(picture: Any) -> dict[int, str]:
     return {int(label): "#" + bytes(colour).hex() for label, colour in zip(labels, colours, strict=True) if label}
 
 
+def _imagej_metadata(file: Any) -> dict[str, Any]:
+    if file.imagej_metadata is None:
+        return {}
+    return file.imagej_metadata
+
+
 def _if_microscopic(side: float | None) -> float | None:
     return side if side and side < _LARGEST_PLAIN_PIXEL else None
 
 
 @contextmanager
 def _complaints_of_tifffile() -> Iterator[list[str]]:
-    """It only logs that a stack ends early, and gives the slices that it found."""
+    """Collect tifffile's complaints. It only logs that a stack ends early, and gives the slices that it found."""
     complaints: list[str] = []
 
     def keep(record: logging.LogRecord) -> bool:
@@ -159,10 +181,11 @@ def _complaints_of_tifffile() -> Iterator[list[str]]:
 
 
 def _read_tiff(path: Path, choice: Choice) -> tuple[np.ndarray, str, list[float | None]]:
+    """Return the image, its axes, and the sides of a voxel in um."""
     with _complaints_of_tifffile() as complaints, require("tifffile", "mesher").TiffFile(path) as file:
         page = file.pages[0]
         series = file.series
-        imagej = file.imagej_metadata or {}
+        imagej = _imagej_metadata(file)
         if page.compression in _LOSSY:
             raise InputError("it is compressed as JPEG, which blurs the labels; save it with LZW, or with none")
         if len(series) > 1 and (file.is_ome or len({one.shape for one in series}) > 1):
@@ -196,13 +219,14 @@ def _axes_as_meant(file: Any, axes: str, shape: tuple[int, ...], choice: Choice)
     is_unnamed = file.is_shaped and "axes" not in file.shaped_metadata[0]
     if is_unnamed and "S" in axes and (choice.has_depth or axes[0] == "S"):
         return "ZYX"
-    is_grey = (file.imagej_metadata or {}).get("mode") == "grayscale"
+    is_grey = _imagej_metadata(file).get("mode") == "grayscale"
     is_by_tifffile = file.pages[0].software.startswith("tifffile")
     if axes != "CYX" or shape[0] < _FEWEST_SLICES_AS_CHANNELS or not (is_grey or (file.is_ome and is_by_tifffile)):
         return axes
     if choice.has_depth:
         return "ZYX"
-    states_depth = "spacing" in (file.imagej_metadata or {}) or "PhysicalSizeZ=" in (file.ome_metadata or "")
+    ome_states_depth = file.ome_metadata is not None and "PhysicalSizeZ=" in file.ome_metadata
+    states_depth = "spacing" in _imagej_metadata(file) or ome_states_depth
     if is_by_tifffile and (choice.has_voxel or states_depth):
         warn(f"the {shape[0]} channels of the stack are taken to be its slices; if they are not, choose a channel=")
         return "ZYX"
@@ -210,12 +234,13 @@ def _axes_as_meant(file: Any, axes: str, shape: tuple[int, ...], choice: Choice)
 
 
 def _voxel(file: Any) -> list[float | None]:
+    """Return the three sides of a voxel in um, with None for each that the file does not state."""
     if file.is_ome:
         pixels = next(one for one in ElementTree.fromstring(file.ome_metadata).iter() if one.tag.endswith("Pixels"))
         sizes = [(pixels.get(f"PhysicalSize{axis}"), pixels.get(f"PhysicalSize{axis}Unit", "um")) for axis in "XYZ"]
         return [_in_microns(size, unit) for size, unit in sizes]
     tags = file.pages[0].tags
-    imagej = file.imagej_metadata or {}
+    imagej = _imagej_metadata(file)
     resolutions = [tags.valueof(name, (0, 1)) for name in ("XResolution", "YResolution")]
     x, y = (length / pixels if pixels else None for pixels, length in resolutions)
     if "unit" in imagej:  # ImageJ leaves out a spacing of 1, and the units of y and z if they are that of x
@@ -226,11 +251,11 @@ def _voxel(file: Any) -> list[float | None]:
 
 
 def _in_microns(size: Any, unit: Any) -> float | None:
-    """None for no size, and for a unit such as "pixel"."""
+    """Return the size in um. Return None for no size, and for a unit such as "pixel"."""
     spelled = re.sub(r"(?i)\\u00b5", "u", str(unit))
     spelled = re.sub(r"(?i)\\u00c5|\\u212b", "Å", spelled)
+    if len(spelled) > 2:
+        spelled = spelled.lower()
     with suppress(InputError, TypeError, ValueError):
-        return units.positive(
-            f"{abs(float(size))!r} {spelled.lower() if len(spelled) > 2 else spelled}", units.LENGTH, ""
-        )
+        return units.positive(f"{abs(float(size))!r} {spelled}", units.LENGTH, "")
     return None

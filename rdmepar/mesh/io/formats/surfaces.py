@@ -1,4 +1,4 @@
-"""STL, OBJ, OFF and VTP. meshio refuses many of those that Blender and others write."""
+"""Read STL, OBJ, OFF and VTP. meshio refuses many of those that Blender and others write."""
 
 import itertools
 import re
@@ -11,6 +11,7 @@ from rdmepar.files import decode
 from rdmepar.mesh.io.formats.scanning import parse_numbers
 from rdmepar.mesh.raw import RawMesh, whole_numbers
 
+# A binary STL file has a header of 80 bytes, a count of 4 bytes, and then one such record for each triangle.
 _FACET = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("attribute", "<u2")])
 
 
@@ -25,7 +26,7 @@ def add_polygons(raw: RawMesh, polygons: list[list[int]], groups: tuple[str, ...
 
 
 def _ears(points: np.ndarray, polygon: np.ndarray) -> np.ndarray:
-    """Triangles of a polygon that need not be convex."""
+    """Cut a polygon, which need not be convex, into triangles by ear clipping."""
     places = points[polygon] - points[polygon[0]]
     normal = np.cross(places, np.roll(places, -1, axis=0)).sum(axis=0)
     left = list(range(len(polygon)))
@@ -37,9 +38,9 @@ def _ears(points: np.ndarray, polygon: np.ndarray) -> np.ndarray:
             np.cross(places[b] - places[a], others - places[a]) @ normal
             for a, b in itertools.pairwise([*corners, corners[0]])
         ]
-        return (
-            np.cross(*np.diff(places[corners], axis=0)) @ normal > 0 and not np.all(np.array(sides) >= 0, axis=0).any()
-        )
+        is_convex = np.cross(*np.diff(places[corners], axis=0)) @ normal > 0
+        holds_another_corner = np.all(np.array(sides) >= 0, axis=0).any()
+        return is_convex and not holds_another_corner
 
     while len(left) > 3:
         candidates = ([left[i - 2], left[i - 1], left[i]] for i in range(len(left)))
@@ -57,11 +58,8 @@ def read_stl(path: Path) -> RawMesh:
         text = decode(data).lower()
         rows = re.findall(r"^[ \t]*vertex[ \t](.*)", text, re.MULTILINE)
         corners = parse_numbers(" ".join(rows))
-        if (
-            "endsolid" not in text[text.rfind("vertex") :].replace(" ", "")
-            or len(rows) % 3
-            or len(corners) != 3 * len(rows)
-        ):
+        has_an_end = "endsolid" in text[text.rfind("vertex") :].replace(" ", "")
+        if not has_an_end or len(rows) % 3 or len(corners) != 3 * len(rows):
             raise InputError("this STL file is truncated or damaged; export it again")
     _, first, which = np.unique(corners.reshape(-1, 3) + 0.0, axis=0, return_index=True, return_inverse=True)
     raw = RawMesh(corners.reshape(-1, 3)[np.sort(first)])
@@ -80,8 +78,13 @@ def read_obj(text: str) -> RawMesh:
                 indices = (int(corner.partition("/")[0]) for corner in corners)
                 parts[-1][1].append([index - 1 if index >= 0 else len(places) // 3 + index for index in indices])
             case ["g" | "o" as kind, *name]:
-                number = str(int(parts[-1][0][0]) + (kind == "g"))
-                parts.append(((number, *[" ".join(name)] * bool(name)), []))
+                number = int(parts[-1][0][0])
+                if kind == "g":
+                    number += 1
+                names = [str(number)]
+                if name:
+                    names.append(" ".join(name))
+                parts.append((tuple(names), []))
     raw = RawMesh(parse_numbers(" ".join(places)).reshape(-1, 3))
     for groups, polygons in parts:
         add_polygons(raw, polygons, groups)
@@ -89,7 +92,8 @@ def read_obj(text: str) -> RawMesh:
 
 
 def read_off(text: str) -> RawMesh:
-    header = re.match(r"\s*[A-Z]*OFF", body := re.sub(r"#.*", "", text))
+    body = re.sub(r"#.*", "", text)
+    header = re.match(r"\s*[A-Z]*OFF", body)
     if header is None:
         raise InputError("an OFF file starts with the word OFF; export it again, as text")
     first, *rows = (parse_numbers(line) for line in body[header.end() :].splitlines() if line.strip())

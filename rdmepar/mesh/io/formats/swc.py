@@ -1,4 +1,4 @@
-"""SWC neuron morphologies: a tree of truncated cones, in micrometres."""
+"""Read SWC neuron morphologies. Each is a tree of truncated cones, in micrometres."""
 
 import re
 
@@ -10,10 +10,13 @@ from rdmepar.mesh.io.formats.scanning import parse_numbers
 from rdmepar.mesh.io.formats.somas import body_of
 from rdmepar.mesh.raw import Labels, RawMesh, group_by, whole_numbers
 
+# SWC gives the samples of a soma this type.
 _SOMA = 1
-# Shares of the radius before them; with none, nothing would get in.
+# A tip of radius zero gets this share of its parent's radius, or nothing would get in. It is a small round number.
 _TIP = 0.02
+# A soma with no neurite gets a thread with this share of its radius. It is a round number that adds next to no volume.
 _THREAD = 1e-4
+# These are the names of SWC's standard types.
 _TYPE_NAMES = {"1": "soma", "2": "axon", "3": "dendrite", "4": "apical_dendrite"}
 
 
@@ -26,8 +29,10 @@ def read(text: str) -> RawMesh:
     children = segments[:, 1]
     is_pointed = (radius[children] == 0) & ~np.isin(children, segments[:, 0])
     radius[children[is_pointed]] = _TIP * radius[segments[is_pointed, 0]]
-    notes += [f"{is_pointed.sum():,} tips of radius zero were read as cones"] * bool(is_pointed.any())
-    if len(bad := [sample for sample in np.unique(segments) if not radius[sample] > 0]):
+    if is_pointed.any():
+        notes.append(f"{is_pointed.sum():,} tips of radius zero were read as cones")
+    bad = [sample for sample in np.unique(segments) if not radius[sample] > 0]
+    if bad:
         raise InputError(f"sample {table[bad[0], 0]:.0f} has no radius; give it one above zero")
 
     # A neurite leaves the soma with its own radius, not as a cone from the soma's.
@@ -49,7 +54,7 @@ def read(text: str) -> RawMesh:
 
 
 def _segments(table: np.ndarray) -> np.ndarray:
-    """The rows of parent and child."""
+    """Return the rows of each segment's parent and child, with the shape (segments, 2)."""
     children = np.flatnonzero((table[:, 6] > 0) | ((table[:, 6] == 0) & (table[:, 0] == 0).any()))
     return np.column_stack([Labels(table[:, 0]).positions(table[children, 6]), children])
 
@@ -60,7 +65,8 @@ def _with_somas_as_balls(table: np.ndarray, segments: np.ndarray) -> tuple[np.nd
     area_factors = {}
     parts = topology.components(len(table), segments[is_soma[segments].all(axis=1)])[1]
     for part in np.unique(parts[is_soma]):
-        first, *others = members = np.flatnonzero(parts == part)
+        members = np.flatnonzero(parts == part)
+        first, *others = members
         body = body_of(table[members, 2:5], table[members, 5])
         if body is None:
             continue
@@ -70,14 +76,18 @@ def _with_somas_as_balls(table: np.ndarray, segments: np.ndarray) -> tuple[np.nd
         segments = np.where(np.isin(segments, others), first, segments)
         segments = segments[segments[:, 0] != segments[:, 1]]
         if first not in segments:  # a mesh needs a segment, so this one has a thread
-            table = table if others else np.vstack([table, table[first]])
-            end = others[0] if others else len(table) - 1
+            if others:
+                end = int(others[0])
+            else:
+                end = len(table)
+                table = np.vstack([table, table[first]])
             table[end, 1:6] = 0, *table[first, 2:5] + body.radius / 2, _THREAD * body.radius
             segments = np.vstack([segments, [first, end]])
     return table, segments, area_factors
 
 
 def _samples(text: str) -> np.ndarray:
+    """Return a row for each sample: index, type, x, y, z, radius and parent."""
     rows = []
     for number, line in enumerate(text.splitlines(), 1):
         line = line.partition("#")[0].strip()

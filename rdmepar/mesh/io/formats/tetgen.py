@@ -1,4 +1,4 @@
-"""TetGen and Triangle: .node, .ele and .face. meshio loops for ever on a short file, and ignores .face."""
+"""Read TetGen and Triangle: .node, .ele and .face. meshio loops for ever on a short file, and ignores .face."""
 
 import re
 from pathlib import Path
@@ -11,6 +11,7 @@ from rdmepar.files import beside, read_text
 from rdmepar.mesh.io.formats.scanning import TextNumbers
 from rdmepar.mesh.raw import Labels, RawMesh, group_by, whole_numbers
 
+# The kind of a cell of first or second order follows from its number of nodes.
 _KINDS = {3: "triangle", 6: "triangle", 4: "tetra", 10: "tetra"}
 
 
@@ -34,13 +35,15 @@ def read(path: Path) -> RawMesh:
             # With -o2, TetGen 1.5 puts three more nodes before the marker; earlier ones do not. -nn adds two after it.
             if facets.shape[1] < 5:
                 raise InputError("the .face file has no markers, though its header says so; export the mesh again")
-            groups = group_by(whole_numbers(facets[:, 7 if width == 10 and facets.shape[1] > 7 else 4]))
+            marker_column = 7 if width == 10 and facets.shape[1] > 7 else 4
+            groups = group_by(whole_numbers(facets[:, marker_column]))
             groups.pop("0", None)
             raw.add("triangle", known.positions(facets[:, 1:4]), groups)
     return raw
 
 
 def _table(path: Path) -> tuple[np.ndarray, np.ndarray]:
+    """Return the first two numbers of a file's header, and its rows."""
     with located(path.name):
         first, _, body = re.sub(r"#.*", "", read_text(path, limits.MESH_FILE_BYTES)).strip().partition("\n")
         header = TextNumbers(first).integers(2)

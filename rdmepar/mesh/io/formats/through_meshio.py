@@ -1,4 +1,4 @@
-"""The formats that meshio reads well: VTK, VTU, XDMF, Medit, PLY and the like."""
+"""Read the formats that meshio reads well: VTK, VTU, XDMF, Medit, PLY and the like."""
 
 import codecs
 import contextlib
@@ -18,7 +18,9 @@ from rdmepar.files import decode
 from rdmepar.mesh.io.formats.surfaces import add_polygons
 from rdmepar.mesh.raw import SHAPES, RawMesh, group_by
 
-_MOST_TAGS = 1000  # an array with more values than this numbers cells, not regions
+# An array with more distinct values numbers cells, not regions. It is a round number.
+_MOST_TAGS = 1000
+# meshio needs these other names for the integer types in a .vtk file of version 5.
 _SMALL_TYPES = {
     b"unsigned_char": b"vtktypeuint8",
     b"signed_char": b"vtktypeint8",
@@ -31,6 +33,7 @@ _SMALL_TYPES = {
     b"long": b"vtktypeint64",
     b"vtkIdType": b"vtktypeint32",
 }
+# These patterns find the number of cells that each piece of a file claims to have.
 _CELL_COUNTS = {".vtu": rb"<Piece\s[^>]*?NumberOfCells\s*=\s*[\"']\s*(\d+)", ".vtk": rb"(?i)\nCELL_TYPES[ \t]+(\d+)"}
 
 
@@ -60,14 +63,14 @@ def read(path: Path) -> RawMesh:
 
 @contextlib.contextmanager
 def tidied(path: Path) -> Iterator[Path]:
-    """A copy in the form that meshio insists on."""
+    """Yield the path of a copy in the form that meshio insists on."""
     suffix = path.suffix.lower()
     if suffix not in (".vtk", ".ply", ".mesh", ".vtu"):
         yield path
         return
     data = path.read_bytes().removeprefix(codecs.BOM_UTF8)
-    is_binary = re.search(r"(?im)^[ \t]*(format )?binary(_|\s*$)", decode(data[:1000])) or b'encoding="raw"' in data
-    if not is_binary:
+    says_binary = re.search(r"(?im)^[ \t]*(format )?binary(_|\s*$)", decode(data[:1000]))
+    if not says_binary and b'encoding="raw"' not in data:
         data = re.sub(r'encoding="(?!base64)[^"]*"', "", decode(data), count=1).lstrip().encode()
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "mesh" + suffix).write_bytes(_plain_vtk(data) if suffix == ".vtk" else data)
@@ -80,16 +83,21 @@ def _plain_vtk(data: bytes) -> bytes:
     is_text = rest.lstrip()[:5].upper() == b"ASCII"
 
     def as_numbers(found: re.Match) -> bytes:
-        values = (
-            " ".join(str(round(255 * float(word))) for word in found[3].split()).encode() + b"\n" if is_text else b""
-        )
+        values = b""
+        if is_text:
+            values = " ".join(str(round(255 * float(word))) for word in found[3].split()).encode() + b"\n"
         return b"\nSCALARS %s unsigned_char %s\nLOOKUP_TABLE default\n%s" % (found[1], found[2], values)
 
-    rest = re.sub(rb"\nCOLOR_SCALARS (\S+) (\d) *\n" + (rb"([-+.e\d\s]*\n)" if is_text else b""), as_numbers, rest)
+    colours = rb"\nCOLOR_SCALARS (\S+) (\d) *\n"
+    if is_text:
+        colours += rb"([-+.e\d\s]*\n)"
+    rest = re.sub(colours, as_numbers, rest)
     names = _SMALL_TYPES if b"Version 5" in version else {b"signed_char": b"char"}
     typed = rb"(\n(?:SCALARS \S+|\S+ \d+ \d+) )(%s)(?=( \d)? *\n)" % b"|".join(names)
     rest = re.sub(typed, lambda found: found[1] + names[found[2]], rest)
-    return b"\n".join([version, b"mesh", rest + b"\n" * (not rest.endswith(b"\n"))])
+    if not rest.endswith(b"\n"):
+        rest += b"\n"
+    return b"\n".join([version, b"mesh", rest])
 
 
 def _load(path: Path) -> Any:
@@ -132,6 +140,7 @@ def _shape(name: str, nodes: np.ndarray) -> tuple[str, np.ndarray]:
 
 
 def _are_tags(arrays: list[np.ndarray]) -> bool:
+    """Return True if the arrays hold one whole number for each cell, and few enough distinct ones to be regions."""
     if any(np.size(array) != len(array) for array in arrays):
         return False
     values = np.unique(np.concatenate([np.ravel(array) for array in arrays]))

@@ -1,4 +1,4 @@
-"""The two formats that end in .xml: DOLFIN's, whose markers meshio drops, and that of STEPS."""
+"""Read the two formats that end in .xml: DOLFIN's, whose markers meshio drops, and that of STEPS."""
 
 import re
 from pathlib import Path
@@ -14,8 +14,11 @@ from rdmepar.mesh import topology
 from rdmepar.mesh.io.formats.scanning import parse_numbers
 from rdmepar.mesh.raw import Labels, RawMesh, group_by, whole_numbers
 
+# These are the kinds of simplex, by dimension.
 _SIMPLICES = ["vertex", "line", "triangle", "tetra"]
-_FEWEST_MARKERS = 4  # fewer may fit the wrong numbering better, by chance
+# It takes this many markers to infer how facets are numbered. Fewer may fit the wrong numbering better, by chance.
+# The number is a choice, and is not derived.
+_FEWEST_MARKERS = 4
 
 
 def read(path: Path) -> RawMesh:
@@ -82,6 +85,7 @@ def _read_dolfin(mesh: Element, path: Path) -> RawMesh:
 
 
 def _add_markers(raw: RawMesh, cells: np.ndarray, markers: Element) -> None:
+    """Add DOLFIN's markers of cells or of facets to the mesh, as groups."""
     codimension = cells.shape[1] - 1 - int(markers.get("dim", "0"))
     if codimension not in (0, 1):
         raw.notes.append("markers on edges or vertices were left out")
@@ -120,13 +124,15 @@ def _add_markers(raw: RawMesh, cells: np.ndarray, markers: Element) -> None:
 def _local_facets(ordered: np.ndarray) -> np.ndarray:
     """Facet i lies opposite vertex i, except on an interval, where it is vertex i."""
     corners = range(ordered.shape[1])
-    return ordered[:, :, None] if len(corners) == 2 else ordered[:, [[j for j in corners if j != i] for i in corners]]
+    if len(corners) == 2:
+        return ordered[:, :, None]
+    return ordered[:, [[j for j in corners if j != i] for i in corners]]
 
 
 def _facet_numbering(
     ordered: np.ndarray, regions: dict[str, np.ndarray], marked: np.ndarray, values: np.ndarray
 ) -> np.ndarray | None:
-    """For each of the file's facet numbers, its row among the sorted facets. None if there is no telling.
+    """Return, for each of the file's facet numbers, its row among the sorted facets, or None if there is no telling.
 
     Early DOLFIN numbers facets as it meets them, cell by cell, and later DOLFIN by their sorted vertices. The file does
     not say which, but the wrong numbering scatters the markers.
@@ -154,7 +160,8 @@ def _facet_numbering(
     rims = [loose_rims(numbering[marked]) for numbering in numberings]
     on_borders = [is_border[numbering[marked]].all() for numbering in numberings]
     for this, other in ((0, 1), (1, 0)):
-        if 2 * rims[this] < rims[other] or (rims[this] <= rims[other] and on_borders[this] > on_borders[other]):
+        only_this_is_on_borders = on_borders[this] and not on_borders[other]
+        if 2 * rims[this] < rims[other] or (rims[this] <= rims[other] and only_this_is_on_borders):
             return numberings[this]
     return None
 
@@ -175,7 +182,7 @@ def _read_steps(root: Element) -> RawMesh:
         named = ((entry.get("id", ""), entry) for entry in root.iterfind(f"ROI_records/ROI[@type='{kind}']"))
         return {f"{name}_roi" if name in taken else name: members(entry, "indices", labels) for name, entry in named}
 
-    taken = {(name.text or "").strip() for name in root.iterfind("*/*/id")}  # by compartments and patches
+    taken = {name.findtext(".", "").strip() for name in root.iterfind("*/*/id")}  # by compartments and patches
     nodes = listed("nodes", "coords", 3)
     tetrahedra = listed("tetrahedrons", "nodes", 4)
     known = Labels(nodes[:, 0])

@@ -1,4 +1,4 @@
-"""Which task runs next. The real run and the replay that projects it both go through here.
+"""Decide which task runs next. The real run and the replay that projects it both go through here.
 
 The front is the first slice that is not yet accepted. Its start is decided as soon as its head is done. Behind it,
 heads and bodies are run on speculation, as far as there are workers. So is the repeat of a body whose join will be
@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 from rdmepar.workers.base import Task, Workers
 
-_SLICES_AHEAD = 2  # for each worker
+# Speculation reaches this many slices from the front for each worker. It is a small round number.
+_SLICES_AHEAD = 2
 
 
 class Part(NamedTuple):
@@ -25,46 +26,51 @@ class Part(NamedTuple):
         return f"the {self.kind} of slice {self.slice}"
 
 
+# This is the origin of a body that starts from the true state. No slice has this number.
 KNOWN = -1
 
 
 class Course:
-    """What the scheduler needs of a problem. Tasks run on the workers, and the rest here."""
+    """A course is what the scheduler needs of a problem. Tasks run on the workers, and the rest here."""
 
     def guess(self, n: int) -> Any:
-        """For the start of slice n, or None if there is none. They are asked for in order."""
+        """Return a guess of the start of slice n, or None if there is none. Guesses are asked for in order."""
         raise NotImplementedError
 
     def head(self, part: Part, guess: Any) -> Task:
+        """Return the task that runs a head from this guess."""
         raise NotImplementedError
 
     def body(self, part: Part, head: Any) -> Task:
-        """From the end of this head; or, for None, of the accepted path."""
+        """Return the task that runs a body from the end of this head or, for None, of the accepted path."""
         raise NotImplementedError
 
     def repeat(self, part: Part, before: Any) -> Task:
-        """From the end of this body, which is not yet accepted."""
+        """Return the task that runs a body from the end of the body `before`, which is not yet accepted."""
         raise NotImplementedError
 
     def would_refuse(self, n: int, before: Any, head: Any) -> bool:
-        """Only a hint: the result does not depend on it."""
+        """Return True if join n would be refused after this body. The run's result does not depend on this hint."""
         raise NotImplementedError
 
     def passes(self, n: int, head: Any) -> bool:
+        """Return True if this head joins the accepted path at slice n."""
         raise NotImplementedError
 
     def has_lost_hope(self) -> bool:
+        """Return True if speculation is to be given up."""
         raise NotImplementedError
 
     def renews_guesses(self, n: int) -> bool:
-        """After join n was refused: whether the later guesses now start from the accepted path."""
+        """Return True if, after join n was refused, the later guesses start from the accepted path."""
         raise NotImplementedError
 
     def accept(self, n: int, body: Any) -> None:
+        """Add this body of slice n to the accepted path."""
         raise NotImplementedError
 
     def tick(self) -> None:
-        """Called several times a second."""
+        """Do any regular work. The scheduler calls this several times a second."""
 
 
 class Scheduler:
@@ -83,7 +89,7 @@ class Scheduler:
         self._has_refused = False
 
     def run(self, workers: Workers) -> None:
-        """Until all slices are accepted, or speculation is given up; `front` then says how far it came."""
+        """Run until all slices are accepted, or speculation is given up. `front` then says how far it came."""
         while self.front < self._slices:
             self._course.tick()
             if self._awaited is None and not self._decide():
@@ -104,21 +110,26 @@ class Scheduler:
                     self._done[part] = result
 
     def _decide(self) -> bool:
-        """False to give up."""
+        """Decide the front's join, if its head is done. Return False to give up."""
         n = self.front
-        if self._guesses.get(n, True) is None:
+        if self._has_no_guess(n):
             return False
-        if (head := self._done.get(Part("head", n, self._origin))) is not None:
+        head = self._done.get(Part("head", n, self._origin))
+        if head is not None:
             self._has_refused = not self._course.passes(n, head)
             self._awaited = self._repeat if self._has_refused else Part("body", n, self._origin)
         return not (self._has_refused and self._course.has_lost_hope())
+
+    def _has_no_guess(self, n: int) -> bool:
+        """Return True if a guess for slice n was asked for, and there was none."""
+        return n in self._guesses and self._guesses[n] is None
 
     def _accept(self) -> None:
         assert self._awaited
         self._course.accept(self.front, self._done[self._awaited])
         self._guesses.pop(self.front, None)
         repeat = self._awaited.repeat_after()
-        self.front = self.front + 1
+        self.front += 1
         self._awaited = None
         self._repeat = repeat if repeat in self._launched else Part("body", self.front, KNOWN)
         self._keep_only([part for part in self._launched if part.slice >= self.front])
@@ -129,11 +140,14 @@ class Scheduler:
         self._foreseen = {part: self._foreseen[part] for part in parts if part in self._foreseen}
 
     def _next_task(self, last: int) -> Task | None:
+        """Return the most urgent task before slice `last` that can start, or None if there is none."""
         if self._awaited and self._awaited not in self._launched:
             return self._course.body(self._awaited, self._done.get(self._awaited._replace(kind="head")))
         likely = self._awaited  # the body of the slice before n that is expected to stand
-        for n in range(self.front + (self._awaited is not None), min(last, self._guessed)):
-            head, body = (Part(kind, n, self._origin) for kind in ("head", "body"))
+        first = self.front if self._awaited is None else self.front + 1
+        for n in range(first, min(last, self._guessed)):
+            head = Part("head", n, self._origin)
+            body = Part("body", n, self._origin)
             if self._guesses[n] is None or self._has_refused:
                 return None
             if head not in self._launched:
@@ -155,10 +169,13 @@ class Scheduler:
         return self._foreseen.get(before, False)
 
     def _guess(self, last: int) -> bool:
-        """One piece of the coarse solver's work, so that no worker waits for all of it. False if there is none."""
+        """Do one piece of the coarse solver's work, so that no worker waits for all of it.
+
+        Return False if there is none to do.
+        """
         n = self._guessed
         needed = min(self.front + 2, self._slices) if self._has_refused else last
-        if n < needed and self._guesses.get(n - 1, True) is not None:
+        if n < needed and not self._has_no_guess(n - 1):
             self._guesses[n] = self._course.guess(n)
             self._guessed = n + 1
             return True
