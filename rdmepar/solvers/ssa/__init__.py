@@ -1,4 +1,4 @@
-"""`ssa`: the fastest exact solver, in whichever kernel suits the counts.
+"""`ssa` is the fastest exact solver. It runs whichever kernel suits the counts, and `solver` makes that choice.
 
 direct          one subvolume: sum all propensities, draw a wait, pick one (Gillespie 1977, the direct method)
 branchless      the same, faster, for plain mass action
@@ -6,4 +6,6 @@ side_by_side    the same for many trajectories at once, in vector lanes
 sum_tree        any system: the direct method with the propensities in a tree of partial sums
 molecule_list   a mesh: pick molecules at constant rates, and thin each pick to a jump, a reaction or nothing
 bounded_counts  a mesh with too many molecules to list: pick channels by bounds on their rates, and thin the picks
+
+The last two share `candidates`, which draws the picks, and `caps`, which bounds the counts.
 """
