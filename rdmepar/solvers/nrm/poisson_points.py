@@ -1,8 +1,14 @@
-"""Each channel's own Poisson point set in the plane of time and height, generated as far as it is needed.
+"""Each channel has its own Poisson points in the plane of time and height. They are generated as they are needed.
 
 Heights are counted in the channel's unit of rate, which for a jump is the rate of one molecule. The plane is cut into
 bands at the heights 1, 2, 4, 8 and on, and each band into tiles of time. A tile's points follow from the seed, the
 channel and the tile alone, and come in order of time. So the next point of a band can be found from any moment.
+
+A point has a time, a label and a mark. The mark is 64 random bits. The label has three fields:
+
+    bits 32 to 63   the channel
+    bits 16 to 31   the band
+    bits  0 to 15   the number of the point within its tile
 """
 
 from typing import Any
@@ -16,75 +22,111 @@ from rdmepar.kernels.jit import inlined
 from rdmepar.kernels.random import philox, rotate, uniform
 from rdmepar.kernels.ziggurat import quick_exponential
 
+# A channel has this many bands, one for each bit of its mask of armed bands.
 BANDS = 64
+# Band b reaches up to the height 2^b.
 TOPS = 2.0 ** np.arange(BANDS)
+# Each band starts at the top of the one below.
 BOTTOMS = np.append(0, TOPS[:-1])
+# A band's points come at its thickness times the channel's unit of rate.
 _THICKNESSES = TOPS - BOTTOMS
-# At most; and at least half as many. Low bands are often entered afresh, which means walking through a tile.
+# These save a division. They are exact, since each thickness is a power of two.
+_INVERSE_THICKNESSES = 1 / _THICKNESSES
+# A tile holds on average at most this many points, and at least half as many. Low bands get fewer, since they are often
+# entered afresh, which means walking through a tile. The 2 and the 8 are rules of thumb, but every path rests on them.
 _POINTS_PER_TILE = np.minimum(2 * _THICKNESSES, 8)
-_THINNESSES = 1 / _THICKNESSES
-_EXPONENT_BITS = np.uint64(2047 << 52)
-_TWICE_THE_BIAS = np.uint64(2046 << 52)
+
+# These give the fields of a label, as drawn above.
+_CHANNEL_SHIFT = 32
+_BAND_SHIFT = 16
+_NUMBER_MASK = 2**_BAND_SHIFT - 1
+
+# An IEEE 754 double has this many bits of mantissa, below its exponent.
+_MANTISSA_BITS = 52
+# Its exponent is stored with this bias added.
+_BIAS = 1023
+# This mask keeps the 11 bits of that exponent.
+_EXPONENT_MASK = np.uint64((2**11 - 1) << _MANTISSA_BITS)
+# The bits of a power of two and the bits of its inverse add up to this.
+_TWICE_THE_BIAS = np.uint64((2 * _BIAS) << _MANTISSA_BITS)
 
 
 @inlined
 def label_of(channel: int, band: int) -> int:
-    """That of the first point in a tile. Those of the later ones count up from it."""
-    return (uint64(channel) << uint64(32)) | (uint64(band) << uint64(16))
+    """Return the label of the first point in a tile. Those of the later points count up from it."""
+    return (uint64(channel) << uint64(_CHANNEL_SHIFT)) | (uint64(band) << uint64(_BAND_SHIFT))
 
 
 @inlined
 def channel_of(label: int) -> int:
-    return label >> uint64(32)
+    return label >> uint64(_CHANNEL_SHIFT)
 
 
 @inlined
 def band_of(label: int) -> int:
-    return (label >> uint64(16)) & uint64(BANDS - 1)
+    return (label >> uint64(_BAND_SHIFT)) & uint64(BANDS - 1)
+
+
+@inlined
+def _first_in_tile(label: int) -> int:
+    """Return the label of the first point in the same tile."""
+    return label & ~uint64(_NUMBER_MASK)
 
 
 @inlined
 def bands_under(level: float) -> int:
-    """How many bands reach below a level, which is above zero."""
-    return ((bits_of_float(max(level, 1.0)) - uint64(1)) >> uint64(52)) - uint64(1021)
+    """Return how many bands reach below a positive level. That is 1 + ceil(log2(max(level, 1)))."""
+    # The double just below x has the exponent ceil(log2(x)) - 1.
+    just_below = bits_of_float(max(level, 1.0)) - uint64(1)
+    biased_exponent = just_below >> uint64(_MANTISSA_BITS)
+    return biased_exponent - uint64(_BIAS - 2)
 
 
 @inlined
 def height_of(label: int, mark: int) -> float:
-    return BOTTOMS[band_of(label)] + uniform(mark) * _THICKNESSES[band_of(label)]
+    """Return the height of a point, which is uniform within its band."""
+    band = band_of(label)
+    return BOTTOMS[band] + uniform(mark) * _THICKNESSES[band]
 
 
 @inlined
 def spare_bits(label: int, mark: int) -> int:
-    """For a jump's destination. Whether the point fires hangs only on the bits that say which molecule it is."""
+    """Return random bits for a jump's destination.
+
+    Whether the point fires hangs only on the top bits of its mark, which say which molecule of the band it is. Those
+    are rotated out of the way.
+    """
     return rotate(mark, int64(band_of(label)))
 
 
 @inlined
-def _tiling(wait: float, band: int) -> tuple[float, float, float]:
-    """The mean wait between a band's points, the length of its tiles, and the inverse of that, both powers of two."""
-    mean_wait = wait * _THINNESSES[band]
-    length = bits_of_float(mean_wait * _POINTS_PER_TILE[band]) & _EXPONENT_BITS
-    return mean_wait, float_from_bits(length), float_from_bits(_TWICE_THE_BIAS - length)
+def _power_of_two_below(value: float) -> tuple[float, float]:
+    """Return the largest power of two that is no more than the value, and its inverse."""
+    bits = bits_of_float(value) & _EXPONENT_MASK
+    return float_from_bits(bits), float_from_bits(_TWICE_THE_BIAS - bits)
 
 
 @inlined
 def next_point(key: Any, wait: float, now: float, now_label: int, label: int) -> Point:
-    """The first point of a band that comes after now. `wait` is the inverse of the channel's unit.
+    """Return the first point of a band that comes after now. `wait` is the inverse of the channel's unit, in seconds.
 
-    `label` is that of the band, or else the one after `now_label`, where now is itself a point of the band.
+    `label` is that of the first point in a tile of the band. If now is itself a point of the band, it may instead be
+    the label after `now_label`, which saves walking through the tile again.
     """
-    mean_wait, length, per_length = _tiling(wait, band_of(label))
-    first = label & ~uint64(0xFFFF)
-    start = np.floor(now * per_length) * length
-    time = start if label == first else now
+    band = band_of(label)
+    mean_wait = wait * _INVERSE_THICKNESSES[band]
+    # A tile's length is a power of two, so that its ends are exact.
+    tile_length, tiles_per_second = _power_of_two_below(mean_wait * _POINTS_PER_TILE[band])
+    tile_start = np.floor(now * tiles_per_second) * tile_length
+    first_label = _first_in_tile(label)
+    time = tile_start if label == first_label else now
     while True:
-        gap, mark = philox(key, label, bits_of_float(start))
-        time += quick_exponential(gap, key) * mean_wait
-        if time >= start + length:
-            start += length
-            time = start
-            label = first
+        gap_bits, mark = philox(key, label, bits_of_float(tile_start))
+        time += quick_exponential(gap_bits, key) * mean_wait
+        if time >= tile_start + tile_length:
+            tile_start += tile_length
+            time = tile_start
+            label = first_label
         elif precedes(now, now_label, time, label):
             return time, label, mark
         else:

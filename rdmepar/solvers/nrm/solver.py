@@ -1,4 +1,4 @@
-"""`nrm`: the exact solver whose path is a function of the seed alone, wherever it is started or stopped."""
+"""`nrm` is the exact solver whose path is a function of the seed alone, wherever it is started or stopped."""
 
 import math
 
@@ -8,16 +8,23 @@ from rdmepar.kernels.memory import aligned
 from rdmepar.solvers.nrm import kernel
 from rdmepar.solvers.nrm.calendar_queue import emptied, make_calendar
 from rdmepar.solvers.nrm.rate_units import reaction_units
+from rdmepar.solvers.nrm.state import CHANNEL, NOW, State
 from rdmepar.solvers.sampler import Sampler, jumps_of
 from rdmepar.system.system import System
 
-_LAST_LABEL = 2**64 - 1
+# This is the largest uint64. As a label, it comes after every point of the same time.
+_LARGEST_UINT64 = 2**64 - 1
+# The first store has room for one point to a channel, and this many more. It is a round number, and the store grows.
 _SPARE_POINTS = 256
+# The first heap has room for this many points. It is a round number, and the heap grows.
 _FIRST_HEAP_SIZE = 1024
-_STANDSTILL = 1e-200  # 1/s
+# A jump at no more than this rate, in 1/s, never happens. It is far below any real rate, and its inverse is finite.
+_STANDSTILL = 1e-200
 
 
 class NrmSolver(Sampler):
+    """This lays out the channels and the queue, and runs the kernel on them."""
+
     STREAM = "Nrm"
     IS_KEYED_BY_TIME = True
 
@@ -25,42 +32,55 @@ class NrmSolver(Sampler):
         super().__init__(system, seed)
         subvolumes, self._pools = system.shape
         units = np.hstack([system.diffusion.leaving, reaction_units(system)])
-        self._channels = aligned(units.size, kernel.CHANNEL).reshape(subvolumes, -1)
+        self._channels = aligned(units.size, CHANNEL).reshape(subvolumes, -1)
         self._channels["wait"] = 1 / np.maximum(units, _STANDSTILL)
-        self._last_point = np.zeros(1, kernel.NOW)
+        self._last_point = np.zeros(1, NOW)
         self._calendar = make_calendar(units.size + _SPARE_POINTS, _FIRST_HEAP_SIZE)
 
     def counts(self) -> np.ndarray:
         return self._channels["count"][:, : self._pools].copy()
 
     def _recall(self, memory: np.ndarray) -> None:
-        self._last_point[0] = self.time, _LAST_LABEL
+        self._pass_all_points_so_far()
+
+    def _pass_all_points_so_far(self) -> None:
+        """Mark every point up to and at the present time as dealt with."""
+        self._last_point["time"] = self.time
+        self._last_point["label"] = _LARGEST_UINT64
+
+    def _reset_channels(self, counts: np.ndarray) -> None:
+        """Give the channels their counts and coefficients, with no band armed."""
+        channels = self._channels
+        channels["count"][:, : self._pools] = counts
+        channels["count"][:, self._pools :] = self.coefficients / reaction_units(self.system)
+        channels["armed"] = 0
+        # A channel that stands still counts as covered at any level, so it is never armed.
+        can_fire = channels["wait"] < 1 / _STANDSTILL
+        channels["covered"] = np.where(can_fire, 0, math.inf)
 
     def _plan(self, counts: np.ndarray) -> None:
-        channels = self._channels
-        pools = self._pools
+        # If the kernel stopped at a point, others of the same time may still be to come.
         if self.time > self._last_point["time"][0]:
-            self._last_point[0] = self.time, _LAST_LABEL
-        channels["count"][:, :pools] = counts
-        channels["count"][:, pools:] = self.coefficients / reaction_units(self.system)
-        channels["armed"] = 0
-        channels["covered"] = np.where(channels["wait"] < 1 / _STANDSTILL, 0, math.inf)
+            self._pass_all_points_so_far()
+        self._reset_channels(counts)
         self._calendar = emptied(self._calendar)
-        width = channels.shape[1]
-        self._state = kernel.State(
+        channels = self._channels.ravel()
+        width = self._channels.shape[1]
+        reciprocal = min(2**64 // width + 1, _LARGEST_UINT64)
+        self._state = State(
             progress=self.progress,
             now=self._last_point,
             network=self.network,
             jumps=jumps_of(self.system),
             calendar=self._calendar,
-            channels=channels.ravel(),
-            counts=channels.ravel().view(np.float64),
+            channels=channels,
+            counts=channels.view(np.float64),
             totals=self.totals,
             held=self.held,
             key=self.key[0],
-            pools=np.uint64(pools),
+            pools=np.uint64(self._pools),
             width=np.uint64(width),
-            reciprocal=np.uint64(min(2**64 // width + 1, _LAST_LABEL)),
+            reciprocal=np.uint64(reciprocal),
         )
         self._is_new = True
 
