@@ -1,7 +1,10 @@
-"""`pde`: the rate equations on the same jump rates, by the method of lines.
+"""`pde` solves the rate equations on the same jump rates, by the method of lines.
 
-1. `reactions`: the rates and their exact Jacobian in each subvolume.
-2. `rosenbrock`: a linearly implicit step, RODAS3 (Sandu et al. 1997), with an estimate of its error.
-3. Its linear systems: `dense` where they are small, and `sparse`, by LU or by GMRES with `multigrid`, where not.
-4. `excursions`: refuse a step in whose middle a law or a condition does what neither end shows.
+1. `reactions` gives the rates and their exact Jacobian in each subvolume.
+2. `rosenbrock` takes a linearly implicit step, by RODAS3 or RODAS4, and estimates its error.
+3. `dense` solves the linear systems of a step where they are small, by `lu`. `sparse` solves the others, by LU or by
+   `gmres`. That is preconditioned by `multigrid`, on the levels of `hierarchy`, whose matrices are `bundled`.
+4. `safeguards` refuses a step in whose middle a law does what neither end shows. `excursions` searches that middle,
+   for laws and for the conditions of events.
+5. `solver` drives the steps, and stops them at events.
 """

@@ -1,4 +1,4 @@
-"""Sparse matrices over the vertices that act on every pool.
+"""These sparse matrices over the vertices act on every pool.
 
 Rows are so short that walking them costs more than the arithmetic. So neighbouring pools that share their weights walk
 together, as a bundle in one vector register.
@@ -16,71 +16,102 @@ from numba.extending import intrinsic
 
 from rdmepar.kernels.jit import inlined, kernel
 
+# A 256-bit vector register holds so many doubles, each in a lane.
 _LANES = 4
+# A bundle is `size` pools, from pool `first` on, that share one table of weights.
 _BUNDLE = np.dtype([("table", np.uint64), ("first", np.uint64), ("size", np.uint64)])
-_DOUBLES, _WORDS = (ir.VectorType(kind, _LANES) for kind in (ir.DoubleType(), ir.IntType(64)))
+# This is LLVM's type for a register of doubles.
+_DOUBLES = ir.VectorType(ir.DoubleType(), _LANES)
+# This is LLVM's type for a register of 64-bit integers.
+_INTEGERS = ir.VectorType(ir.IntType(64), _LANES)
+# LLVM takes the number of a lane, and an alignment, in this type.
+_INT32 = ir.IntType(32)
 
 
 class Bundled(NamedTuple):
-    """A pool's matrix is its constant times its table of weights."""
+    """A pool's matrix is its constant times its table of weights. All tables share one pattern, by compressed rows."""
 
-    starts: np.ndarray
-    columns: np.ndarray
+    starts: np.ndarray  # (rows + 1,): the first entry of each row
+    columns: np.ndarray  # (entries,)
     weights: np.ndarray  # (tables, entries)
-    constants: np.ndarray
-    bundles: np.ndarray
+    constants: np.ndarray  # (pools,)
+    bundles: np.ndarray  # records of type _BUNDLE
 
 
 def bundled(pattern: sp.csr_matrix, weights: np.ndarray, table_of: np.ndarray, constants: np.ndarray) -> Bundled:
+    """Bundle each run of pools that have the same table. A run whose constants are all zero is left out."""
     bundles = []
-    for table, run in itertools.groupby(range(len(table_of)), table_of.__getitem__):
+    for table, run in itertools.groupby(range(len(table_of)), key=lambda pool: table_of[pool]):
         pools = list(run)
-        if constants[pools].any():
-            bundles += [(table, first, min(_LANES, pools[-1] + 1 - first)) for first in pools[::_LANES]]
-    starts = pattern.indptr.astype(np.uint32)
-    columns = pattern.indices.astype(np.uint32)
-    return Bundled(starts, columns, np.ascontiguousarray(weights), constants.astype(float), np.array(bundles, _BUNDLE))
+        if not constants[pools].any():
+            continue
+        end = pools[-1] + 1
+        for first in range(pools[0], end, _LANES):
+            bundles.append((table, first, min(_LANES, end - first)))
+    return Bundled(
+        starts=pattern.indptr.astype(np.uint32),
+        columns=pattern.indices.astype(np.uint32),
+        weights=np.ascontiguousarray(weights),
+        constants=constants.astype(float),
+        bundles=np.array(bundles, _BUNDLE),
+    )
 
 
 def alike_for_all(matrix: sp.spmatrix, pools: int) -> Bundled:
+    """Return the bundled form of one matrix that acts on every pool."""
     matrix = sp.csr_matrix(matrix)
-    return bundled(matrix, matrix.data[None], np.zeros(pools, int), np.ones(pools))
+    return bundled(matrix, weights=matrix.data[None], table_of=np.zeros(pools, int), constants=np.ones(pools))
 
 
-def _in_every_lane(builder: Any, vector: Any, value: Any) -> Any:
-    one = builder.insert_element(vector(None), value, ir.IntType(32)(0))
-    return builder.shuffle_vector(one, one, ir.VectorType(ir.IntType(32), _LANES)(None))
+def _in_every_lane(builder: Any, vector_type: Any, value: Any) -> Any:
+    """Emit code that copies `value` to every lane of a register."""
+    in_lane_zero = builder.insert_element(vector_type(None), value, _INT32(0))
+    all_from_lane_zero = ir.VectorType(_INT32, _LANES)(None)
+    return builder.shuffle_vector(in_lane_zero, in_lane_zero, all_from_lane_zero)
 
 
 def _load_lanes(builder: Any, address: Any, count: Any) -> Any:
-    """The other lanes are zero, and their memory is not touched."""
-    mask = builder.icmp_unsigned("<", _WORDS(list(range(_LANES))), _in_every_lane(builder, _WORDS, count))
-    arguments = [builder.bitcast(address, _DOUBLES.as_pointer()), ir.IntType(32)(8), mask, _DOUBLES(None)]
-    kind = ir.FunctionType(_DOUBLES, [argument.type for argument in arguments])
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.masked.load.v4f64.p0"), arguments)
+    """Emit code that loads `count` doubles. The other lanes are zero, and their memory is not touched."""
+    lane_numbers = _INTEGERS(list(range(_LANES)))
+    mask = builder.icmp_unsigned("<", lane_numbers, _in_every_lane(builder, _INTEGERS, count))
+    pointer = builder.bitcast(address, _DOUBLES.as_pointer())
+    alignment = _INT32(8)  # bytes
+    zeros = _DOUBLES(None)
+    arguments = [pointer, alignment, mask, zeros]
+    function_type = ir.FunctionType(_DOUBLES, [argument.type for argument in arguments])
+    masked_load = cgutils.get_or_insert_function(builder.module, function_type, "llvm.masked.load.v4f64.p0")
+    return builder.call(masked_load, arguments)
 
 
 @intrinsic
 def _weighted_rows(typing: Any, weights: Any, rows: Any, u: Any, start: Any, end: Any, first: Any, size: Any) -> Any:
-    """weights[start:end] @ u[rows[start:end], first : first + size], as a tuple that is filled up with zeros."""
+    """Return weights[start:end] @ u[rows[start:end], first : first + size], as a tuple that is filled up with zeros."""
     if any(array.layout != "C" for array in (weights, rows, u)):
         return None
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        weights, rows, u = (context.make_array(signature.args[i])(context, builder, args[i]) for i in range(3))
+        weights = context.make_array(signature.args[0])(context, builder, args[0])
+        rows = context.make_array(signature.args[1])(context, builder, args[1])
+        u = context.make_array(signature.args[2])(context, builder, args[2])
         start, end, first, size = args[3:]
-        top = builder.gep(u.data, [first])
-        width = builder.extract_value(u.shape, 1)
+
+        # `gep` adds an index to a pointer.
+        in_row_zero = builder.gep(u.data, [first])
+        row_length = builder.extract_value(u.shape, 1)
         total = cgutils.alloca_once_value(builder, _DOUBLES(None))
         with cgutils.for_range(builder, end, start) as loop:
-            weight, row = (builder.load(builder.gep(array.data, [loop.index])) for array in (weights, rows))
-            address = builder.gep(top, [builder.mul(builder.zext(row, width.type), width)])
-            term = builder.fmul(_load_lanes(builder, address, size), _in_every_lane(builder, _DOUBLES, weight))
+            weight = builder.load(builder.gep(weights.data, [loop.index]))
+            row = builder.load(builder.gep(rows.data, [loop.index]))
+            offset = builder.mul(builder.zext(row, row_length.type), row_length)
+            values = _load_lanes(builder, builder.gep(in_row_zero, [offset]), size)
+            term = builder.fmul(values, _in_every_lane(builder, _DOUBLES, weight))
             builder.store(builder.fadd(builder.load(total), term), total)
-        lanes = [builder.extract_element(builder.load(total), ir.IntType(32)(i)) for i in range(_LANES)]
+        sums = builder.load(total)
+        lanes = [builder.extract_element(sums, _INT32(lane)) for lane in range(_LANES)]
         return context.make_tuple(builder, signature.return_type, lanes)
 
-    return types.UniTuple(types.float64, _LANES)(weights, rows, u, *[types.uint64] * 4), generate
+    result_type = types.UniTuple(types.float64, _LANES)
+    return result_type(weights, rows, u, types.uint64, types.uint64, types.uint64, types.uint64), generate
 
 
 @inlined
@@ -88,7 +119,7 @@ def gather(matrix: Bundled, start: int, end: int, u: np.ndarray, out: np.ndarray
     """Set `out` to each pool's sum over these entries of a row. Immobile pools are left alone."""
     for bundle in matrix.bundles:
         sums = _weighted_rows(matrix.weights[bundle.table], matrix.columns, u, start, end, bundle.first, bundle.size)
-        for lane in range(_LANES):
+        for lane in range(_LANES):  # a loop of fixed length can be unrolled
             if lane < bundle.size:
                 pool = bundle.first + uint64(lane)
                 out[pool] = sums[lane] * matrix.constants[pool]
@@ -96,7 +127,7 @@ def gather(matrix: Bundled, start: int, end: int, u: np.ndarray, out: np.ndarray
 
 @inlined
 def times_block(x: np.ndarray, block: np.ndarray, all_rows: np.ndarray, out: np.ndarray) -> None:
-    """x @ block, for a small dense one. `all_rows` counts up from zero."""
+    """Set `out` to x @ block, for a dense block of shape (pools, pools). `all_rows` counts up from zero."""
     pools = uint64(len(x))
     for first in range(uint64(0), pools, uint64(_LANES)):
         size = min(uint64(_LANES), pools - first)
@@ -108,6 +139,6 @@ def times_block(x: np.ndarray, block: np.ndarray, all_rows: np.ndarray, out: np.
 
 @kernel
 def multiply(matrix: Bundled, first: int, end: int, u: np.ndarray, out: np.ndarray) -> None:
-    """These rows of the product."""
+    """Set these rows of `out` to those of matrix @ u. Both arrays have the shape (vertices, pools)."""
     for v in range(uint64(first), uint64(end)):
         gather(matrix, matrix.starts[v], matrix.starts[v + uint64(1)], u, out[v])

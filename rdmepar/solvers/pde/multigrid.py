@@ -1,128 +1,61 @@
-"""A multigrid cycle for diffusion and reactions together.
+"""One multigrid V-cycle treats diffusion and reactions together.
 
-pyamg builds the hierarchy from the mesh, once. Every level holds each pool's Galerkin diffusion operator, and a dense
-block at each vertex for the time step and the reactions. Block Gauss-Seidel smooths, so that neither stiff reactions
-nor long steps slow it down, and a new step only has to invert the blocks again.
-The vertices of all levels are numbered on from one another, so that one set of arrays holds them.
+Beside the stiffness from `hierarchy`, every level holds a dense block at each vertex, for the time step and the
+reactions. Block Gauss-Seidel smooths, so that neither stiff reactions nor long steps slow it down, and a new step only
+has to invert the blocks again.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 from numba import uint64
 
 from rdmepar.kernels.jit import inlined, kernel, subroutine
 from rdmepar.solvers.pde import lu
-from rdmepar.solvers.pde.bundled import Bundled, alike_for_all, bundled, gather, multiply, times_block
-from rdmepar.system.system import System, per_system
-
-_COARSEST_UNKNOWNS = 60
-
-
-class Hierarchy(NamedTuple):
-    firsts: np.ndarray  # the first vertex of each level, and the number of all
-    exchange: Bundled  # minus the stiffness off the diagonal
-    splits: np.ndarray  # where each row passes the diagonal
-    diagonal: np.ndarray  # (vertices, pools)
-    prolongation: Bundled
-    restriction: Bundled
-    block_restriction: Bundled
-    coarsest: np.ndarray  # its stiffness, dense
-
-
-@per_system
-def hierarchy_of(system: System) -> Hierarchy:
-    diffusion = system.diffusion
-    pools = system.shape[1]
-    levels = [[sp.csr_matrix(sp.diags(table @ np.ones(table.shape[0])) - table.T) for table in diffusion.tables]]
-    prolongations = _prolongations(levels[0], pools)
-    for prolongation in prolongations:
-        levels.append([sp.csr_matrix(prolongation.T @ matrix @ prolongation) for matrix in levels[-1]])
-    firsts = np.cumsum([0, *(level[0].shape[0] for level in levels)])
-    size = firsts[-1] - firsts[-2]
-    coarsest = np.zeros((size, pools, size, pools))
-    for pool in range(pools):
-        coarsest[:, pool, :, pool] = diffusion.constants[pool] * levels[-1][diffusion.table_of[pool]].toarray()
-    stiffness = [sp.block_diag(matrices, "csr") for matrices in zip(*levels, strict=True)]
-    pattern = sp.csr_matrix(sum(abs(matrix) for matrix in stiffness))
-    pattern = sp.csr_matrix(pattern - sp.diags(pattern.diagonal()))
-    pattern.eliminate_zeros()
-    pattern.sort_indices()
-    rows, columns = pattern.nonzero()
-    weights = np.array([-np.ravel(matrix[rows, columns]) for matrix in stiffness])
-    upwards = sp.block_diag([sp.csr_matrix((0, firsts[1])), *prolongations, sp.csr_matrix((size, 0))], "csr")
-    return Hierarchy(
-        firsts,
-        bundled(pattern, weights, diffusion.table_of, diffusion.constants),
-        (pattern.indptr[:-1] + np.bincount(rows[columns < rows], minlength=firsts[-1])).astype(np.uint32),
-        np.ascontiguousarray(
-            np.array([matrix.diagonal() for matrix in stiffness])[diffusion.table_of].T * diffusion.constants
-        ),
-        alike_for_all(upwards, pools),
-        alike_for_all(upwards.T, pools),
-        alike_for_all(upwards.T, pools**2),
-        coarsest.reshape(size * pools, -1),
-    )
-
-
-def _prolongations(stiffness: list[sp.csr_matrix], pools: int) -> list[sp.csr_matrix]:
-    import pyamg
-
-    links = [(matrix + matrix.T) / matrix.diagonal().mean() for matrix in stiffness[1:] if matrix.nnz]
-    together = sum(links) - sp.diags(sum(links) @ np.ones(links[0].shape[0]))  # as without drift
-    solver = pyamg.smoothed_aggregation_solver(
-        sp.csr_matrix(together),
-        smooth=("jacobi", {"weighting": "local"}),  # the default draws random numbers
-        improve_candidates=None,
-        max_coarse=max(4, _COARSEST_UNKNOWNS // pools),
-    )
-    # Scaled so that a constant on one level is the same constant on the next.
-    scales = [sp.diags(np.ravel(level.B)) for level in solver.levels]
-    inverses = [sp.diags(1 / np.where(np.ravel(level.B) != 0, np.ravel(level.B), 1)) for level in solver.levels]
-    return [sp.csr_matrix(inverses[i] @ level.P @ scales[i + 1]) for i, level in enumerate(solver.levels[:-1])]
+from rdmepar.solvers.pde.bundled import gather, multiply, times_block
+from rdmepar.solvers.pde.hierarchy import Hierarchy
 
 
 class Cycle(NamedTuple):
-    """For the matrix stiffness + blocks, on concentrations of shape (vertices, pools)."""
+    """The working space to solve (stiffness + blocks) u = b roughly. Its vertices are those of all levels."""
 
     grid: Hierarchy
-    blocks: np.ndarray  # column by column
-    inverses: np.ndarray
-    factors: np.ndarray  # of the coarsest level
-    pivots: np.ndarray
-    b: np.ndarray
-    u: np.ndarray
-    residual: np.ndarray
-    local: np.ndarray
-    all_pools: np.ndarray
-    depth: np.ndarray  # how many levels below the first it goes to: all, or none
+    blocks: np.ndarray  # (vertices, pools * pools): column by column
+    inverses: np.ndarray  # (vertices, pools, pools): of the blocks with the stiffness's diagonal, column by column
+    factors: np.ndarray  # the LU factors of the coarsest level
+    pivots: np.ndarray  # of those factors
+    block_pivots: np.ndarray  # (pools,): of the block that is being inverted
+    b: np.ndarray  # (vertices, pools)
+    u: np.ndarray  # (vertices, pools): concentrations
+    residual: np.ndarray  # (vertices, pools)
+    inflow: np.ndarray  # (pools,): into one vertex from its neighbours; always zero for an immobile pool
+    right_side: np.ndarray  # (pools,): of one vertex's equations
+    all_pools: np.ndarray  # 0, 1, 2, ...
+    depth: np.ndarray  # (1,): how many levels below the first it goes to: all, or none
 
 
 def make_cycle(grid: Hierarchy) -> Cycle:
     vertices, pools = grid.diagonal.shape
-    b, u, residual = np.zeros((3, vertices, pools))
-    blocks = np.zeros((vertices, pools**2))
-    inverses = np.zeros((vertices, pools, pools))
-    pivots = np.zeros(len(grid.coarsest), np.int64)
-    local = np.zeros((2, pools))
     return Cycle(
-        grid,
-        blocks,
-        inverses,
-        np.zeros_like(grid.coarsest),
-        pivots,
-        b,
-        u,
-        residual,
-        local,
-        np.arange(pools, dtype=np.uint32),
-        np.zeros(1, np.int64),
+        grid=grid,
+        blocks=np.zeros((vertices, pools**2)),
+        inverses=np.zeros((vertices, pools, pools)),
+        factors=np.zeros_like(grid.coarsest),
+        pivots=np.zeros(len(grid.coarsest), np.int64),
+        block_pivots=np.zeros(pools, np.int64),
+        b=np.zeros((vertices, pools)),
+        u=np.zeros((vertices, pools)),
+        residual=np.zeros((vertices, pools)),
+        inflow=np.zeros(pools),
+        right_side=np.zeros(pools),
+        all_pools=np.arange(pools, dtype=np.uint32),
+        depth=np.zeros(1, np.int64),
     )
 
 
 @kernel
 def _invert_blocks(blocks: np.ndarray, diagonal: np.ndarray, inverses: np.ndarray, pivots: np.ndarray) -> None:
+    """Set `inverses` to the inverse of each block plus its part of the stiffness's diagonal."""
     pools = uint64(diagonal.shape[1])
     for v in range(uint64(len(blocks))):
         block = inverses[v]
@@ -130,13 +63,14 @@ def _invert_blocks(blocks: np.ndarray, diagonal: np.ndarray, inverses: np.ndarra
             for j in range(pools):
                 block[i, j] = blocks[v, i * pools + j]
             block[i, i] += diagonal[v, i]
-            if block[i, i] == 0:  # absent from this vertex, so its row and column of the inverse are zero
+            if block[i, i] == 0:  # the pool is absent here, so its row and column of the inverse must be zero
                 block[i, i] = np.inf
         lu.invert(block, pivots)
 
 
 @inlined
 def _factorise_coarsest(cycle: Cycle) -> None:
+    """Factorise the whole matrix of the coarsest level."""
     factors = cycle.factors
     pools = cycle.b.shape[1]
     blocks = cycle.blocks[cycle.grid.firsts[-2] :]
@@ -146,49 +80,65 @@ def _factorise_coarsest(cycle: Cycle) -> None:
             factors[i, j] = cycle.grid.coarsest[i, j]
         for column in range(pools):
             factors[i, v * pools + column] += blocks[v, column * pools + row]
-        factors[i, i] += factors[i, i] == 0
+        if factors[i, i] == 0:  # the pool is absent here
+            factors[i, i] = 1.0
     lu.factorise(factors, cycle.pivots)
 
 
 @kernel
-def prepare(cycle: Cycle, sizes: np.ndarray, shift: float, is_deep: bool) -> None:
-    """The first level's blocks must hold the reactions' Jacobian, on counts."""
+def prepare(cycle: Cycle, sizes: np.ndarray, shift: float, uses_coarse_levels: bool) -> None:
+    """Prepare to solve with shift I - J. The first level's blocks must hold the reactions' Jacobian, on counts."""
     grid = cycle.grid
-    (vertices, pools) = sizes.shape
+    vertices, pools = sizes.shape
+    # Each block becomes shift I - J, with its columns scaled to act on concentrations.
     for v in range(vertices):
-        for i in range(pools):
-            cycle.blocks[v, i * pools + i] -= shift
-            for j in range(pools):
-                cycle.blocks[v, i * pools + j] *= -sizes[v, i]
-    cycle.depth[0] = (len(grid.firsts) - 2) * is_deep
-    if is_deep:
+        for column in range(pools):
+            cycle.blocks[v, column * pools + column] -= shift
+            for row in range(pools):
+                cycle.blocks[v, column * pools + row] *= -sizes[v, column]
+
+    if uses_coarse_levels:
+        depth = len(grid.firsts) - 2
+        smoothed_vertices = grid.firsts[depth]
         multiply(grid.block_restriction, vertices, len(cycle.blocks), cycle.blocks, cycle.blocks)
         _factorise_coarsest(cycle)
-    _invert_blocks(
-        cycle.blocks[: grid.firsts[-2 if is_deep else 1]], grid.diagonal, cycle.inverses, cycle.local[1].view(np.int64)
-    )
+    else:
+        depth = 0
+        smoothed_vertices = grid.firsts[1]
+    cycle.depth[0] = depth
+    _invert_blocks(cycle.blocks[:smoothed_vertices], grid.diagonal, cycle.inverses, cycle.block_pivots)
+
+
+@inlined
+def _relax(cycle: Cycle, v: int, end_of_row: int) -> None:
+    """Solve for the pools of vertex v, given u at its neighbours up to that entry of its row."""
+    exchange = cycle.grid.exchange
+    gather(exchange, exchange.starts[v], end_of_row, cycle.u, cycle.inflow)
+    for pool in range(uint64(len(cycle.inflow))):
+        cycle.right_side[pool] = cycle.inflow[pool] + cycle.b[v, pool]
+    times_block(cycle.right_side, cycle.inverses[v], cycle.all_pools, cycle.u[v])
 
 
 @subroutine
-def _gauss_seidel(cycle: Cycle, first: int, end: int, forward: bool) -> None:
-    """Forward, from u = 0; or backward, from the u given."""
-    grid = cycle.grid
-    starts = cycle.grid.exchange.starts
-    inflow = cycle.local[0]
-    known = cycle.local[1]
-    pools = uint64(len(known))
-    for turn in range(end - first):
-        v = uint64(first + turn if forward else end - 1 - turn)
-        gather(grid.exchange, starts[v], grid.splits[v] if forward else starts[v + uint64(1)], cycle.u, inflow)
-        for pool in range(pools):
-            known[pool] = inflow[pool] + cycle.b[v, pool]
-        times_block(known, cycle.inverses[v], cycle.all_pools, cycle.u[v])
+def _smooth_forwards(cycle: Cycle, first: int, end: int) -> None:
+    """Make one pass of Gauss-Seidel up these vertices. It starts from u = 0, so later neighbours are not read."""
+    for v in range(uint64(first), uint64(end)):
+        _relax(cycle, v, cycle.grid.splits[v])
+
+
+@subroutine
+def _smooth_backwards(cycle: Cycle, first: int, end: int) -> None:
+    """Make one pass of Gauss-Seidel down these vertices, from the u that is there."""
+    for done in range(end - first):
+        v = uint64(end - 1 - done)
+        _relax(cycle, v, cycle.grid.exchange.starts[v + uint64(1)])
 
 
 @inlined
 def _restrict_residual(cycle: Cycle, level: int) -> None:
+    """Set the next level's b to this level's residual. After a forward pass, that is the later neighbours' inflow."""
     grid = cycle.grid
-    firsts = cycle.grid.firsts
+    firsts = grid.firsts
     cycle.residual[firsts[level] : firsts[level + 1]] = 0.0
     for v in range(uint64(firsts[level]), uint64(firsts[level + 1])):
         gather(grid.exchange, grid.splits[v], grid.exchange.starts[v + uint64(1)], cycle.u, cycle.residual[v])
@@ -196,7 +146,19 @@ def _restrict_residual(cycle: Cycle, level: int) -> None:
 
 
 @inlined
+def _solve_coarsest(cycle: Cycle) -> None:
+    """Solve exactly on the coarsest level."""
+    first = cycle.grid.firsts[-2]
+    u = cycle.u[first:].reshape(-1)
+    b = cycle.b[first:].reshape(-1)
+    for i in range(len(u)):
+        u[i] = b[i]
+    lu.substitute(cycle.factors, cycle.pivots, u)
+
+
+@inlined
 def _add_correction(cycle: Cycle, first: int, end: int) -> None:
+    """Interpolate the next coarser level's u to these vertices, in the space of the residual, and add it to theirs."""
     multiply(cycle.grid.prolongation, first, end, cycle.u, cycle.residual)
     u = cycle.u[first:end].reshape(-1)
     correction = cycle.residual[first:end].reshape(-1)
@@ -206,31 +168,29 @@ def _add_correction(cycle: Cycle, first: int, end: int) -> None:
 
 @subroutine
 def apply(cycle: Cycle) -> None:
-    """From the first level's b to its u."""
+    """Set the first level's u to a rough solution for its b."""
     firsts = cycle.grid.firsts
     depth = cycle.depth[0]
-    for level in range(max(depth, 1)):
-        _gauss_seidel(cycle, firsts[level], firsts[level + 1], True)
-        if depth:
-            _restrict_residual(cycle, level)
-    if depth:
-        u = cycle.u[firsts[depth] :].reshape(-1)
-        b = cycle.b[firsts[depth] :].reshape(-1)
-        for i in range(len(u)):
-            u[i] = b[i]
-        lu.substitute(cycle.factors, cycle.pivots, u)
-    for level in range(max(depth, 1) - 1, -1, -1):
-        if depth:
-            _add_correction(cycle, firsts[level], firsts[level + 1])
-        _gauss_seidel(cycle, firsts[level], firsts[level + 1], False)
+    if depth == 0:
+        _smooth_forwards(cycle, firsts[0], firsts[1])
+        _smooth_backwards(cycle, firsts[0], firsts[1])
+        return
+
+    for level in range(depth):
+        _smooth_forwards(cycle, firsts[level], firsts[level + 1])
+        _restrict_residual(cycle, level)
+    _solve_coarsest(cycle)
+    for level in range(depth - 1, -1, -1):
+        _add_correction(cycle, firsts[level], firsts[level + 1])
+        _smooth_backwards(cycle, firsts[level], firsts[level + 1])
 
 
 @subroutine
 def times_matrix(cycle: Cycle) -> None:
-    """From the first level's u to its b."""
+    """Set the first level's b to the matrix times its u."""
     grid = cycle.grid
-    starts = cycle.grid.exchange.starts
-    inflow = cycle.local[0]
+    starts = grid.exchange.starts
+    inflow = cycle.inflow
     u = cycle.u
     pools = uint64(len(inflow))
     blocks = cycle.blocks.reshape(cycle.inverses.shape)

@@ -1,10 +1,11 @@
-"""Rosenbrock methods: linearly implicit, L-stable, with step control.
+"""Rosenbrock methods are linearly implicit and L-stable, and they control the length of their steps.
 
 RODAS4 (Hairer and Wanner 1996) takes the longer steps on smooth equations. RODAS3 (Sandu et al. 1997) is the cheaper
 where little accuracy is asked, and the safer on a law that may switch.
 
 The stepping is written once. For small systems numba compiles it; for large ones it runs as it stands, since there the
-time goes into the linear solves.
+time goes into the linear solves. A step of h seconds goes from the counts x at time t to the counts y. Both are flat
+arrays of subvolumes times pools.
 """
 
 import math
@@ -13,76 +14,107 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rdmepar.kernels.jit import kernel
-from rdmepar.solvers.pde.reactions import first_bad_rate, hides_a_band, undamp, unseen_events
+from rdmepar.kernels.jit import inlined, kernel
+from rdmepar.solvers.pde.reactions import Reactions, first_bad_rate
+from rdmepar.solvers.pde.safeguards import hides_a_band, undamp, unseen_events
 
+# This record holds the settings of the step control, and what it carries from one step to the next.
 CONTROL = np.dtype(
     [
-        ("time", np.float64),
-        ("step", np.float64),  # the next to try
+        ("time", np.float64),  # s
+        ("step", np.float64),  # s; the next to try
         ("rtol", np.float64),
-        ("atol", np.float64),
+        ("atol", np.float64),  # molecules
         ("noise", np.float64),  # an error of this many Poisson deviations is also allowed
-        ("steps", np.int64),
+        ("steps", np.int64),  # accepted so far
         ("pools", np.int64),
-        ("is_timed", np.int64),
-        ("was_clipped", np.int64),
-        ("checks_rates", np.int64),
+        ("is_timed", np.int64),  # whether a rate depends on the time
+        ("was_clipped", np.int64),  # whether a negative count has been set to zero
+        ("checks_rates", np.int64),  # whether to stop at a rate that is negative or no number
         ("forced", np.int64),  # steps in a row that failed, and could not be made shorter
     ]
 )
-WORK_ROWS = 9
-MOST_FORCED = 4  # a jump takes one or two
-_SHORTEST = 2.0**-50  # of the time: a few roundings
+
+# The working space has a row for y, for dx/dt, for its derivative in time, and for each of the six stages of RODAS4.
+_Y, _SLOPES, _BY_TIME, _FIRST_STAGE = range(4)
+WORK_ROWS = _FIRST_STAGE + 6
+
+# The integrator gives up after more forced steps in a row than this. A jump in a rate takes one or two.
+MOST_FORCED = 4
+# The shortest step is this share of the time, which is four times the precision of a double.
+_SHORTEST = 2.0**-50
+
+# The rest are round numbers, and are not derived.
+# Near t = 0, the shortest step is that of this share of the end time.
+_EARLIEST = 1e-12
+# A step of so many times the shortest ends a run of forced steps.
+_RECOVERED = 1e3
+# A step is stretched by up to this factor, if it then reaches the end.
+_MOST_STRETCH = 1.05
+# The next step is this share of the one that would just meet the tolerance.
+_SAFETY = 0.9
+# The next step is at most this many times the last.
+_MOST_GROWTH = 6.0
+# The next step is at least this share of the last.
+_LEAST_GROWTH = 0.1
+# A smaller error counts as this one, so that nothing is divided by zero.
+_LEAST_ERROR = 1e-9
+# A step that a safeguard refuses is given this error, which about halves the next.
+_REFUSED = 8.0
 
 
 class Accuracy(NamedTuple):
     rtol: float
     atol: float  # molecules
     noise: float = 0.0  # Poisson deviations
-    krylov: float = 1e-6
+    krylov: float = 1e-6  # the share of its first residual at which GMRES may stop
 
 
 class Tableau(NamedTuple):
     """Stage i solves (1 / (h gammas[0]) - J) k_i = f(t + alphas[i] h, x + a[i] k) + c[i] k / h + gammas[i] h df/dt.
 
-    The last stage is the error, and takes its own argument on to the result.
+    The last stage is the estimate of the error. Added to its own argument, it gives the result.
     """
 
     order: int
     caution: float  # by how much its estimate overstates the error, beside that of RODAS3
-    alphas: np.ndarray
-    gammas: np.ndarray
-    a: np.ndarray
-    c: np.ndarray
+    alphas: np.ndarray  # (stages,)
+    gammas: np.ndarray  # (stages,)
+    a: np.ndarray  # (stages, stages)
+    c: np.ndarray  # (stages, stages)
 
 
-def _lower(*rows: list[float]) -> np.ndarray:
-    return np.array([row + [0.0] * (len(rows) + 1 - len(row)) for row in ([], *rows)])
+def _lower_triangle(*rows: list[float]) -> np.ndarray:
+    """Return the square matrix that has these rows below its diagonal, and zeros elsewhere."""
+    matrix = np.zeros((len(rows) + 1, len(rows) + 1))
+    for i, row in enumerate(rows, 1):
+        matrix[i, :i] = row
+    return matrix
 
 
+# The coefficients are those of Sandu et al. (1997).
 RODAS3 = Tableau(
-    3,
-    1.0,
-    np.array([0.0, 0, 1, 1]),
-    np.array([0.5, 1.5, 0, 0]),
-    _lower([0], [2, 0], [2, 0, 1]),
-    _lower([4], [1, -1], [1, -1, -8 / 3]),
+    order=3,
+    caution=1.0,
+    alphas=np.array([0.0, 0, 1, 1]),
+    gammas=np.array([0.5, 1.5, 0, 0]),
+    a=_lower_triangle([0], [2, 0], [2, 0, 1]),
+    c=_lower_triangle([4], [1, -1], [1, -1, -8 / 3]),
 )
-_FIFTH = [1.221224509226641, 6.019134481288629, 12.53708332932087, -0.6878860361058950]
+# The coefficients are those of Hairer and Wanner (1996).
 RODAS4 = Tableau(
-    4,
-    2.0,
-    np.array([0, 0.386, 0.21, 0.63, 1, 1]),
-    np.array([0.25, -0.1043, 0.1035, -0.0362, 0, 0]),
-    _lower(
+    order=4,
+    caution=2.0,
+    alphas=np.array([0, 0.386, 0.21, 0.63, 1, 1]),
+    gammas=np.array([0.25, -0.1043, 0.1035, -0.0362, 0, 0]),
+    a=_lower_triangle(
         [1.544],
         [0.9466785280815826, 0.2557011698983284],
         [3.314825187068521, 2.896124015972201, 0.9986419139977817],
-        _FIFTH,
-        [*_FIFTH, 1],
+        [1.221224509226641, 6.019134481288629, 12.53708332932087, -0.6878860361058950],
+        [1.221224509226641, 6.019134481288629, 12.53708332932087, -0.6878860361058950, 1],
     ),
-    _lower(
+    c=_lower_triangle(
         [-5.6688],
         [-2.430093356833875, -0.2063599157091915],
         [-0.1073529058151375, -9.594562251023355, -20.47028614809616],
@@ -94,12 +126,16 @@ RODAS4 = Tableau(
 
 @kernel
 def _add(out: np.ndarray, weight: float, x: np.ndarray) -> None:
-    for i in range(len(out) if weight else 0):
+    """Add `weight` times `x` to `out`. With no weight `x` is not read, so it may hold the NaN of a failed step."""
+    if weight == 0:
+        return
+    for i in range(len(out)):
         out[i] += weight * x[i]
 
 
 @kernel
 def _combine(out: np.ndarray, x: np.ndarray, scale: float, weights: np.ndarray, stages: np.ndarray) -> None:
+    """Set `out` to x + scale * weights @ stages."""
     for i in range(len(out)):
         out[i] = x[i]
     for j, weight in enumerate(weights):
@@ -108,6 +144,7 @@ def _combine(out: np.ndarray, x: np.ndarray, scale: float, weights: np.ndarray, 
 
 @kernel
 def _clip(out: np.ndarray, x: np.ndarray) -> bool:
+    """Copy `x` to `out`, with zero in place of a negative count. Return True if there was one."""
     least = 0.0
     for i in range(len(out)):
         out[i] = max(x[i], 0.0)
@@ -115,100 +152,172 @@ def _clip(out: np.ndarray, x: np.ndarray) -> bool:
     return least < 0
 
 
+@inlined
+def _allowed_error(control: Any, count: float) -> float:
+    """Return the molecules by which a step may miss this count."""
+    return control.atol + control.rtol * count + control.noise * math.sqrt(count + 1)
+
+
 @kernel
 def _error_norm(controls: np.ndarray, old: np.ndarray, new: np.ndarray, error: np.ndarray) -> float:
-    """The worst pool's error, by subvolume or in total. A negative count is an error too."""
+    """Return the worst pool's error over what is allowed, as a root mean square over subvolumes or in its total.
+
+    A negative count is an error too.
+    """
     control = controls[0]
     worst = 0.0
     for pool in range(control.pools):
-        squares = total = total_error = 0.0
+        squares = 0.0
+        total = 0.0
+        total_error = 0.0
         for i in range(pool, len(old), control.pools):
-            size = max(old[i], new[i])
-            allowed = control.atol + control.rtol * size + control.noise * math.sqrt(size + 1)
-            squares += ((abs(error[i]) - min(new[i], 0.0)) / allowed) ** 2
-            total = total + size
-            total_error = total_error + error[i]
-        allowed = control.atol + control.rtol * total + control.noise * math.sqrt(total + 1)
+            count = max(old[i], new[i])
+            local_error = abs(error[i]) - min(new[i], 0.0)
+            squares += (local_error / _allowed_error(control, count)) ** 2
+            total += count
+            total_error += error[i]
         if not math.isfinite(squares + total):
             return math.inf
-        worst = max(worst, math.sqrt(squares * control.pools / len(old)), abs(total_error) / allowed)
+        by_subvolume = math.sqrt(squares * control.pools / len(old))
+        in_total = abs(total_error) / _allowed_error(control, total)
+        worst = max(worst, by_subvolume, in_total)
     return worst
 
 
 @kernel
 def _has_passed_a_pole(old: np.ndarray, new: np.ndarray, old_rates: np.ndarray) -> bool:
-    """A count that was rising has come out far lower."""
-    passed = False
-    for i in range(len(old)):
-        passed |= old_rates[i] > 0 and old[i] > 1 and new[i] < old[i] / 2
-    return passed
+    """Return True if a count that was rising has come out far lower, as it does beyond a blow-up."""
+    for i in range(len(old)):  # noqa: SIM110 (numba cannot compile `any` of a generator)
+        if old_rates[i] > 0 and old[i] > 1 and new[i] < old[i] / 2:
+            return True
+    return False
 
 
-def make_integrator(rates: Any, linearise: Any, solve: Any) -> Callable[..., None]:
-    """Bind the three operations of a problem p.
+def make_integrator(rates: Any, linearise: Any, solve: Any, is_compiled: bool) -> Callable[..., None]:
+    """Return a function that steps a problem with these three operations.
 
-    rates(p, t, x, out) sets out = f(t, x). linearise(p, t, x, shift, by_time) prepares to solve with shift I - J, and
-    sets by_time = df/dt. solve(p, b) solves in place.
+    rates(problem, t, x, out) sets out = f(t, x).
+    linearise(problem, t, x, shift, by_time) prepares to solve with shift I - J, and sets by_time = df/dt.
+    solve(problem, b) solves in place.
+
+    If `is_compiled`, the caller must make a kernel of the result.
     """
 
-    def integrate(
-        p: Any, rule: Tableau, controls: np.ndarray, x: np.ndarray, work: np.ndarray, until: float, attempts: int
-    ) -> None:
+    def part(function: Callable[..., Any]) -> Any:
+        """Mark a part of `integrate`, which is compiled only if the whole is."""
+        return inlined(function) if is_compiled else function
+
+    @part
+    def take_stages(problem: Any, tableau: Tableau, t: float, h: float, x: np.ndarray, work: np.ndarray) -> None:
+        """Work out the stages of one step, and its result y, in their rows of `work`."""
+        y = work[_Y]
+        slopes = work[_SLOPES]
+        by_time = work[_BY_TIME]
+        stages = work[_FIRST_STAGE:]
+        linearise(problem, t, x, 1 / (tableau.gammas[0] * h), by_time)
+        for i in range(len(tableau.alphas)):
+            _combine(y, x, 1.0, tableau.a[i], stages)
+            if i == 0 or tableau.alphas[i] > 0:  # the second stage of RODAS3 has the slopes of the first
+                rates(problem, t + tableau.alphas[i] * h, y, slopes)
+            _combine(stages[i], slopes, 1 / h, tableau.c[i], stages)
+            _add(stages[i], tableau.gammas[i] * h, by_time)
+            solve(problem, stages[i])
+        _add(y, 1.0, stages[len(tableau.alphas) - 1])
+
+    @part
+    def hides_a_pulse(reactions: Reactions, control: Any, t: float, h: float, counts: np.ndarray) -> bool:
+        """Return True if, at these counts, a pulse in time within the step could fire more often than is allowed."""
+        if not control["is_timed"]:
+            return False
+        few = control["atol"] + control["noise"]
+        return unseen_events(reactions, t, t + h, counts, control["rtol"]) > few
+
+    @part
+    def error_of_step(
+        reactions: Reactions, tableau: Tableau, controls: np.ndarray, h: float, x: np.ndarray, work: np.ndarray
+    ) -> float:
+        """Return the error of the step in `work`, over what is allowed. The step is good if this is at most 1."""
         control = controls[0]
-        y = work[0]
-        slopes = work[1]
-        by_time = work[2]
-        stages = work[3:]
-        gap = work[2 + len(rule.alphas)]
+        t = control["time"]
+        y = work[_Y]
+        estimate = work[_FIRST_STAGE + len(tableau.alphas) - 1]
+        if not reactions.is_mass_action:
+            undamp(reactions, t, t + h, x, y, estimate)
+        error = _error_norm(controls, x, y, estimate) / tableau.caution
+        if error > 1:
+            return error
+
+        # A pulse may act on molecules that were not there at the start.
+        if hides_a_pulse(reactions, control, t, h, y):
+            return _REFUSED
+        few = control["atol"] + control["noise"]
+        if not reactions.is_mass_action and hides_a_band(reactions, t, t + h, x, y, control["rtol"], few):
+            return _REFUSED
+        return error
+
+    @part
+    def next_step(h: float, error: float, order: int) -> float:
+        """Return the step that should just meet the tolerance, after one of `h` has had this error."""
+        growth = _SAFETY / max(error, _LEAST_ERROR) ** (1 / order)
+        return h * min(_MOST_GROWTH, max(_LEAST_GROWTH, growth))
+
+    def integrate(
+        problem: Any,
+        tableau: Tableau,
+        controls: np.ndarray,
+        x: np.ndarray,
+        work: np.ndarray,
+        until: float,
+        attempts: int,
+    ) -> None:
+        """Step `x` in place towards `until`. Stop early when the attempts are spent, when stuck, or at a bad rate."""
+        control = controls[0]
+        reactions = problem.reactions
+        y = work[_Y]
+        slopes = work[_SLOPES]
         for _ in range(attempts):
             t = control["time"]
             if t >= until or control["forced"] > MOST_FORCED:
                 return
-            # No step resolves a jump in a large rate. The shortest errs no more than the time of the jump does.
-            shortest = _SHORTEST * max(t, 1e-12 * until)
+
+            # No step resolves a jump in a large rate. So the shortest is forced through: it errs no more than the time
+            # of the jump does.
+            shortest = _SHORTEST * max(t, _EARLIEST * until)
             is_forced = control["step"] <= shortest
             h = max(control["step"], shortest)
-            is_last = t + 1.05 * h >= until
-            h = until - t if is_last else h
-            unseen = control["atol"] + control["noise"]
-            rtol = control["rtol"]
-            if control["is_timed"] and not is_forced and unseen_events(p.reactions, t, t + h, x, rtol) > unseen:
+            is_last = t + _MOST_STRETCH * h >= until
+            if is_last:
+                h = until - t
+            if not is_forced and hides_a_pulse(reactions, control, t, h, x):
                 control["step"] = h / 2
                 continue
 
-            linearise(p, t, x, 1 / (rule.gammas[0] * h), by_time)
-            for i in range(len(rule.alphas)):
-                _combine(y, x, 1.0, rule.a[i], stages)
-                if i == 0 or rule.alphas[i] > 0:
-                    rates(p, t + rule.alphas[i] * h, y, slopes)
-                _combine(stages[i], slopes, 1 / h, rule.c[i], stages)
-                _add(stages[i], rule.gammas[i] * h, by_time)
-                solve(p, stages[i])
-            _add(y, 1.0, gap)
-
-            if not p.reactions.is_mass_action:
-                undamp(p.reactions, t, t + h, x, y, gap)
-            error = _error_norm(controls, x, y, gap) / rule.caution
-            if error <= 1 and control["is_timed"] and unseen_events(p.reactions, t, t + h, y, rtol) > unseen:
-                error = 8.0  # a pulse acts on molecules that were not there at the start
-            if (
-                error <= 1
-                and not p.reactions.is_mass_action
-                and hides_a_band(p.reactions, t, t + h, x, y, rtol, unseen)
-            ):
-                error = 8.0
+            take_stages(problem, tableau, t, h, x, work)
+            error = error_of_step(reactions, tableau, controls, h, x, work)
             if is_forced:
-                rates(p, t, x, slopes)
-                error = math.inf if _has_passed_a_pole(x, y, slopes) else error
-            control["forced"] += is_forced and error > 1
-            proposed = h * min(6.0, max(0.1, 0.9 / max(error, 1e-9) ** (1 / rule.order)))
-            control["step"] = max(proposed, control["step"]) if is_last and error <= 1 else proposed
-            if error <= 1 or (is_forced and error < math.inf):
-                control["forced"] *= h < 1e3 * shortest
-                control["was_clipped"] |= _clip(x, y)
-                control["time"] = until if is_last else t + h
-                control["steps"] += 1
-                if control["checks_rates"] and first_bad_rate(p.reactions, control["time"], x, rtol)[0] >= 0:
+                rates(problem, t, x, slopes)
+                if _has_passed_a_pole(x, y, slopes):
+                    error = math.inf
+                if error > 1:
+                    control["forced"] += 1
+
+            proposed = next_step(h, error, tableau.order)
+            if is_last and error <= 1:  # a step that was cut short is no reason to shorten the next
+                proposed = max(proposed, control["step"])
+            control["step"] = proposed
+
+            is_accepted = error <= 1 or (is_forced and error < math.inf)
+            if not is_accepted:
+                continue
+            if h >= _RECOVERED * shortest:
+                control["forced"] = 0
+            if _clip(x, y):
+                control["was_clipped"] = 1
+            control["time"] = until if is_last else t + h
+            control["steps"] += 1
+            if control["checks_rates"]:
+                bad_reaction = first_bad_rate(reactions, control["time"], x, control["rtol"])[0]
+                if bad_reaction >= 0:
                     return
 
     return integrate
