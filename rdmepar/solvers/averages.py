@@ -1,4 +1,4 @@
-"""The mean rates of reactions in subvolumes whose counts are Poisson's, as they are where diffusion has mixed them."""
+"""These are the mean rates of reactions where the counts are Poisson's, as they are once diffusion has mixed them."""
 
 import math
 from collections.abc import Sequence
@@ -12,28 +12,45 @@ from rdmepar.system.network import Network
 from rdmepar.system.programs.intervals import widen
 from rdmepar.system.programs.program import execute
 
-_MOST_AVERAGED = 3  # pools of one formula, as each multiplies the work by twelve; others stand at their means
-# The counts that are summed over leave out a chance of under 1e-6.
+# A formula is averaged over at most so many pools, as each multiplies the work by twelve. Others stand at their means.
+_MOST_AVERAGED = 3
+# The counts that are summed over reach so many deviations from the mean, and so many molecules further up. That leaves
+# out a chance of under 1e-6.
 _DEVIATIONS = 5
 _MORE_MOLECULES = 4
-_SPACING = 0.8  # deviations between those counts; the trapezoidal rule is then exact to 1e-13 on a bell curve
+# Those counts are so many deviations apart. The trapezoidal rule is then exact to 1e-13 on a bell curve.
+_SPACING = 0.8
+# There is room for so many of them. The numbers above never give more.
 _MOST_COUNTS = 32
-_NOISELESS = 1e8  # molecules, whose noise is 0.01%
+# From so many molecules on, the noise is under 0.01% and is left out.
+_NOISELESS = 1e8
+# A span of time without a useful bound is cut into so many pieces. It is a round number.
 _PIECES = 64
-_NO_BOUND = 1e15  # as in `chemistry`
+# A bound this large is taken for none, as in `system.firing.chemistry`.
+_NO_BOUND = 1e15
+
+
+class _Averaged(NamedTuple):
+    """These are the pools over whose noise each reaction is averaged."""
+
+    pools: np.ndarray  # (reactions, _MOST_AVERAGED)
+    lengths: np.ndarray  # (reactions,): how much of each row is used
 
 
 class _Scratch(NamedTuple):
-    counts: np.ndarray  # (pools,)
+    counts: np.ndarray  # (pools,): those at which a formula is read
     values: np.ndarray  # (_MOST_AVERAGED, _MOST_COUNTS): the counts that each averaged pool may have
-    chances: np.ndarray  # and their chances
-    lengths: np.ndarray  # how many of them there are
-    power: np.ndarray  # (1,): of the formula, whose mean is wanted
+    chances: np.ndarray  # (_MOST_AVERAGED, _MOST_COUNTS): their chances
+    lengths: np.ndarray  # (_MOST_AVERAGED,): how much of each row is used
+    power: np.ndarray  # (1,): the power of the formula whose mean is wanted
 
 
 @inlined
 def _falling_power(mean: float, certain: float, order: int) -> float:
-    """The mean of n (n - 1) ..., with `order` factors, for n a Poisson count plus `certain` (Vandermonde's sum)."""
+    """Return the mean of n (n - 1) ... with `order` factors, by Vandermonde's sum.
+
+    Here n is a Poisson count plus `certain`.
+    """
     total = 0.0
     coefficient = 1.0
     for from_certain in range(order + 1):
@@ -46,12 +63,14 @@ def _falling_power(mean: float, certain: float, order: int) -> float:
 
 @inlined
 def _mass_action(network: Network, reaction: Any, means: np.ndarray, certain: np.ndarray) -> float:
+    """Return the mean product of a reaction's factors. Those of one pool come in a row, as n, n - 1, and so on."""
     product = 1.0
     for i in range(reaction.factors, reaction.factors_end):
         factor = network.terms[i]
         is_last_of_its_pool = i + 1 == reaction.factors_end or network.terms[i + 1].amount == 0
         if is_last_of_its_pool:
-            product *= _falling_power(means[factor.pool], certain[factor.pool], int(factor.amount) + 1)
+            order = int(factor.amount) + 1
+            product *= _falling_power(means[factor.pool], certain[factor.pool], order)
     return product
 
 
@@ -64,10 +83,11 @@ def _tabulate_poisson(mean: float, values: np.ndarray, chances: np.ndarray) -> i
         return 1
     deviation = math.sqrt(mean)
     spacing = max(np.floor(_SPACING * deviation), 1.0)
+    highest = mean + _DEVIATIONS * deviation + _MORE_MOLECULES
     count = max(np.floor(mean - _DEVIATIONS * deviation), 0.0)
     length = 0
     total = 0.0
-    while count <= mean + _DEVIATIONS * deviation + _MORE_MOLECULES and length < len(values):
+    while count <= highest and length < len(values):
         values[length] = count
         chances[length] = math.exp(count * math.log(mean) - mean - math.lgamma(count + 1))
         total += chances[length]
@@ -78,9 +98,32 @@ def _tabulate_poisson(mean: float, values: np.ndarray, chances: np.ndarray) -> i
     return length
 
 
+@inlined
+def _largest_by_pieces(
+    network: Network, code: np.ndarray, v: int, counts: np.ndarray, stride: int, times: tuple, first_value: float
+) -> float:
+    """Bound a formula on short pieces of time, as a bell-shaped pulse needs. A piece without a bound is sampled."""
+    lows = network.registers[0]
+    highs = network.registers[1]
+    length = (times[1] - times[0]) / _PIECES
+    largest = first_value
+    for piece in range(_PIECES):
+        start = times[0] + piece * length
+        _, bound = widen(code, network.values, start, start + length, lows, highs)
+        if not bound < _NO_BOUND:
+            middle = start + length / 2
+            bound = execute(code, network.values, network.fields[v], counts, stride, middle, lows)
+        if bound > largest:
+            largest = bound
+    return largest
+
+
 @subroutine
 def largest_value(network: Network, reaction: Any, v: int, counts: np.ndarray, stride: int, times: tuple) -> float:
-    """Of a reaction's formula between two times; or zero, where it has no sound one."""
+    """Return the largest value of a reaction's formula between two times, or zero if that is negative or not finite.
+
+    The count of pool p is ``counts[p * stride]``. A reaction without a formula gives 1.
+    """
     if reaction.code_end == 0:
         return 1.0
     code = network.code[reaction.code : reaction.code_end]
@@ -88,23 +131,18 @@ def largest_value(network: Network, reaction: Any, v: int, counts: np.ndarray, s
     highs = network.registers[1]
     value = execute(code, network.values, network.fields[v], counts, stride, times[0], lows)
     if reaction.timed:
-        bound = widen(code, network.values, times[0], times[1], lows, highs)[1]
-        if bound < _NO_BOUND:
-            value = bound
-        else:  # as for a bell-shaped pulse, whose bounds are close only over short spans
-            length = (times[1] - times[0]) / _PIECES
-            for piece in range(_PIECES):
-                start = times[0] + piece * length
-                bound = widen(code, network.values, start, start + length, lows, highs)[1]
-                if not bound < _NO_BOUND:
-                    bound = execute(code, network.values, network.fields[v], counts, stride, start + length / 2, lows)
-                if bound > value:
-                    value = bound
-    return value if 0 <= value < math.inf else 0.0
+        _, bound = widen(code, network.values, times[0], times[1], lows, highs)
+        if not bound < _NO_BOUND:
+            bound = _largest_by_pieces(network, code, v, counts, stride, times, value)
+        value = bound
+    if 0 <= value < math.inf:
+        return value
+    return 0.0
 
 
 @inlined
 def _has_enough(network: Network, reaction: Any, pool: int, count: float) -> bool:
+    """Return True if a firing would not make this count of the pool negative."""
     for change in network.terms[reaction.changes : reaction.changes_end]:
         if change.pool == pool:
             return count + change.amount >= 0
@@ -115,29 +153,31 @@ def _has_enough(network: Network, reaction: Any, pool: int, count: float) -> boo
 def _averaged_formula(
     network: Network, reaction: Any, v: int, pools: np.ndarray, certain: np.ndarray, times: tuple, scratch: _Scratch
 ) -> float:
-    """Sum over all combinations of the tabulated counts of `pools`."""
+    """Return the mean of a formula over all combinations of the tabulated counts of `pools`."""
     combinations = 1
     for k in range(len(pools)):
         combinations *= scratch.lengths[k]
     total = 0.0
     for combination in range(combinations):
+        # The number of a combination has one digit for each pool, which selects its count.
+        digits = combination
         chance = 1.0
-        rest = combination
         for k, pool in enumerate(pools):
-            rest, i = divmod(rest, scratch.lengths[k])
+            digits, i = divmod(digits, scratch.lengths[k])
             scratch.counts[pool] = scratch.values[k, i] + certain[pool]
             chance *= scratch.chances[k, i]
             if not _has_enough(network, reaction, pool, scratch.counts[pool]):
                 chance = 0.0
         if chance > 0:
-            total += chance * largest_value(network, reaction, v, scratch.counts, 1, times) ** scratch.power[0]
+            value = largest_value(network, reaction, v, scratch.counts, 1, times)
+            total += chance * value ** scratch.power[0]
     return total
 
 
 @kernel
 def _scale_by_averages(
     network: Network,
-    averaged: np.ndarray,
+    averaged: _Averaged,
     reactions: np.ndarray,
     subvolumes: np.ndarray,
     means: np.ndarray,
@@ -146,9 +186,10 @@ def _scale_by_averages(
     scratch: _Scratch,
     rates: np.ndarray,
 ) -> None:
+    """Multiply the coefficients in `rates` (reactions, subvolumes) by the means of their factors and formulas."""
     for row, r in enumerate(reactions):
         reaction = network.reactions[r]
-        pools = averaged[r, 1 : 1 + averaged[r, 0]]
+        pools = averaged.pools[r, : averaged.lengths[r]]
         for column, v in enumerate(subvolumes):
             if rates[row, column] == 0:
                 continue
@@ -163,7 +204,7 @@ def _scale_by_averages(
 
 
 class AverageRates:
-    """Gives firings per second. A rate that depends on time has its largest value between the two `times`.
+    """Call this for mean firings per second. A rate that depends on time has its largest value between the two `times`.
 
     Args:
         scales: (reactions, subvolumes): the coefficient of each reaction.
@@ -174,15 +215,23 @@ class AverageRates:
         self.times = (0.0, 0.0)
         self._network = network
         self._scales = scales
-        # A row has the number of pools to average over, and then those pools.
-        self._averaged = np.zeros((len(network.reactions), 1 + _MOST_AVERAGED), np.int64)
+        reaction_count = len(network.reactions)
+        self._averaged = _Averaged(
+            pools=np.zeros((reaction_count, _MOST_AVERAGED), np.int64),
+            lengths=np.zeros(reaction_count, np.int64),
+        )
         if with_noise:
-            for r in range(len(network.reactions)):
+            for r in range(reaction_count):
                 pools = nonlinear_pools(network, r)[:_MOST_AVERAGED]
-                self._averaged[r, : 1 + len(pools)] = [len(pools), *pools]
-        values, chances = np.zeros((2, _MOST_AVERAGED, _MOST_COUNTS))
-        counts = np.zeros(len(network.dependents_at))
-        self._scratch = _Scratch(counts, values, chances, np.zeros(_MOST_AVERAGED, np.int64), np.ones(1, np.int64))
+                self._averaged.pools[r, : len(pools)] = pools
+                self._averaged.lengths[r] = len(pools)
+        self._scratch = _Scratch(
+            counts=np.zeros(len(network.dependents_at)),
+            values=np.zeros((_MOST_AVERAGED, _MOST_COUNTS)),
+            chances=np.zeros((_MOST_AVERAGED, _MOST_COUNTS)),
+            lengths=np.zeros(_MOST_AVERAGED, np.int64),
+            power=np.ones(1, np.int64),
+        )
 
     def __call__(
         self,
@@ -203,19 +252,20 @@ class AverageRates:
         rows = np.asarray(reactions, np.int64)
         if subvolumes is None:
             subvolumes = np.arange(means.shape[1])
-            rates = self._scales[rows]
+            scales = self._scales[rows]
         else:
-            rates = self._scales[np.ix_(rows, subvolumes)]
+            scales = self._scales[np.ix_(rows, subvolumes)]
         certain = np.bincount(np.asarray(beside, np.int64), minlength=len(means)).astype(float)
         means = np.ascontiguousarray(means, float)
-        rates = np.ascontiguousarray(rates**power)
+        rates = np.ascontiguousarray(scales**power)
         self._scratch.power[0] = power
-        times = float(self.times[0]), float(self.times[1])
+        times = (float(self.times[0]), float(self.times[1]))
         _scale_by_averages(self._network, self._averaged, rows, subvolumes, means, certain, times, self._scratch, rates)
         return rates
 
 
 def evenly_by_weight(weights: np.ndarray, count: int) -> np.ndarray:
-    """So many indices, each of which stands for an equal share of the weights."""
+    """Return `count` indices, each of which stands for an equal share of the weights. An index may be repeated."""
     ends = np.cumsum(weights)
-    return np.searchsorted(ends, ends[-1] * (np.arange(count) + 0.5) / count)
+    middles_of_shares = ends[-1] * (np.arange(count) + 0.5) / count
+    return np.searchsorted(ends, middles_of_shares)

@@ -1,132 +1,203 @@
-"""A system's diffusion as the kernels read it, and the choice between trading and walking."""
+"""A system's diffusion is laid out for the kernels here, and each pool is set to walk or to exchange."""
 
 import math
 import weakref
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from rdmepar.operators.diffusion import exchange, walk
-from rdmepar.operators.subdomains import make_blocks, make_jump_rates
+from rdmepar.operators.diffusion.jump_rates import make_jump_rates
+from rdmepar.operators.subdomains import make_subdomains
 from rdmepar.system.degrees import nonlinear_pools
+from rdmepar.system.jumps import Diffusion
 from rdmepar.system.network import Network, factors_of
 from rdmepar.system.system import System, per_system
 
-# Nanoseconds, roughly. They choose between ways, and are fixed so that the path does not depend on the machine.
-_PER_JUMP = 6
-_PER_TRADE = 2
-_PER_CHANNEL = 1
-_PER_FIRING = 50
-_PER_STEP = 300
-# A young state may have steep edges, whose tails need more.
-_SWEEPS_SINCE_THE_START = 24
-_FINEST_SWEEP = 1 / 8
-# Molecules.
+# These are rough costs in nanoseconds. They choose between ways, and are fixed so that the path does not depend on the
+# machine.
+_NS_PER_JUMP = 6  # of a walker
+_NS_PER_EXCHANGE = 2  # along one edge
+_NS_PER_ENTRY = 1  # to look at one reaction or one pool in one subvolume
+_NS_PER_FIRING = 50
+_NS_PER_STEP = 300  # whatever the step holds
+# Tau-leaping takes over at so many firings in a subvolume, and one for each reaction, as in `tau_leaping`.
+_MOST_EXACT_FIRINGS = 10
+
+# A young state may have steep edges, whose tails need short passes. Both bounds are round numbers.
+_PASSES_SINCE_THE_START = 24  # a pass is at most the age of the state over this
+_FINEST_PASS = 1 / 8  # but at least this share of the longest pass
+
+# A pool walks, whatever that costs, up to so many molecules and so many more per subvolume. Both are round numbers.
 _ALWAYS_WALKING = 200
 _ALWAYS_WALKING_PER_SUBVOLUME = 1
-# Trades have the right mean and variance, but not the higher moments that a steep rate reads. So its species walk up to
-# so many molecules in a subvolume.
-_WALKING_FOR_HIGH_ORDERS = 20
-_WALKING_FOR_LAWS = 100
-# The first adds 2% to a variance.
+# Exchanges have the right mean and variance, but not the higher moments that a steep rate reads. So its species walk up
+# to so many molecules per subvolume. Both are round numbers.
+_WALKING_FOR_HIGH_ORDERS = 20  # for mass action of order three or more in one pool
+_WALKING_FOR_LAWS = 100  # for a nonlinear law
+# Walkers are counted in an int32 as they arrive. This is a quarter of its range, as a total may grow after the choice.
+_MOST_WALKERS = 2**29
+
+# Under drift, a ripple may be this share of the noise of a count. That adds 0.15^2, or 2%, to a variance.
 _RIPPLE_OVER_NOISE = 0.15
-_LARGEST_RIPPLE = 0.005
+# The allowed ripple stays between these shares of a count. Both are round numbers.
 _SMALLEST_RIPPLE = 1e-5
+_LARGEST_RIPPLE = 0.005
+
+# This keeps a divisor from being zero, and is too small to change any other.
+_TINY = 1e-300
 
 
-class Layout:
-    """Its arrays have an entry for each pool."""
+class Transport(NamedTuple):
+    """This says how each pool diffuses over some span of time."""
+
+    walks: np.ndarray  # (pools,): whether it walks
+    passes: np.ndarray  # (pools,): the passes in which it exchanges; 0 if it walks or is immobile
+    cost: float  # of all pools, in nanoseconds
+
+
+class DiffusionLayout:
+    """This holds what the kernels need to diffuse a system's molecules.
+
+    Attributes:
+        subdomains: The parts of the mesh, and the numbering of subvolumes that the kernels use.
+        jumps: The tables of jump rates, in that numbering.
+        longest_passes: (pools,): the seconds that one pass of exchanges may stand for.
+        jump_rates: (pools,): the jumps that a molecule makes in a second, on average over the mesh.
+    """
 
     def __init__(self, system: System) -> None:
-        self.blocks = make_blocks(system)
+        self.subdomains = make_subdomains(system)
+        self.jumps = make_jump_rates(system, self.subdomains.permutation)
         self._sizes = system.sizes
         self._diffusion = system.diffusion
-        self.lattices = lattices = make_jump_rates(system, self.blocks.order)
-        owners = [int(np.argmax(lattices.of_pool == index)) for index in range(len(lattices.rates))]
-        sizes = system.sizes[:, owners][self.blocks.order].T
-        sweeps = [
-            exchange.longest_sweep(rates, its_sizes) for rates, its_sizes in zip(lattices.rates, sizes, strict=True)
-        ]
-        self.longest_sweeps = np.array([*sweeps, math.inf])[lattices.of_pool] / np.maximum(lattices.speeds, 1e-300)
+
+        longest_passes = []
+        ripples = []
+        edge_counts = []
+        for rates, sizes in zip(self.jumps.tables, self._sizes_by_table(), strict=True):
+            longest_passes.append(exchange.longest_pass(rates, sizes))
+            ripples.append(exchange.ripple(rates, sizes))
+            edge_counts.append(rates.nnz / 2)
+        speeds = self.jumps.speeds
+        self.longest_passes = self._by_pool(longest_passes, if_immobile=math.inf) / np.maximum(speeds, _TINY)
+        self._ripples = self._by_pool(ripples, if_immobile=0.0) * speeds**2
+        self._edge_counts = self._by_pool(edge_counts, if_immobile=0.0)
+
         flows = np.einsum("vp,vp->p", system.diffusion.leaving, system.sizes)
-        self.jump_rates = flows / np.maximum(system.sizes.sum(axis=0), 1e-300)  # of a molecule, on average
-        self._edge_counts = np.array([*(rates.nnz / 2 for rates in lattices.rates), 0])[lattices.of_pool]
+        self.jump_rates = flows / np.maximum(system.sizes.sum(axis=0), _TINY)
         self._subvolume_counts = np.maximum(np.count_nonzero(system.sizes, axis=0), 1)
         self._walkers_per_subvolume = _walkers_per_subvolume(system)
-        self._scarce = _ALWAYS_WALKING + self._walkers_per_subvolume * self._subvolume_counts
-        ripples = [exchange.ripple(rates, its_sizes) for rates, its_sizes in zip(lattices.rates, sizes, strict=True)]
-        self._ripples = np.array([*ripples, 0])[lattices.of_pool] * lattices.speeds**2
+        self._scarce_totals = _ALWAYS_WALKING + self._walkers_per_subvolume * self._subvolume_counts
+
+    def _sizes_by_table(self) -> np.ndarray:
+        """Return the sizes as (tables, subvolumes). The pools of one table have the same, so the first gives them."""
+        table_of = self.jumps.table_of.tolist()
+        first_pools = [table_of.index(table) for table in range(len(self.jumps.tables))]
+        return self._sizes[:, first_pools][self.subdomains.permutation].T
+
+    def _by_pool(self, by_table: list[float], if_immobile: float) -> np.ndarray:
+        """Give each pool the value of its table."""
+        table_of = self.jumps.table_of
+        is_mobile = table_of >= 0
+        values = np.full(len(table_of), if_immobile)
+        values[is_mobile] = np.array(by_table)[table_of[is_mobile]]
+        return values
 
     @cached_property
     def edges(self) -> exchange.Edges:
-        return exchange.make_edges(self.lattices.rates, self.blocks)
+        return exchange.make_edges(self.jumps.tables, self.subdomains)
 
     @cached_property
     def paths(self) -> walk.Paths:
-        return walk.make_paths(self.lattices.rates, len(self._sizes))
+        return walk.make_paths(self.jumps.tables, len(self._sizes))
 
     def fits(self, system: System) -> bool:
-        ours, theirs = (
-            [sizes, diffusion.leaving, diffusion.constants, diffusion.table_of, *(t.data for t in diffusion.tables)]
-            for sizes, diffusion in ((self._sizes, self._diffusion), (system.sizes, system.diffusion))
-        )
-        ours.append(self._walkers_per_subvolume)
-        theirs.append(_walkers_per_subvolume(system))
+        """Return True if a system on the same mesh would get the same layout."""
+        ours = _defining_arrays(self._sizes, self._diffusion, self._walkers_per_subvolume)
+        theirs = _defining_arrays(system.sizes, system.diffusion, _walkers_per_subvolume(system))
         return len(ours) == len(theirs) and all(map(np.array_equal, ours, theirs))
 
     def reordered(self, network: Network) -> Network:
-        order = self.blocks.order
-        return network._replace(
-            fields=network.fields[order], regional_weights=network.regional_weights[:, order].copy()
-        )
+        """Return the network with its subvolumes numbered as the kernels number them."""
+        permutation = self.subdomains.permutation
+        fields = network.fields[permutation]
+        regional_weights = network.regional_weights[:, permutation].copy()
+        return network._replace(fields=fields, regional_weights=regional_weights)
 
-    def transport(self, totals: np.ndarray, span: float, age: float = math.inf) -> tuple[np.ndarray, np.ndarray, float]:
-        """For diffusion over `span`: which pools walk, how many sweeps the others trade in, and what it costs."""
-        finest = np.maximum(_FINEST_SWEEP * self.longest_sweeps, (age + span) / _SWEEPS_SINCE_THE_START)
-        sweeps = np.ceil(span / np.minimum(finest, self.longest_sweeps))
+    def transport(self, totals: np.ndarray, span: float, age: float = math.inf) -> Transport:
+        """Choose how each pool diffuses for `span` seconds. It walks if it is scarce, or if that is cheaper.
+
+        Args:
+            totals: (pools,): the number of molecules of each.
+            age: The seconds since the start of the path, or since its last event.
+        """
+        passes = self._passes_needed(totals, span, age)
+        cost_of_exchanging = _NS_PER_EXCHANGE * passes * self._edge_counts
+        cost_of_walking = _NS_PER_JUMP * totals * (1 + span * self.jump_rates)
+        mesh_is_small_enough = len(self._sizes) < walk.MOST_SUBVOLUMES
+        may_walk = (passes > 0) & (totals < _MOST_WALKERS) & mesh_is_small_enough
+        is_scarce = totals <= self._scarce_totals
+        walks = may_walk & (is_scarce | (cost_of_walking < cost_of_exchanging))
+        costs = np.where(walks, cost_of_walking, cost_of_exchanging)
+        return Transport(walks=walks, passes=np.where(walks, 0.0, passes), cost=float(costs.sum()))
+
+    def _passes_needed(self, totals: np.ndarray, span: float, age: float) -> np.ndarray:
+        """Return the passes that each pool would need if it exchanged."""
+        longest_at_this_age = np.maximum(_FINEST_PASS * self.longest_passes, (age + span) / _PASSES_SINCE_THE_START)
+        passes = np.ceil(span / np.minimum(longest_at_this_age, self.longest_passes))
         if self._ripples.any():
-            sweeps = np.where(self._ripples > 0, self._sweeps_under_drift(totals, span, sweeps), sweeps)
-        trading = _PER_TRADE * sweeps * self._edge_counts
-        walking = _PER_JUMP * totals * (1 + span * self.jump_rates)
-        may_walk = (sweeps > 0) & (totals < 2**29) & (len(self._sizes) < walk.MOST_SUBVOLUMES)
-        walks = may_walk & ((totals <= self._scarce) | (walking < trading))
-        return walks, sweeps * ~walks, float(np.where(walks, walking, trading).sum())
+            passes = np.where(self._ripples > 0, self._passes_under_drift(totals, span, passes), passes)
+        return passes
 
-    def _sweeps_under_drift(self, totals: np.ndarray, span: float, fewest: np.ndarray) -> np.ndarray:
-        """Enough to hide their ripple in the noise; and an even number, as a sweep back undoes most of it."""
-        noise = np.sqrt(self._subvolume_counts / np.maximum(totals, 1))
-        allowed = np.clip(_RIPPLE_OVER_NOISE * noise, _SMALLEST_RIPPLE, _LARGEST_RIPPLE)
-        return 2 * np.ceil(np.maximum(span * np.sqrt(self._ripples / allowed), fewest) / 2)
+    def _passes_under_drift(self, totals: np.ndarray, span: float, fewest: np.ndarray) -> np.ndarray:
+        """Return enough passes to hide their ripple in the noise. They are even, as a pass back undoes most of it."""
+        relative_noise = np.sqrt(self._subvolume_counts / np.maximum(totals, 1))
+        allowed = np.clip(_RIPPLE_OVER_NOISE * relative_noise, _SMALLEST_RIPPLE, _LARGEST_RIPPLE)
+        passes = np.maximum(span * np.sqrt(self._ripples / allowed), fewest)
+        return 2 * np.ceil(passes / 2)
 
     def step_cost(self, totals: np.ndarray, step: float, reactions: int, firing_rate: float) -> float:
-        """In nanoseconds."""
-        firings = min(firing_rate * step, len(self._sizes) * (10 + reactions))
-        channels = len(self._sizes) * (reactions + len(totals))
-        return self.transport(totals, step)[2] + _PER_CHANNEL * channels + _PER_FIRING * firings + _PER_STEP
+        """Return the rough cost of a step in nanoseconds, for so many reactions and so many firings in a second."""
+        subvolumes = len(self._sizes)
+        firings = min(firing_rate * step, subvolumes * (_MOST_EXACT_FIRINGS + reactions))
+        entries = subvolumes * (reactions + len(totals))
+        cost_of_diffusion = self.transport(totals, step).cost
+        return cost_of_diffusion + _NS_PER_ENTRY * entries + _NS_PER_FIRING * firings + _NS_PER_STEP
+
+
+def _defining_arrays(sizes: np.ndarray, diffusion: Diffusion, walkers_per_subvolume: np.ndarray) -> list[np.ndarray]:
+    """Return all that a layout depends on, beside the mesh."""
+    arrays = [sizes, diffusion.leaving, diffusion.constants, diffusion.table_of, walkers_per_subvolume]
+    return arrays + [table.data for table in diffusion.tables]
 
 
 @per_system
 def _walkers_per_subvolume(system: System) -> np.ndarray:
-    """For each pool, the mean count up to which it walks, whatever that costs."""
+    """Return for each pool the mean count up to which it walks, whatever that costs."""
     most = np.full(system.shape[1], _ALWAYS_WALKING_PER_SUBVOLUME)
     if not system.diffusion.leaving.any():
         return most
     for r in range(len(system.network.reactions)):
         factors = factors_of(system.network, r)
-        cubed = [pool for pool in factors if factors.count(pool) > 2]
-        most[cubed] = np.maximum(most[cubed], _WALKING_FOR_HIGH_ORDERS)
+        of_high_order = [pool for pool in factors if factors.count(pool) > 2]
+        most[of_high_order] = np.maximum(most[of_high_order], _WALKING_FOR_HIGH_ORDERS)
         most[nonlinear_pools(system.network, r)] = _WALKING_FOR_LAWS
     return most
 
 
-_LATEST: dict[int, Layout] = {}  # for as long as its mesh lives, since one mesh is mostly run many times
+# The latest layout of each mesh is kept for as long as the mesh lives, since one mesh is mostly run many times.
+_LATEST: dict[int, DiffusionLayout] = {}
 
 
-def layout_of(system: System) -> Layout:
+def layout_of(system: System) -> DiffusionLayout:
+    """Return the layout of a system. It is made anew only if the latest one for this mesh does not fit."""
     key = id(system.points)
     layout = _LATEST.get(key)
     if layout is None:
         weakref.finalize(system.points, _LATEST.pop, key, None)
     if layout is None or not layout.fits(system):
-        layout = _LATEST[key] = Layout(system)
+        layout = DiffusionLayout(system)
+        _LATEST[key] = layout
     return layout

@@ -11,7 +11,7 @@ from rdmepar.kernels.random import minus_log
 from rdmepar.kernels.splitmix import fraction, splitmix64
 from rdmepar.operators.reactions.direct import fire_exactly
 from rdmepar.operators.reactions.subvolume import CLOCK, Subvolume, evaluate
-from rdmepar.operators.reactions.tau_leaping import FEWEST_FIRINGS, Leap, make_leap, try_leap
+from rdmepar.operators.reactions.tau_leaping import FEWEST_FIRINGS, TauLeap, make_tau_leap, try_tau_leap
 from rdmepar.system.firing import chemistry
 from rdmepar.system.network import Network
 
@@ -23,7 +23,7 @@ class Reactor(NamedTuple):
     """What one thread needs."""
 
     here: Subvolume
-    leap: Leap
+    leap: TauLeap
     totals: np.ndarray
     products: np.ndarray
     changed: np.ndarray  # by how much this thread has changed each pool's total
@@ -37,7 +37,7 @@ def make_reactor(network: Network, changed: np.ndarray, report: np.ndarray) -> R
     here = Subvolume(
         own, np.ones(pools + 1), np.zeros(reactions), np.zeros(reactions), np.zeros(1, CLOCK), report, forms
     )
-    return Reactor(here, make_leap(reactions, pools), np.zeros(_CHUNK), np.zeros(_CHUNK), changed)
+    return Reactor(here, make_tau_leap(reactions, pools), np.zeros(_CHUNK), np.zeros(_CHUNK), changed)
 
 
 @inlined
@@ -49,7 +49,7 @@ def _tighten(clock: Any, report: Any) -> None:
 
 
 @inlined
-def _run_subvolume(here: Subvolume, leap: Leap, is_timed: bool) -> None:
+def _run_subvolume(here: Subvolume, leap: TauLeap, is_timed: bool) -> None:
     clock = here.clock[0]
     report = here.report[0]
     while clock.now < clock.stop and report.status == chemistry.RUNNING:
@@ -58,7 +58,7 @@ def _run_subvolume(here: Subvolume, leap: Leap, is_timed: bool) -> None:
             chemistry.report_fault(report, chemistry.TOO_FAST, here.rates.argmax(), clock.subvolume, total)
         if report.status != chemistry.RUNNING:
             return
-        if total * (clock.end - clock.now) >= FEWEST_FIRINGS + len(here.rates) and try_leap(here, leap):
+        if total * (clock.end - clock.now) >= FEWEST_FIRINGS + len(here.rates) and try_tau_leap(here, leap):
             continue
         horizon = min(clock.now + clock.span, clock.end) if is_timed else clock.end
         if is_timed:

@@ -27,7 +27,7 @@ class DenseOutput:
         self._number = number
         self._totals = totals
         self._half = float(stepper.order["step"]) / 2
-        self._is_mobile = stepper.layout.lattices.of_pool >= 0
+        self._is_mobile = stepper.layout.jumps.table_of >= 0
 
     def stops_by(self, span: float) -> bool:
         outcome = self._reacted(span)[1]
@@ -62,12 +62,12 @@ class DenseOutput:
 
     def _take_places(self, path: State, placed: State, span: float) -> None:
         """What `placed` has too many of goes at random. What it lacks comes from where the path has some."""
-        lattices = self._stepper.layout.lattices
+        lattices = self._stepper.layout.jumps
         random = amounts.generator(self._key, self._number, span)
         for pool in np.flatnonzero(self._is_mobile):
             wanted = path.counts[pool]
             counts = placed.counts[pool]
-            parts = lattices.parts[lattices.of_pool[pool]]
+            parts = lattices.parts[lattices.table_of[pool]]
             excess = np.bincount(parts, counts - wanted)
             for part in np.flatnonzero(excess):
                 source = (counts if excess[part] > 0 else wanted) * (parts == part)

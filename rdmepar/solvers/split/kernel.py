@@ -13,7 +13,7 @@ from rdmepar.kernels.intrinsics import atomic_add, atomic_read, atomic_swap
 from rdmepar.kernels.jit import inlined, kernel, subroutine
 from rdmepar.kernels.splitmix import splitmix64
 from rdmepar.operators.diffusion import walk
-from rdmepar.operators.diffusion.exchange import Edges, trade
+from rdmepar.operators.diffusion.exchange import Edges, exchange
 from rdmepar.operators.reactions.react import Reactor, react
 from rdmepar.system.firing.chemistry import RUNNING
 from rdmepar.system.programs.program import execute
@@ -92,7 +92,7 @@ def _trade_group(shared: Shared, scratch: np.ndarray, number: int, stage: int, b
         if sweep < pool.sweeps:
             group = (pool.lattice * order.phases + phase) * blocks + block
             time = pool.speed * order.diffusion / pool.sweeps
-            trade(shared.edges, group, backwards, shared.counts[index], time, splitmix64(key, index), scratch)
+            exchange(shared.edges, group, backwards, shared.counts[index], time, splitmix64(key, index), scratch)
 
 
 @inlined

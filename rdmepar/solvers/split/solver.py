@@ -66,7 +66,7 @@ class SplitSolver:
         self.firings = 0
         self._stepper = Stepper(system, threads)
         self._step_size = StepSize(system, self._stepper.layout)
-        self._order = self._stepper.layout.blocks.order
+        self._order = self._stepper.layout.subdomains.permutation
         self._memory = Memory(0.0)
         self._parameters = b"none"
         self._has_warned = False
@@ -160,7 +160,7 @@ class SplitSolver:
         stepper.order["origin"] = time
         stepper.order["step"] = step
         stepper.age = time - memory.since
-        factor, margin = _SLACK if stepper.layout.lattices.rates or len(self.held) else _SLACK_WITHOUT_DIFFUSION
+        factor, margin = _SLACK if stepper.layout.jumps.tables or len(self.held) else _SLACK_WITHOUT_DIFFUSION
         stepper.pools["least"] = state.totals / factor - margin
         stepper.pools["most"] = state.totals * factor + margin
 
@@ -238,6 +238,6 @@ def expected_seconds(system: System, time: float, state: np.ndarray, span: float
     layout = layout_of(system)
     counts = system.counts(state)
     (step_size := StepSize(system, layout)).load(*system.kinetics(system.parameters_in(state)))
-    needed, firing_rate = step_size.needed(counts.T[:, layout.blocks.order].copy(), time, time)
+    needed, firing_rate = step_size.needed(counts.T[:, layout.subdomains.permutation].copy(), time, time)
     step = min(needed.step, step_size.useful(counts.sum(axis=0)).step, span)
     return 2e-9 * span / step * layout.step_cost(counts.sum(axis=0), step, system.geometry.shape[1], firing_rate)

@@ -38,21 +38,21 @@ class Outcome(NamedTuple):
 class Stepper:
     def __init__(self, system: System, threads: int) -> None:
         self.layout = layout = layout_of(system)
-        self._threads = min(threads, len(layout.blocks.starts) - 1)
+        self._threads = min(threads, len(layout.subdomains.starts) - 1)
         count = system.shape[1]
         self._orders = np.zeros(1, kernel.ORDER)
         self.pools = np.zeros(count, kernel.POOL)
         self.order = self._orders[0]
-        self.order["phases"] = len(layout.blocks.groups)
+        self.order["phases"] = len(layout.subdomains.groups)
         self.order["is_timed"] = system.is_timed
-        self.pools["speed"] = layout.lattices.speeds
-        self.pools["lattice"] = layout.lattices.of_pool
+        self.pools["speed"] = layout.jumps.speeds
+        self.pools["lattice"] = layout.jumps.table_of
         self._tickets = np.zeros(48, np.int64)
         self._arrivals = np.zeros(system.shape[::-1], np.int32)
         self._changed = np.zeros((self._threads, count + 16))
         self._reports = np.zeros((self._threads, 4), chemistry.PROGRESS)
         self.scales = np.zeros(system.geometry.shape[::-1])
-        self._no_edges = exchange.make_edges([], layout.blocks)
+        self._no_edges = exchange.make_edges([], layout.subdomains)
         self._no_paths = walk.make_paths([], system.shape[0])
         self.age = 0.0  # of the path since its start or its last event, when the epoch began
         self.has_regional_totals = len(system.network.regional_pools) > 0
@@ -66,7 +66,7 @@ class Stepper:
 
     def load(self, network: Network) -> None:
         network = self.layout.reordered(network)
-        largest = np.diff(self.layout.blocks.starts).max()
+        largest = np.diff(self.layout.subdomains.starts).max()
         self._own = [
             kernel.Own(make_reactor(network, changed, report), walk.make_walkers(largest), exchange.make_scratch())
             for changed, report in zip(self._changed[:, : len(self.pools)], self._reports, strict=True)
@@ -79,7 +79,7 @@ class Stepper:
         order = self.order
         layout = self.layout
         tickets = self._tickets
-        if diffusion and layout.lattices.rates:
+        if diffusion and layout.jumps.tables:
             self.pools["walks"], self.pools["sweeps"], _ = layout.transport(totals, diffusion, self.age)
         else:
             self.pools["walks"] = self.pools["sweeps"] = 0
@@ -93,9 +93,9 @@ class Stepper:
         order["is_outdated"] = False
         order["is_shared"] = self._threads > 1 and steps * self.cost > _WORTH_A_THREAD
         tickets[:] = 0
-        tickets[kernel.LAST] = steps * (order["sweeps"] * order["phases"] + 3) * (len(layout.blocks.starts) - 1)
+        tickets[kernel.LAST] = steps * (order["sweeps"] * order["phases"] + 3) * (len(layout.subdomains.starts) - 1)
         self._reports["status"] = self._reports["firings"] = 0
-        arrays = self._orders, self.pools, tickets, layout.blocks.starts, state.counts, self._arrivals, self.scales
+        arrays = self._orders, self.pools, tickets, layout.subdomains.starts, state.counts, self._arrivals, self.scales
         edges = layout.edges if order["sweeps"] else self._no_edges
         paths = layout.paths if self.pools["walks"].any() else self._no_paths
         watched = self._watched, self._watched_bounds

@@ -1,49 +1,36 @@
-"""The error of splitting where molecules are born side by side, as at an open channel or from one complex.
+"""Splitting errs where molecules are born side by side, as at an open channel or from one complex.
 
 They stay together until the step ends, where in the RDME they would part at once. So a reaction that reads two of them
 fires too often. With P(t) their chance to be together, the RDME has them together for the integral of P, and splitting
 for its trapezoidal sum over the steps. The difference, times the rate that they add by being together, is the error.
-
-A newborn brings along what it makes meanwhile. That is how a source, fixed or moving, comes with its cloud.
 """
 
 import itertools
+import math
 from collections import Counter, defaultdict
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from rdmepar.solvers.averages import AverageRates, evenly_by_weight
-from rdmepar.solvers.split.accuracy import pairs
-from rdmepar.system.degrees import changes_of, nonlinear_pools, read_by
-from rdmepar.system.network import Network, factors_of
-from rdmepar.system.system import System
+from rdmepar.solvers.averages import AverageRates
+from rdmepar.solvers.split.accuracy.limit import TINY, VARIANCE_ERROR
+from rdmepar.solvers.split.accuracy.newborns import GENERATIONS, Birth, Newborns
+from rdmepar.solvers.split.accuracy.pairs import Pair
+from rdmepar.solvers.split.accuracy.survey import Structure, Survey
+from rdmepar.system.degrees import changes_of, nonlinear_pools
+from rdmepar.system.network import factors_of
 
-_GENERATIONS = 2  # of what a newborn makes
-_SAMPLES = 16  # subvolumes
-_MOST_NEWBORNS = 4  # of a larger burst, so many are followed, and the error is scaled up by the number of pairs
-_ORDER_OF_A_LAW = 4  # a nonlinear law is taken to be as steep as this
-# Under the 2% and 5% that `split` aims at.
+# A rate may be off by this share. It is chosen to be under the 2% that `split` aims at.
 _MEAN_ERROR = 0.015
-_VARIANCE_ERROR = 0.04
-
-
-class Birth(NamedTuple):
-    """A reaction that puts molecules side by side."""
-
-    reaction: int
-    products: list[int]  # the pool of each molecule, catalysts included
-    kept: list[int]  # those that were side by side before it fired
-    weight: float  # all new pairs over those among `products`
-    undone_by: list[int]  # binding reactions, for which `pairs` has made up already
-    readers: list[list[int]]  # the reactions that gain by it, grouped by where they take place
-    makers: list[int]  # the reactions by which the products make others
-
-    @property
-    def apart(self) -> list[list[int]]:
-        """The products as they would be without it: each newborn by itself."""
-        return [self.kept, *([pool] for pool in self.products[len(self.kept) :])]
+# Of more newborns of one pool, so many are followed, and the error is scaled up by the number of pairs. It is a round
+# number.
+_MOST_NEWBORNS = 4
+# A nonlinear law is taken to be as steep as mass action of this order. It is an assumption.
+_ORDER_OF_A_LAW = 4
+# A step that is too long is multiplied by a factor between these two, and tried again. Both are round numbers.
+_SMALLEST_FACTOR = 0.25
+_LARGEST_FACTOR = 0.85
 
 
 class Excess(NamedTuple):
@@ -51,185 +38,209 @@ class Excess(NamedTuple):
     cause: str
 
 
-class Newborns:
-    """The products of one birth, in a sample of the subvolumes in which it takes place.
+class _Totals(NamedTuple):
+    """These are sums over all subvolumes: the values in the RDME, and what splitting adds to them."""
 
-    Attributes:
-        together: For each subvolume of the sample, its births per second times the time that the products of one
-            spend together in the RDME.
-        too_long: Likewise, with the time that splitting adds to that.
-    """
-
-    def __init__(
-        self,
-        birth: Birth,
-        firings: np.ndarray,
-        step: float,
-        levels: np.ndarray,
-        leaving: np.ndarray,
-        changes: sp.csc_matrix,
-        average: AverageRates,
-    ) -> None:
-        self._birth = birth
-        self._average = average
-        self._subvolumes, repeats = np.unique(evenly_by_weight(firings, _SAMPLES), return_counts=True)
-        self._levels = levels[:, self._subvolumes]
-        parting = np.sort(leaving[:, self._subvolumes][birth.products], axis=0)[-2:].sum(axis=0)
-        together = pairs.VISITS / np.where(parting > 0, parting, np.inf)
-        too_long = pairs.time_added(step, parting)
-        births = birth.weight * firings.sum() * repeats / _SAMPLES
-        self.together = births * together
-        self.too_long = births * too_long
-        made = changes[:, birth.makers].toarray()
-        self._offspring = {pool: self._made_by(pool, made, together + too_long) for pool in set(birth.products)}
-
-    def _made_by(self, pool: int, changes: np.ndarray, span: np.ndarray) -> np.ndarray:
-        """(pools, sample): what one molecule makes within `span`, and what that makes."""
-        offspring = np.zeros_like(self._levels)
-        if not self._birth.makers:
-            return offspring
-        without = self._average(self._birth.makers, self._levels, self._subvolumes)
-        parents = np.zeros_like(self._levels)
-        parents[pool] = 1
-        for _ in range(_GENERATIONS):
-            faster = np.maximum(
-                self._average(self._birth.makers, self._levels + parents, self._subvolumes) - without, 0
-            )
-            used_up = (np.maximum(-changes, 0) @ faster * (parents > 0)).sum(axis=0) / (parents.sum(axis=0) + 1e-300)
-            parents = np.maximum(changes, 0) @ faster * span / (1 + used_up * span)
-            offspring += parents
-        return offspring
-
-    def rates_added(self, readers: list[int]) -> np.ndarray:
-        """(readers, sample): by how much the products of one birth raise these rates by being together."""
-
-        def rates_beside(molecules: list[int]) -> np.ndarray:
-            means = self._levels + sum(self._offspring[pool] for pool in molecules)
-            return self._average(readers, means, self._subvolumes, molecules)
-
-        apart = self._birth.apart
-        return rates_beside(self._birth.products) - sum(map(rates_beside, apart)) + (len(apart) - 1) * rates_beside([])
-
-    def pairs_of_a_kind(self) -> np.ndarray:
-        """(pools, sample): the ordered pairs of one pool that a birth puts together, which add to its variance."""
-
-        def of_one_pool(molecules: list[int]) -> np.ndarray:
-            counts = np.zeros_like(self._levels)
-            for pool in molecules:
-                counts += self._offspring[pool]
-                counts[pool] += 1
-            return counts**2
-
-        return of_one_pool(self._birth.products) - sum(map(of_one_pool, self._birth.apart))
+    rates: np.ndarray  # (reactions,)
+    rate_errors: np.ndarray
+    variances: np.ndarray  # (pools,)
+    variance_errors: np.ndarray
 
 
 class Births:
-    """Arrays are by pool or by reaction, and then by subvolume in the blocks' order."""
+    """This finds the births of a system, and the step that they allow."""
 
-    def __init__(self, system: System, leaving: np.ndarray, scales: np.ndarray, corrected: list[pairs.Pair]) -> None:
-        network = system.network
-        self._system = system
-        self._leaving = leaving
-        self._is_mobile = system.diffusion.is_mobile
-        self._changes = sp.csc_matrix(system.stoichiometry)
-        self._reads = [factors_of(network, r) + read_by(network, row) for r, row in enumerate(network.reactions)]
-        self._readers_of: dict[int, set[int]] = defaultdict(set)
-        for r, pools in enumerate(self._reads):
-            for pool in pools:
-                self._readers_of[pool].add(r)
-        self._orders = np.array([len(pools) for pools in self._reads])
-        for r in range(len(self._reads)):
-            if nonlinear_pools(network, r):
+    def __init__(self, structure: Structure, corrected: list[Pair]) -> None:
+        system = structure.system
+        self._structure = structure
+        self._network = system.network
+        self._births: list[Birth] = []
+        if not structure.mobile_pools:
+            return
+
+        self._changes_by_column = sp.csc_matrix(system.stoichiometry)
+        self._orders = np.array([len(pools) for pools in structure.reads])
+        for r in range(len(structure.reads)):
+            if nonlinear_pools(self._network, r):
                 self._orders[r] = _ORDER_OF_A_LAW
-        self._places = [np.packbits(row > 0).tobytes() for row in scales]
-        self._takes_place = scales > 0
-        binding = {r: pair.forward for pair in corrected for r in pair.reverse}
-        found = (self._birth(network, r, binding.get(r, [])) for r in range(len(self._reads)))
-        self._births = [birth for birth in found if birth]
+        self._takes_place = system.geometry.T[:, structure.layout.subdomains.permutation] > 0
+        # Reactions that take place in the same subvolumes have the same key.
+        self._place_keys = [np.packbits(row).tobytes() for row in self._takes_place]
 
-    def __bool__(self) -> bool:
-        return bool(self._births)
+        binding_of = {r: pair.forward for pair in corrected for r in pair.reverse}
+        for r in range(len(structure.reads)):
+            birth = self._birth(r, binding_of.get(r, []))
+            if birth is not None:
+                self._births.append(birth)
 
-    def _birth(self, network: Network, r: int, binding: list[int]) -> Birth | None:
-        changes = changes_of(network, r)
-        before = Counter(factors_of(network, r)) | Counter(set(self._reads[r]))
-        before |= Counter({pool: int(-amount) for pool, amount in changes.items() if amount < 0})
+    def _birth(self, r: int, binding: list[int]) -> Birth | None:
+        """Return reaction r as a birth, or None if it puts nothing side by side that matters.
+
+        Args:
+            binding: The reactions of the corrected pair whose reverse this is, if any.
+        """
+        kept, newborns = self._kept_and_newborns(r)
+        followed = []
+        for pool, count in newborns.items():
+            followed += [pool] * min(count, _MOST_NEWBORNS)
+        products = kept + followed
+        if not followed or len(products) < 2 or not self._structure.is_mobile[products].any():
+            return None
+
+        opposite = {pool: -amount for pool, amount in changes_of(self._network, r).items()}
+        undone_by = [other for other in binding if changes_of(self._network, other) == opposite]
+        # The products of unbinding mostly bind again, so what they make is no new cloud.
+        generations = 0 if undone_by else GENERATIONS
+        lineages = [self._lineage(pool, generations) for pool in products]
+        readers = self._grouped_readers(lineages, undone_by)
+        if not readers and not self._share_a_mobile_pool(lineages):
+            return None
+        makers = sorted({maker for pool in products for maker in self._makers(pool, generations)})
+        return Birth(
+            reaction=r,
+            products=products,
+            kept=kept,
+            weight=_new_pairs(len(kept), newborns.total()) / _new_pairs(len(kept), len(followed)),
+            undone_by=undone_by,
+            readers=readers,
+            makers=makers,
+            changes_by_makers=self._changes_by_column[:, makers].toarray(),
+        )
+
+    def _kept_and_newborns(self, r: int) -> tuple[list[int], Counter[int]]:
+        """Return the pool of each molecule that a firing needs and leaves, and the number that it adds to each pool.
+
+        A newborn that neither moves nor is read cannot matter, and is left out.
+        """
+        structure = self._structure
+        changes = changes_of(self._network, r)
+        used_up = Counter({pool: int(-amount) for pool, amount in changes.items() if amount < 0})
+        # The union of counters takes the larger count of each pool, and their intersection the smaller.
+        before = Counter(factors_of(self._network, r)) | Counter(set(structure.reads[r])) | used_up
         after = before.copy()
         after.update({pool: int(amount) for pool, amount in changes.items()})
         kept = list((before & after).elements())
-        is_noticed = [pool for pool in after - before if self._is_mobile[pool] or self._readers_of[pool]]
-        newborns = Counter({pool: (after - before)[pool] for pool in is_noticed})
-        followed = [pool for pool, count in newborns.items() for _ in range(min(count, _MOST_NEWBORNS))]
-        products = kept + followed
-        if not followed or len(products) < 2 or not self._is_mobile[products].any():
-            return None
-        weight = _new_pairs(len(kept), newborns.total()) / _new_pairs(len(kept), len(followed))
-        reverse = {pool: -amount for pool, amount in changes.items()}
-        undone_by = [other for other in binding if changes_of(network, other) == reverse]
-        # The products of unbinding mostly bind again, so what they make is no new cloud.
-        generations = 0 if undone_by else _GENERATIONS
-        lineages = [self._lineage(pool, generations) for pool in products]
-        makers = {maker for pool in products for maker in self._makers(pool, generations)}
-        groups = defaultdict(list)
-        for reader in sorted({other for lineage in lineages for pool in lineage for other in self._readers_of[pool]}):
-            read_lineages = sum(not lineage.isdisjoint(self._reads[reader]) for lineage in lineages)
-            if self._orders[reader] > 1 and read_lineages > 1 and reader not in undone_by:
-                groups[self._places[reader]].append(reader)
-        spreads = any(self._is_mobile[list(one & other)].any() for one, other in itertools.combinations(lineages, 2))
-        if not groups and not spreads:
-            return None
-        return Birth(r, products, kept, weight, undone_by, list(groups.values()), sorted(makers))
+        newborns: Counter[int] = Counter()
+        for pool, count in (after - before).items():
+            if structure.is_mobile[pool] or structure.readers[pool]:
+                newborns[pool] = count
+        return kept, newborns
 
     def _lineage(self, pool: int, generations: int) -> set[int]:
-        """The pool, and those that it may make in so many generations."""
-        made = (changes_of(self._system.network, r) for r in self._makers(pool, generations))
-        return {pool} | {other for changes in made for other, amount in changes.items() if amount > 0}
+        """Return the pool, and those that it may make in so many generations."""
+        lineage = {pool}
+        for r in self._makers(pool, generations):
+            lineage.update(made for made, amount in changes_of(self._network, r).items() if amount > 0)
+        return lineage
 
     def _makers(self, pool: int, generations: int) -> set[int]:
+        """Return the reactions by which the pool may make others in so many generations."""
         if generations == 0:
             return set()
-        return {r for ancestor in self._lineage(pool, generations - 1) for r in self._readers_of[ancestor]}
+        return self._readers_of(self._lineage(pool, generations - 1))
 
-    def excess(self, average: AverageRates, levels: np.ndarray, rates: np.ndarray, step: float) -> Excess:
-        """The worst error at this step, in the rate of a reaction or in the variance of a count by subvolume."""
-        errors = np.zeros(len(rates))
-        true_rates = rates.sum(axis=1)
-        variance_errors = np.zeros(len(levels))
-        variances = levels.sum(axis=1)
+    def _readers_of(self, pools: set[int]) -> set[int]:
+        return {r for pool in pools for r in self._structure.readers[pool]}
+
+    def _grouped_readers(self, lineages: list[set[int]], undone_by: list[int]) -> list[list[int]]:
+        """Return the nonlinear reactions that read two lineages or more, grouped by where they take place."""
+        groups = defaultdict(list)
+        all_pools = {pool for lineage in lineages for pool in lineage}
+        for r in sorted(self._readers_of(all_pools)):
+            read_lineages = [lineage for lineage in lineages if lineage.intersection(self._structure.reads[r])]
+            if self._orders[r] > 1 and len(read_lineages) > 1 and r not in undone_by:
+                groups[self._place_keys[r]].append(r)
+        return list(groups.values())
+
+    def _share_a_mobile_pool(self, lineages: list[set[int]]) -> bool:
+        """Return True if two lineages have a mobile pool in common, which is then born in clusters."""
+        is_mobile = self._structure.is_mobile
+        return any(is_mobile[list(one & other)].any() for one, other in itertools.combinations(lineages, 2))
+
+    def limit(self, survey: Survey, longest: float) -> None:
+        """Shorten the step until the error is small enough. No step past `longest` is looked at."""
+        if not self._births:
+            return
+        levels, rates = self._with_coming_pools(survey)
+        step = min(survey.shortest, longest)
+        while step > self._structure.harmless_step:
+            excess = self._excess(survey.average, levels, rates, step)
+            if not excess.ratio > 1:
+                return
+            step *= np.clip(1 / math.sqrt(excess.ratio), _SMALLEST_FACTOR, _LARGEST_FACTOR)
+            survey.impose(float(step), excess.cause)
+
+    def _with_coming_pools(self, survey: Survey) -> tuple[np.ndarray, np.ndarray]:
+        """Return the levels and rates with one molecule, spread evenly, in each empty pool that is being made.
+
+        It may be a source that is there before the next plan.
+        """
+        structure = self._structure
+        gains = structure.changes.maximum(0) @ survey.rates.sum(axis=1)
+        is_coming = ~survey.levels.any(axis=1) & (gains > 0)
+        sizes = structure.sizes[is_coming]
+        levels = survey.levels.copy()
+        levels[is_coming] = sizes / sizes.sum(axis=1, keepdims=True)
+        if is_coming.any() or structure.has_formula.any():
+            return levels, survey.average(np.arange(len(survey.rates)), levels)
+        return levels, survey.rates
+
+    def _excess(self, average: AverageRates, levels: np.ndarray, rates: np.ndarray, step: float) -> Excess:
+        """Return the worst error at this step, in the rate of a reaction or in the variance of a count by subvolume."""
+        leaving = self._structure.leaving
+        totals = _Totals(
+            rates=rates.sum(axis=1),
+            rate_errors=np.zeros(len(rates)),
+            variances=levels.sum(axis=1),
+            variance_errors=np.zeros(len(levels)),
+        )
         for birth in self._births:
             firings = rates[birth.reaction] * _net_share(rates, birth)
             if not firings.any():
                 continue
-            everywhere = Newborns(birth, firings, step, levels, self._leaving, self._changes, average)
-            clustering = everywhere.pairs_of_a_kind() * self._is_mobile[:, None]
-            # An output follows half a step of diffusion, so its error is the midpoint rule's, which is half as large.
-            variance_errors += clustering @ np.minimum(everywhere.too_long / 2, everywhere.together)
-            variances += clustering @ everywhere.together / 2
+            everywhere = Newborns(birth, firings, step, levels, leaving, average)
+            self._add_to_variances(totals, everywhere)
             for readers in birth.readers:
-                there = firings * self._takes_place[readers[0]]
-                if not there.any():
-                    continue
-                newborns = everywhere
-                if not np.array_equal(there, firings):
-                    newborns = Newborns(birth, there, step, levels, self._leaving, self._changes, average)
-                added = np.abs(newborns.rates_added(readers))
-                # The rise and fall of a cloud within a step adds an error that grows with the reader's order.
-                errors[readers] += added @ newborns.too_long * np.maximum(self._orders[readers] / 2, 1)
-                # A cloud is counted once for each of its molecules that a reader needs.
-                true_rates[readers] += added @ newborns.together / self._orders[readers]
-        in_rates = errors / (_MEAN_ERROR * true_rates + 1e-300)
-        in_variances = variance_errors / (_VARIANCE_ERROR * variances + 1e-300)
+                firings_there = np.where(self._takes_place[readers[0]], firings, 0.0)
+                if np.array_equal(firings_there, firings):
+                    self._add_to_rates(totals, everywhere, readers)
+                elif firings_there.any():
+                    there = Newborns(birth, firings_there, step, levels, leaving, average)
+                    self._add_to_rates(totals, there, readers)
+
+        system = self._structure.system
+        in_rates = totals.rate_errors / (_MEAN_ERROR * totals.rates + TINY)
+        in_variances = totals.variance_errors / (VARIANCE_ERROR * totals.variances + TINY)
         if in_rates.max() > in_variances.max():
-            name = self._system.reaction_names[in_rates.argmax()]
+            name = system.reaction_names[in_rates.argmax()]
             return Excess(float(in_rates.max()), f"the partners of {name} that are born side by side")
-        name = self._system.pool_names[in_variances.argmax()]
+        name = system.pool_names[in_variances.argmax()]
         return Excess(float(in_variances.max()), f"the clusters in which {name} is born")
+
+    def _add_to_variances(self, totals: _Totals, newborns: Newborns) -> None:
+        """Add what the clusters of one birth give to the variances of mobile pools, and to their errors."""
+        clustering = newborns.pairs_of_a_kind()
+        clustering[~self._structure.is_mobile] = 0
+        # An output follows half a step of diffusion, so its error is the midpoint rule's, which is half as large.
+        totals.variance_errors[:] += clustering @ np.minimum(newborns.too_long / 2, newborns.together)
+        totals.variances[:] += clustering @ newborns.together / 2
+
+    def _add_to_rates(self, totals: _Totals, newborns: Newborns, readers: list[int]) -> None:
+        """Add what one birth gives to the rates of these readers, and to their errors."""
+        added = np.abs(newborns.rates_added(readers))
+        orders = self._orders[readers]
+        # The rise and fall of a cloud within a step adds an error that grows with the reader's order.
+        totals.rate_errors[readers] += (added @ newborns.too_long) * np.maximum(orders / 2, 1)
+        # A cloud is counted once for each of its molecules that a reader needs.
+        totals.rates[readers] += (added @ newborns.together) / orders
 
 
 def _new_pairs(kept: int, newborns: int) -> float:
+    """Return the number of pairs that have at least one newborn."""
     return kept * newborns + newborns * (newborns - 1) / 2
 
 
 def _net_share(rates: np.ndarray, birth: Birth) -> float:
-    """Binding takes pairs away as unbinding makes them, so at rest it leaves none."""
-    return max(1 - rates[birth.undone_by].sum() / (rates[birth.reaction].sum() + 1e-300), 0.0)
+    """Return the share of these births that binding does not undo. At equilibrium, there is none."""
+    undone = rates[birth.undone_by].sum() / (rates[birth.reaction].sum() + TINY)
+    return max(1 - undone, 0.0)

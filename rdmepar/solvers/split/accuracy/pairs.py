@@ -1,4 +1,4 @@
-"""Second-order reactions under splitting.
+"""Splitting changes the rate of a second-order reaction. These formulas say by how much, and make up for it.
 
 Two molecules that share a subvolume stay together for the whole step, and then part for good; in the RDME they come
 and go. With P(t) their chance to be together again, the RDME has them together for the integral of P, and splitting
@@ -10,6 +10,7 @@ Their rate is raised to give that, and the reverse rate alike, which keeps the e
 """
 
 import functools
+import itertools
 from collections import defaultdict
 from typing import NamedTuple
 
@@ -19,70 +20,107 @@ from scipy.special import ive
 from rdmepar.system.network import factors_of, products_of
 from rdmepar.system.system import System
 
-VISITS = 1.5  # of a walker to its start, on a cubic lattice (Watson's integral, 1.516)
+# A walker on a cubic lattice visits its start so many times (Watson's integral, 1.516).
+VISITS = 1.5
+# The chance p is raised to at most this, as the rate that gives it grows without bound near 1. It is a round number.
 _MOST_CHANCE = 0.7
+# The integral and the sum are taken over so many steps, after which they hardly differ. It is a round number.
 _STEPS_SUMMED = 30
-_JUMPS = np.logspace(-3, 4, 71)  # in a step
+# The shortfall is tabulated at so many jumps in a step, with ten values to a decade.
+_TABULATED_JUMPS = np.logspace(-3, 4, 71)
+# These keep a formula from being 0 / 0 for a pair that never reacts or never parts. Any small numbers would do.
+_LEAST_IN_GAIN = 1e-200
+_LEAST_IN_ERROR = 1e-9
 
 
 class Pair(NamedTuple):
     pools: tuple[int, int]
-    forward: list[int]
-    reverse: list[int]
+    forward: list[int]  # the reactions between the two
+    reverse: list[int]  # the reactions that undo those
 
 
 def correctable_pairs(system: System) -> list[Pair]:
-    """Those that meet by diffusion and are used up; and that nothing makes side by side, but for their reverse."""
+    """Return the pairs that meet by diffusion and are used up, and that only their reverse makes side by side."""
     network = system.network
-    is_mobile = system.diffusion.leaving.sum(axis=0) > 0
-    sides = [(factors_of(network, r), products_of(network, r)) for r in range(len(network.reactions) * is_mobile.any())]
-    found: dict[tuple, list[int]] = defaultdict(list)
+    is_mobile = system.diffusion.is_mobile
+    if not is_mobile.any():
+        return []
+    reactants = [factors_of(network, r) for r in range(len(network.reactions))]
+    products = [products_of(network, r) for r in range(len(network.reactions))]
+    users: dict[tuple, list[int]] = defaultdict(list)
     makers: dict[tuple, list[int]] = defaultdict(list)
-    for r, (reactants, products) in enumerate(sides):
-        if len(reactants) == 2 and is_mobile[reactants].any():
-            found[tuple(reactants)].append(r)
-        for pair in {(p, q) for i, p in enumerate(products) for q in products[i + 1 :]}:
-            makers[pair].append(r)
+    for r in range(len(network.reactions)):
+        if len(reactants[r]) == 2 and is_mobile[reactants[r]].any():
+            users[tuple(reactants[r])].append(r)
+        for made in set(itertools.combinations(products[r], 2)):
+            makers[made].append(r)
 
-    def is_reverse(r: int, pair: tuple) -> bool:
-        return len(sides[r][0]) < 2 and any(sides[r] == sides[forward][::-1] for forward in found[pair])
+    def undoes_one_of(r: int, forward: list[int]) -> bool:
+        if len(reactants[r]) >= 2:
+            return False
+        return any(reactants[r] == products[other] and products[r] == reactants[other] for other in forward)
 
-    return [
-        Pair(pair, forward, makers[pair])
-        for pair, forward in found.items()
-        if not network.reactions["code_end"][forward].any() and all(is_reverse(r, pair) for r in makers[pair])
-    ]
+    found = []
+    for pools, forward in users.items():
+        has_formula = network.reactions["code_end"][forward].any()
+        if not has_formula and all(undoes_one_of(r, forward) for r in makers[pools]):
+            found.append(Pair(pools=pools, forward=forward, reverse=makers[pools]))
+    return found
+
+
+def _chance_together(jumps: np.ndarray, dimension: int) -> np.ndarray:
+    """Return P on a cubic lattice, after the time in which so many jumps are expected."""
+    return ive(0, jumps / dimension) ** dimension
 
 
 @functools.cache
 def _shortfalls(dimension: int) -> np.ndarray:
-    """(integral - sum) / step on a cubic lattice, for each of `_JUMPS`."""
-    jumps = np.append(0, np.logspace(-5, 6, 4000))
-    together = ive(0, jumps / dimension) ** dimension
-    integrals = np.append(0, np.cumsum(np.diff(jumps) * (together[1:] + together[:-1]) / 2))
-    at_steps = ive(0, _JUMPS[:, None] * np.arange(1, _STEPS_SUMMED + 1) / dimension) ** dimension
-    summed = at_steps.sum(axis=1) - at_steps[:, -1] / 2
-    return np.minimum(np.interp(_STEPS_SUMMED * _JUMPS, jumps, integrals) / _JUMPS - summed, 0.5)
+    """Return the shortfall for each of `_TABULATED_JUMPS`."""
+    # Integrate P by the trapezoidal rule, on a fine grid that reaches past the last step.
+    grid = np.append(0, np.logspace(-5, 6, 4000))
+    on_grid = _chance_together(grid, dimension)
+    areas = np.diff(grid) * (on_grid[1:] + on_grid[:-1]) / 2
+    running_integral = np.append(0, np.cumsum(areas))
+    integrals = np.interp(_STEPS_SUMMED * _TABULATED_JUMPS, grid, running_integral) / _TABULATED_JUMPS
+
+    jumps_at_steps = _TABULATED_JUMPS[:, None] * np.arange(1, _STEPS_SUMMED + 1)
+    at_steps = _chance_together(jumps_at_steps, dimension)
+    sums = at_steps.sum(axis=1) - at_steps[:, -1] / 2
+    # A pair that never parts has a shortfall of half a step, and none has more.
+    return np.minimum(integrals - sums, 0.5)
 
 
 def shortfall(jumps: np.ndarray, dimension: int) -> np.ndarray:
-    return np.interp(jumps, _JUMPS, _shortfalls(dimension))
+    """Return (integral - sum) / step on a cubic lattice, for a pair that makes so many jumps in a step."""
+    return np.interp(jumps, _TABULATED_JUMPS, _shortfalls(dimension))
 
 
 def time_added(step: float | np.ndarray, parting: np.ndarray) -> np.ndarray:
-    """How much longer splitting keeps together molecules that part at this rate, if they meet at any time of a step."""
-    return step * (0.5 - shortfall(step * parting, 3)) * (parting > 0)
+    """Return the seconds that splitting adds to a meeting, which may begin at any time of a step.
+
+    Args:
+        parting: The jumps in a second by which the molecules part.
+    """
+    added = step * (0.5 - shortfall(step * parting, dimension=3))
+    return np.where(parting > 0, added, 0.0)
 
 
 def gain(reactions: np.ndarray, jumps: np.ndarray, dimension: int) -> np.ndarray:
-    """The factor on the rate of a pair that has so many reactions and jumps in a step."""
-    reactions = np.maximum(reactions, 1e-200)
-    chance = np.minimum(reactions / (1 + reactions * shortfall(jumps, dimension)), _MOST_CHANCE)
-    return np.maximum(-np.log1p(-chance) / reactions, 1.0)
+    """Return the factor on the rate of a pair that expects so many reactions and jumps in a step."""
+    reactions = np.maximum(reactions, _LEAST_IN_GAIN)
+    wanted_chance = reactions / (1 + reactions * shortfall(jumps, dimension))
+    chance = np.minimum(wanted_chance, _MOST_CHANCE)
+    raised = -np.log1p(-chance)
+    return np.maximum(raised / reactions, 1.0)
 
 
 def error(reactions: np.ndarray, jumps: np.ndarray, dimension: int, is_corrected: bool) -> np.ndarray:
-    """The share of the pair's rate that splitting loses."""
-    raised = np.maximum(reactions, 1e-9) * (gain(reactions, jumps, dimension) if is_corrected else 1)
-    exact = 1 / np.maximum(reactions, 1e-9)
-    return (-1 / np.expm1(-raised) - exact - shortfall(jumps, dimension)) / (exact + 1.5 / np.maximum(jumps, 1e-9))
+    """Return the share of its rate that a pair loses, if it expects so many reactions and jumps in a step."""
+    raised = np.maximum(reactions, _LEAST_IN_ERROR)
+    if is_corrected:
+        raised = raised * gain(reactions, jumps, dimension)
+    # These are times in steps. The first is 1 / p.
+    split_wait = -1 / np.expm1(-raised)
+    true_wait = 1 / np.maximum(reactions, _LEAST_IN_ERROR)
+    time_together = VISITS / np.maximum(jumps, _LEAST_IN_ERROR)
+    return (split_wait - true_wait - shortfall(jumps, dimension)) / (true_wait + time_together)
