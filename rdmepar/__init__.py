@@ -3,6 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from rdmepar import moved
 from rdmepar.errors import ConvergenceWarning, InputError, RdmeparWarning, SimulationError
 from rdmepar.version import __version__
 
@@ -65,6 +66,8 @@ _HOMES = {
     "read_sbml": "model.io.sbml",
     "simulate": "simulation",
 }
+
+moved.install()
 
 
 def __getattr__(name: str) -> Any:

@@ -261,7 +261,7 @@ class _Batch:
             checkpoint.discard(checkpoint.folder_for(self._folder.path / run.file))
         run.last_state = done.ending.state if self._keeps_states else None
         if self._moments:
-            self._moments[run.case].add(done.frames.fields)
+            self._moments[run.case].add(done.frames.by_subvolume)
         self._note(run, done.frames.totals, done.ending.stats, done.ending.convergence)
 
     @staticmethod

@@ -345,7 +345,8 @@ def index_rows(runs: list[Run]) -> tuple[list[str], Iterator[list[object]]]:
 
 
 def _runs_of(header: list[str], rows: list[list[str]]) -> list[Run]:
-    names, runs = [column.removeprefix("parameter ") for column in header[2:-5]], []
+    names = [column.removeprefix("parameter ") for column in header[2:-5]]
+    runs: list[Run] = []
     case = -1
     for file, mesh, *values, number, seed, status, seconds, message in rows:
         if not runs or int(number) <= runs[-1].number:  # The runs of each case are listed in order.

@@ -1,4 +1,7 @@
-"""What a kernel is made of: its code, and all the code and constants that it reaches. Its cache entry is named by this."""
+"""What a kernel is made of: its code, and all the code and constants that it reaches.
+
+Its cache entry is named by this.
+"""
 
 import inspect
 import sys
@@ -16,7 +19,9 @@ _LIBRARIES = {"llvmlite", "numba", "numpy", *sys.stdlib_module_names}
 
 
 def ingredients(value: Any, seen: set[int]) -> Iterator[Any]:
-    """Yield plain values that change whenever the machine code of `value` might, but not with a comment or a docstring."""
+    """Yield plain values that change whenever the machine code of `value` might, but not with a comment or a
+    docstring.
+    """
     if isinstance(value, Dispatcher):
         yield sorted((option, repr(setting)) for option, setting in value.targetoptions.items())
         yield from _of_function(value.py_func, seen)

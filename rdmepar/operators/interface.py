@@ -7,10 +7,11 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from rdmepar.errors import InputError
-from rdmepar.kernels.calls import Bound, bindable
+from rdmepar.kernels.calls import bindable
 from rdmepar.system.state import COUNT, State
 
-# This is one operator's work on one subdomain. Tasks of one stage run side by side, so they must write to nothing shared.
+# This is one operator's work on one subdomain. Tasks of one stage run side by side, so they must write to
+# nothing shared.
 TASK = np.dtype(
     [
         ("number", np.int64),  # of the step in its epoch
@@ -29,7 +30,7 @@ TASK = np.dtype(
 
 
 class Limit(NamedTuple):
-    """The longest step that something allows, and the words for it in a summary."""
+    """The longest step that something allows, and the words for it in a summary. `min` gives the strictest."""
 
     step: float
     cause: str
@@ -94,7 +95,7 @@ class WorkingState:
         return WorkingState(arrays, self.totals.copy(), self.held.copy())
 
 
-def stage(function: Callable[[Any, Any], bool]) -> "staticmethod[[Any], Bound]":
+def stage(function: Callable[[Any, Any], bool]) -> Any:
     """Compile ``function(arguments, task)`` for `Operator.bind`. It returns False to stop the step at a fault."""
     return staticmethod(bindable(function, TASK))
 
@@ -107,7 +108,7 @@ class Operator:
 
     reads: ClassVar[tuple[str, ...]] = (COUNT,)  # the blocks of the state; `load` follows events that change them
     writes: ClassVar[tuple[str, ...]] = (COUNT,)  # the blocks that are copied before a step is tried
-    bind: ClassVar[Callable[[Any], Bound]]
+    bind: ClassVar[Any]  # from `stage`
 
     def load(self, state: State) -> None:
         """Take up the parameters: at the start, and after an event has changed those that it reads."""

@@ -86,7 +86,8 @@ class Actions:
             else:
                 random = amounts.generator(self._seed, "convert", time.hex(), turn, index)
                 taken = random.binomial(before[:, source].astype(np.int64), chances)
-                # The last outcome is that the molecule vanishes. numpy refuses chances that add up to a rounding over 1.
+                # The last outcome is that the molecule vanishes.
+                # numpy refuses chances that add up to a rounding over 1.
                 outcomes = np.pad(weights * (1 - 1e-15), [(0, 0), (0, 1)])
                 made = random.multinomial(taken, outcomes)[:, :-1]
             state.counts[:, source] -= taken

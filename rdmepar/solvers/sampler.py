@@ -14,7 +14,8 @@ from rdmepar.system.network import totals_of
 from rdmepar.system.state import State
 from rdmepar.system.system import System, per_system
 
-# Bounds in time count as loose after so many rejected candidates, beside one for each channel. A new plan costs about that.
+# Bounds in time count as loose after so many rejected candidates, beside one for each channel.
+# A new plan costs about that.
 _SPARE_REJECTIONS = 2000
 _SHORTEST_SPAN = 1e-15  # of the time: a few roundings
 NO_MEMORY = np.zeros(0, np.uint64)

@@ -150,7 +150,9 @@ class Readout:
         return np.dstack([amounts, *(self._evaluate(rule.formula, times, states, amounts) for rule in self.rules)])
 
     def _evaluate(self, formula: Node, times: np.ndarray, states: State, amounts: np.ndarray) -> np.ndarray:
-        """Return a formula's values. `amounts` is (time, subvolume, species), or has the totals as its one subvolume."""
+        """Return a formula's values. `amounts` is (time, subvolume, species), or has the totals as its one
+        subvolume.
+        """
         is_on_totals = amounts.shape[1] == 1
 
         def read(leaf: Node) -> np.ndarray:

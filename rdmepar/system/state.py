@@ -89,7 +89,10 @@ class State:
         return self.replaced({})
 
     def replaced(self, arrays: dict[str, np.ndarray]) -> "State":
-        """Return a state with these arrays, and copies of the others. Fixed blocks are shared, as nothing writes them."""
+        """Return a state with these arrays, and copies of the others.
+
+        Fixed blocks are shared, as nothing writes them.
+        """
         found = dict(arrays)
         for block in self.blocks:
             if block.name not in found:

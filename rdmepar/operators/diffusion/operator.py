@@ -1,4 +1,6 @@
-"""Diffusion as an operator of `split`. Its stages are the walks, their arrivals, and each phase of each pass of exchanges."""
+"""Diffusion as an operator of `split`. Its stages are the walks, their arrivals, and each phase of each pass
+of exchanges.
+"""
 
 import functools
 from typing import Any, NamedTuple
@@ -78,7 +80,9 @@ def _arrive(arguments: _Arguments, task: Any) -> None:
 
 @inlined
 def _exchange(arguments: _Arguments, task: Any, turn: int) -> None:
-    """Exchange molecules over one group of edges. Every other pass runs backwards, which makes two of them symmetric."""
+    """Exchange molecules over one group of edges. Every other pass runs backwards, which makes two of them
+    symmetric.
+    """
     number_of_pass, phase = divmod(turn, arguments.phases)
     is_backwards = (task.number + number_of_pass) % 2 == 1
     if is_backwards:

@@ -22,7 +22,9 @@ def _is_rejected(here: Subvolume, r: int) -> bool:
 
 @inlined
 def fire_exactly(here: Subvolume, total: float, horizon: float) -> None:
-    """Fire one reaction after another, for a while. `here.rates` must hold bounds up to `horizon`, and `total` their sum."""
+    """Fire one reaction after another, for a while. `here.rates` must hold bounds up to `horizon`, and `total`
+    their sum.
+    """
     clock = here.clock[0]
     report = here.report[0]
     until = min(horizon, clock.stop)

@@ -13,6 +13,7 @@ from rdmepar.kernels.alias import JumpTable, destination
 from rdmepar.kernels.jit import inlined, kernel, subroutine
 from rdmepar.kernels.random import exponential, philox
 from rdmepar.system.firing import chemistry
+from rdmepar.system.firing.conditions import watch_jump, watch_reaction
 from rdmepar.system.network import Network
 
 # This record holds a channel and its clock.
@@ -148,7 +149,7 @@ def _jump(state: State, v: int, pool: int, mark: int) -> None:
     _after_change(state, v, pool, -1.0)
     state.counts[w * state.pools + pool] += 1.0
     _after_change(state, w, pool, 1.0)
-    chemistry.watch_jump(state.network, pool, v, w, state.totals, state.held, state.progress[0])
+    watch_jump(state.network, pool, v, w, state.totals, state.held, state.progress[0])
 
 
 @inlined
@@ -159,7 +160,7 @@ def _react(state: State, v: int, r: int) -> None:
     chemistry.fire(state.network, r, v, state.counts, v * state.pools, 1, progress)
     for change in state.network.terms[reaction.changes : reaction.changes_end]:
         _after_change(state, v, np.int64(change.pool), change.amount)
-    chemistry.watch_conditions(state.network, r, v, state.totals, state.held, progress)
+    watch_reaction(state.network, r, v, state.totals, state.held, progress)
 
 
 @inlined

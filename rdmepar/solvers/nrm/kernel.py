@@ -14,6 +14,7 @@ from rdmepar.solvers.nrm.poisson_points import channel_of, height_of, spare_bits
 from rdmepar.solvers.nrm.state import STRIDE, State, base_of, jump_channel, locate, reaction_level
 from rdmepar.system.firing import chemistry
 from rdmepar.system.firing.chemistry import REACHED, REPLAN, RUNNING
+from rdmepar.system.firing.conditions import watch_jump, watch_reaction
 
 # An overrun window may take this many more points, and one for each channel, before a new plan is worth its cost. It is
 # a round number, and the path does not depend on it.
@@ -39,7 +40,7 @@ def _try_jump(state: State, v: int, pool: int, label: int, mark: int, target: in
         arming.cover_after_rise(state, w, pool)
         arming.cover_formulas(state, w, pool)
         arming.cover_formulas(state, v, pool)
-        chemistry.watch_jump(state.network, pool, v, w, state.totals, state.held, progress)
+        watch_jump(state.network, pool, v, w, state.totals, state.held, progress)
 
 
 @subroutine
@@ -54,7 +55,7 @@ def _react(state: State, v: int, r: int) -> None:
         if change.amount > 0:
             arming.cover_after_rise(state, v, change.pool)
         arming.cover_formulas(state, v, change.pool)
-    chemistry.watch_conditions(state.network, r, v, state.totals, state.held, progress)
+    watch_reaction(state.network, r, v, state.totals, state.held, progress)
 
 
 @inlined

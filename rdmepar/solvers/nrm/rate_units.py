@@ -7,6 +7,7 @@ a propensity is, unless it is zero. Each doubling of a propensity above it costs
 import numpy as np
 
 from rdmepar.system.firing import chemistry
+from rdmepar.system.state import State
 from rdmepar.system.system import System, per_system
 
 # No unit is below this, in 1/s. The top band then still reaches 2^43, or about 1e13, events a second.
@@ -15,7 +16,7 @@ _LEAST_UNIT = 2.0**-20
 _JUMPS_PER_POINT = 8
 
 
-def _declared_start(system: System) -> np.ndarray:
+def _declared_start(system: System) -> State:
     """Return the model's own initial state. So a run that goes on from another keeps its units, and its path."""
     if system.opening:
         return system.opening.declared_start
@@ -29,10 +30,10 @@ def _least_at_the_start(system: System) -> np.ndarray:
     """
     start = _declared_start(system)
     one_of_each = np.ones(system.shape)
-    initial = np.maximum(system.counts(start).round(), 1)
+    initial = np.maximum(start.counts.round(), 1)
     least = np.full(system.geometry.shape, np.inf)
     for counts in (one_of_each, initial):
-        rates = chemistry.propensities(system, 0.0, counts, system.parameters_in(start))
+        rates = chemistry.propensities(system, 0.0, start.with_counts(counts))
         positive_rates = np.where(rates > 0, rates, np.inf)
         least = np.minimum(least, positive_rates)
     return least
@@ -44,7 +45,7 @@ def _varying_units(system: System, varies: np.ndarray) -> np.ndarray:
     `varies` is (reactions,), and marks those that will use these units.
     """
     # Count the jumps of one molecule in each subvolume, by the Poisson chance that there is any.
-    occupied = -np.expm1(-system.counts(_declared_start(system)))
+    occupied = -np.expm1(-_declared_start(system).counts)
     jump_rate = (occupied * system.diffusion.leaving).sum()
     varying_channels = int((system.geometry[:, varies] > 0).sum())
     affordable = jump_rate / (_JUMPS_PER_POINT * max(varying_channels, 1))

@@ -65,4 +65,4 @@ def solve(problem: Dense, b: np.ndarray) -> None:
     substitute(problem.factors, problem.pivots, b)
 
 
-integrate = kernel(make_integrator(rates, linearise, solve, is_compiled=True), home=__name__)
+integrate = kernel(make_integrator(rates, linearise, solve, is_compiled=True))

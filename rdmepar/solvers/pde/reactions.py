@@ -16,6 +16,7 @@ from rdmepar.system.network import Network
 from rdmepar.system.programs.derivatives import add_gradient
 from rdmepar.system.programs.intervals import widen_over_counts
 from rdmepar.system.programs.program import COUNT, FIELD, OPERATION, execute
+from rdmepar.system.state import State
 from rdmepar.system.system import System
 
 # This stands for the factor or pool to leave out of a product, where none is to be.
@@ -46,9 +47,11 @@ class Reactions(NamedTuple):
     is_mass_action: bool  # all of them, with whatever rates in t
 
 
-def reactions_of(system: System, parameters: np.ndarray) -> Reactions:
-    """Return the reactions at these parameters. Their Jacobian blocks are laid out as dense matrices, row by row."""
-    network, coefficients = system.kinetics(parameters, is_mean_field=True)
+def reactions_of(system: System, state: State) -> Reactions:
+    """Return the reactions at this state's parameters. Their Jacobian blocks are laid out as dense matrices,
+    row by row.
+    """
+    network, coefficients = system.kinetics(state, is_mean_field=True)
     pools = system.shape[1]
     records = network.reactions
 

@@ -41,7 +41,10 @@ class _Point(NamedTuple):
 
 
 class PdeSolver:
-    """The path depends only on the time and state at `start`. Counts stay non-negative, and conserved totals are kept."""
+    """The path depends only on the time and state at `start`.
+
+    Counts stay non-negative, and conserved totals are kept.
+    """
 
     def __init__(self, system: System, accuracy: Accuracy) -> None:
         if not accuracy.noise:

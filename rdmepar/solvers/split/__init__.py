@@ -1,7 +1,8 @@
 """Operator splitting (Strang 1968, doi:10.1137/0705041): each process is advanced by itself, in a symmetric sequence.
 
 The operators, which are in `rdmepar.operators`, are diffusion and then the reactions. Diffusion runs half a step
-ahead, which makes the sequence symmetric. The method is approximate, with an error that goes with the square of the step.
+ahead, which makes the sequence symmetric. The method is approximate, with an error that goes with the square
+of the step.
 
 solver         the path: epochs of equal steps, each planned from the state at its start
 accuracy/      the step that the model needs

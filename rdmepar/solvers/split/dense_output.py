@@ -45,7 +45,9 @@ class DenseOutput:
 
     @functools.cached_property
     def time_to_stop(self) -> float:
-        """The time into the step at which a condition turns true or a fault comes; infinite if neither has by its end."""
+        """The time into the step at which a condition turns true or a fault comes;
+        infinite if neither has by its end.
+        """
         if not self._stops_by(self._epoch.step):
             return math.inf
         early = 0.0

@@ -1,7 +1,8 @@
 """The compiled loop of `split`. It runs the stages of step after step, and knows nothing of what they do.
 
 A stage has one task for each subdomain. All tasks of all steps are numbered in turn, and that number is their ticket.
-Every thread runs `do_tasks`, and claims the next ticket once the stage before it is done. So a thread that holds no task
+Every thread runs `do_tasks`, and claims the next ticket once the stage before it is done.
+So a thread that holds no task
 holds up no other, which matters on a busy machine.
 """
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from rdmepar.kernels.calls import RAISED, RETURNED_TRUE, call
 from rdmepar.kernels.intrinsics import atomic_add, atomic_read, atomic_swap
-from rdmepar.kernels.jit import inlined, kernel
+from rdmepar.kernels.jit import Unsigned, inlined, kernel
 from rdmepar.kernels.splitmix import splitmix64
 
 # These are places in `tickets`, each on a cache line of its own: the next ticket to claim, the number of tasks that are
@@ -42,7 +43,7 @@ class Work(NamedTuple):
     starts: np.ndarray  # the first subvolume of each subdomain, and the number of all
     addresses: np.ndarray  # (operators, 2): of each one's code, and of its arguments for this thread
     task: np.ndarray  # one TASK record, with its `step` and `is_threaded` filled in
-    key: int  # of the epoch
+    key: Unsigned  # of the epoch
     origin: float  # the time at which the epoch starts
     first_step: int  # the number in the epoch of the first step to take
 

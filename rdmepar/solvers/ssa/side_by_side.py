@@ -203,8 +203,11 @@ def _advance(state: _Lanes, unfinished: int) -> int:
 def run_side_by_side(
     system: System, seeds: Sequence[int], times: np.ndarray, on_progress: Callable[[], None] = lambda: None
 ) -> tuple[np.ndarray, np.ndarray] | None:
-    """The states (run, time, pool) and the firings of each run; None if any run meets a fault, for it alone to tell."""
-    network, coefficients = system.kinetics(system.parameters)
+    """Return the counts as (run, time, pool), and the firings of each run.
+
+    Return None if any run meets a fault. It is then run alone, and tells of that itself.
+    """
+    network, coefficients = system.kinetics(system.blank)
     lanes = len(seeds)
     random = np.zeros((lanes, 4, 1), np.uint64)
     for lane, seed in enumerate(seeds):
@@ -212,8 +215,11 @@ def run_side_by_side(
     is_fixed = all(
         is_whole(initial.expected).all() for initial in system.initial_conditions
     )  # there is nothing to scatter
-    starts = [random_start(system, seeds[0])] * lanes if is_fixed else [random_start(system, seed) for seed in seeds]
-    counts = np.column_stack(starts)
+    if is_fixed:
+        starts = [random_start(system, seeds[0])] * lanes
+    else:
+        starts = [random_start(system, seed) for seed in seeds]
+    counts = np.column_stack([start.counts[0] for start in starts])
     state = _Lanes(
         progress=np.zeros(1, chemistry.PROGRESS),
         network=network,

@@ -19,6 +19,7 @@ from rdmepar.kernels.alias import JumpTable, destination
 from rdmepar.kernels.jit import Unsigned, inlined, kernel
 from rdmepar.kernels.random import exponential, next_bits, uniform
 from rdmepar.system.firing import chemistry
+from rdmepar.system.firing.conditions import watch_jump, watch_reaction
 from rdmepar.system.network import Network
 
 # A node has this many children, since eight doubles fill one cache line of 64 bytes.
@@ -160,7 +161,7 @@ def _jump(state: Counts, v: int, pool: int) -> int:
     state.counts[w * state.pools + pool] += 1
     pending = _after_change(state, v, pool, uint64(_NO_LEAF))
     pending = _after_change(state, w, pool, pending)
-    chemistry.watch_jump(state.network, pool, v, w, state.totals, state.held, state.progress[0])
+    watch_jump(state.network, pool, v, w, state.totals, state.held, state.progress[0])
     return pending
 
 
@@ -173,7 +174,7 @@ def _react(state: Counts, v: int, r: int) -> int:
     pending = uint64(_NO_LEAF)
     for i in range(reaction.changes, reaction.changes_end):
         pending = _after_change(state, v, state.network.terms[i].pool, pending)
-    chemistry.watch_conditions(state.network, r, v, state.totals, state.held, progress)
+    watch_reaction(state.network, r, v, state.totals, state.held, progress)
     return pending
 
 

@@ -173,7 +173,8 @@ class ReactionBuilder:
     def _localised(self, reaction: PoolReaction, at: np.ndarray) -> PoolReaction:
         """Return the reaction with the place read at the subvolumes `at`.
 
-        A factor that reads nothing else joins the geometry, which keeps mass action fast. Other such parts become fields.
+        A factor that reads nothing else joins the geometry, which keeps mass action fast.
+        Other such parts become fields.
         """
 
         def with_fields(node: Node) -> Node:

@@ -19,6 +19,7 @@ from rdmepar.solvers.ssa import candidates
 from rdmepar.solvers.ssa.candidates import LEAD, SIZE, time_of
 from rdmepar.system.firing import chemistry
 from rdmepar.system.firing.chemistry import REACHED, REPLAN, RUNNING
+from rdmepar.system.firing.conditions import watch_reaction
 from rdmepar.system.network import Network
 
 # This record holds all that a jump needs to know of a slot.
@@ -130,7 +131,7 @@ def _try_reaction(state: Bounded, i: int, share: float) -> None:
             slot = state.slots[first_slot + change.pool]
             if slot.count > slot.cap and progress.status == RUNNING:
                 progress.status = REPLAN
-        chemistry.watch_conditions(network, r, v, state.totals, state.held, progress)
+        watch_reaction(network, r, v, state.totals, state.held, progress)
 
 
 @inlined

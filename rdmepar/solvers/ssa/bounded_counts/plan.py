@@ -113,8 +113,7 @@ def plan(sampler: Sampler, counts: np.ndarray, random: np.ndarray) -> Bounded | 
     """Return the kernel's state for these (subvolumes, pools) counts, or None where it would not pay."""
     system = sampler.system
     leaving = system.diffusion.leaving
-    parameters = sampler.network.values[: len(system.parameters)]
-    rates = propensities(system, sampler.time, counts, parameters)
+    rates = propensities(system, sampler.time, sampler.state_with(counts))
     caps = _caps(sampler, counts, rates)
     bounds = _reaction_bounds(sampler, caps)
 

@@ -16,6 +16,7 @@ from rdmepar.solvers.ssa.molecule_list import places
 from rdmepar.solvers.ssa.molecule_list.state import STRIDE, Molecules
 from rdmepar.system.firing import chemistry
 from rdmepar.system.firing.chemistry import REPLAN, RUNNING
+from rdmepar.system.firing.conditions import watch_reaction
 from rdmepar.system.network import Network
 
 
@@ -50,7 +51,7 @@ def _fire(state: Molecules, v: int, r: int) -> None:
         change = state.network.terms[i]
         _change_count(state, _slot_index(state, v, change.pool), int64(change.amount))
     progress.firings += 1
-    chemistry.watch_conditions(state.network, r, v, state.totals, state.held, progress)
+    watch_reaction(state.network, r, v, state.totals, state.held, progress)
 
 
 @subroutine
