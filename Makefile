@@ -53,6 +53,7 @@ bench: .venv/installed-dev
 	$(BIN)/python -m benchmarks.peers $(PEERS)
 	$(BIN)/python -m benchmarks.split $(PEERS)
 	$(BIN)/python -m benchmarks.users
+	$(BIN)/python -m benchmarks.direct_method
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -22,7 +22,7 @@ from benchmarks.scaling import PREAMBLE, in_new_process
 from benchmarks.workloads import from_table
 from rdmepar import methods
 from rdmepar.run.job import prepare
-from rdmepar.solvers.split.stepper import Stepper
+from rdmepar.solvers.split.composition import Composition
 
 ROUNDS = 3
 # Each with the start and the end of its window, and the share of that which `ssa` runs.
@@ -55,14 +55,14 @@ def cost(model, method, start, end):
 
 def serial_share(model, end):
     """What is spent outside the kernel's tasks."""
-    inside, real = [], Stepper._work_together
+    inside, real = [], Composition._work_together
 
-    def timed(self, shared):
+    def timed(self, *work):
         began = time.perf_counter()
-        real(self, shared)
+        real(self, *work)
         inside.append(time.perf_counter() - began)
 
-    with mock.patch.object(Stepper, "_work_together", timed):
+    with mock.patch.object(Composition, "_work_together", timed):
         whole = cost(model, rp.Split(threads=1), 0, end) * end
     return max(1 - sum(inside) / whole, 0)
 

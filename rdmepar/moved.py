@@ -118,6 +118,10 @@ _SUCCESSORS = {
 }
 
 
+# These public names were in modules whose successors do not have them.
+_PUBLIC_NAMES = {"model.toml_file": ["read_model"], "results.loading": ["load_result"], "run.methods": ["Pde"]}
+
+
 def _successor(name: str) -> str | None:
     folder, _, module = name.rpartition(".")
     if name in _SUCCESSORS:
@@ -147,6 +151,8 @@ class _Finder:
         assert module.__spec__
         successor = module.__spec__.loader_state
         vars(module).update({name: value for name, value in vars(successor).items() if not name.startswith("__")})
+        for name in _PUBLIC_NAMES.get(module.__name__.removeprefix("rdmepar."), []):
+            setattr(module, name, getattr(sys.modules["rdmepar"], name))
 
 
 def install() -> None:

@@ -147,6 +147,7 @@ class Labels:
         model = self._model
         job = self._job
         system = job.system
+        end = float(job.times[-1]) if ending is None or ending.stopped_at is None else ending.stopped_at
         return Result(
             times=job.times[: len(totals)],
             mesh=model.mesh,
@@ -156,7 +157,7 @@ class Labels:
             homes=self._homes(),
             fields=fields,
             totals=totals,
-            final=self._final(float(job.times[-1]), system.blank if ending is None else ending.state),
+            final=self._final(end, system.blank if ending is None else ending.state),
             seed=job.seed,
             method=self.method.name,
             options=self.method.options(),

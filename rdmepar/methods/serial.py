@@ -71,4 +71,4 @@ def run_to_the_end(
     stats = {"events": solver.firings + point.firings, **solver.facts()}
     if reason:
         stats["stopped_by"] = reason
-    return Ending(path.output(), stats, None, tuple(path.trigger_times))
+    return Ending(path.output(), stats, None, tuple(path.trigger_times), solver.time if reason else None)

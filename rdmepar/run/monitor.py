@@ -17,6 +17,7 @@ class Ending(NamedTuple):
     stats: dict[str, Any]
     convergence: Any = None
     trigger_times: tuple[float, ...] = ()
+    stopped_at: float | None = None  # the time of the state, if an observer has stopped the run early
 
 
 class Monitor:

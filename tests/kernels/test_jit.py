@@ -56,13 +56,60 @@ def test_another_model_or_value_compiles_nothing():
     assert len(kernel.advance.signatures) == 1
 
 
-@pytest.mark.parametrize(
-    "statement",
-    ["from rdmepar import (\n    units,\n    limits,\n)", "import rdmepar.limits", "from . import limits as x"],
-)
-def test_the_digest_follows_every_form_of_import(statement):
-    Path("rdmepar/probe.py").write_text(statement)
-    script = (
-        "from rdmepar.kernels import jit; print(jit._source('rdmepar.limits') in jit._sources_behind('rdmepar.probe'))"
-    )
-    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "True\n"
+def edited(path, old, new):
+    text = Path(path).read_text()
+    assert old in text
+    Path(path).write_text(text.replace(old, new))
+
+
+def test_the_cache_minds_only_what_a_kernel_is_made_of():
+    value, _ = finish(start())
+    edited("rdmepar/kernels/random.py", "128 random bits for", "Other words for")
+    edited("rdmepar/kernels/random.py", "_LOG_2 = 0.69", "# A new line.\n_LOG_2 = 0.68")
+    edited("rdmepar/kernels/intrinsics.py", "KEYS = 32", "KEYS = 16")
+    assert finish(start()) == (value, True)
+    edited("rdmepar/kernels/random.py", "0xD2B74407B1CE6E93", "0xD2B74407B1CE6E95")
+    changed, hit = finish(start())
+    assert changed != value and not hit
+
+
+FIELDS = """
+import sys, collections, numpy as np
+from rdmepar.kernels.jit import kernel
+from tests_constants import table
+Pair = collections.namedtuple("Pair", sys.argv[1])
+import tests_constants
+
+@kernel
+def first(pair):
+    return pair.a + table[0] + tests_constants.OFFSET
+
+print(first(Pair(1, 2)))
+"""
+
+
+def test_the_cache_sees_fields_arrays_and_attributes_of_modules():
+    def answer(fields="a b", table=10, offset=100):
+        Path("tests_constants.py").write_text(f"import numpy\ntable = numpy.array([{table}])\nOFFSET = {offset}")
+        environment = os.environ | {"RDMEPAR_CACHE": "cache", "PYTHONDONTWRITEBYTECODE": "1"}
+        return int(subprocess.check_output([sys.executable, "-c", FIELDS, fields], env=environment))
+
+    assert [answer(), answer("b a"), answer(table=20), answer(offset=200)] == [111, 112, 121, 211]
+
+
+EVERY_METHOD = """
+import rdmepar as rp
+from numba.core import event
+from tests.support import binding
+with event.install_recorder("numba:compile") as compiling:
+    for mesh in None, rp.Mesh.ball(1, 0.3):
+        for method in "ssa", "nrm", "pde", "split":
+            rp.simulate(binding(mesh), [0.01], 1, method)
+print(len(compiling.buffer))
+"""
+
+
+def test_a_second_process_compiles_nothing():
+    for _ in range(2):
+        compiled = subprocess.check_output([sys.executable, "-c", EVERY_METHOD], cwd=ROOT, text=True)
+    assert compiled == "0\n"

@@ -254,7 +254,11 @@ def test_a_bare_factor_keeps_the_units_that_decide_the_meaning():
         (lambda model: model.add_event(when="A = 10", add={"A": 1}), rp.InputError, "write =="),
         (lambda model: model.add_event(when="A > 0.5 uM", add={"A": 1}), rp.InputError, r"concentration\(A\)"),
         (lambda model: model.add_reaction("A -> 0", rate="kf"), rp.InputError, "as a parameter"),
-        (lambda model: model.add_species("C", D=1), TypeError, "Model.add_species: .*'D'; it takes name, diffusion"),
+        (
+            lambda model: model.add_species("C", D=1),
+            TypeError,
+            "Model.add_species: unknown keyword 'D'; the choices are 'name', 'diffusion'",
+        ),
     ],
 )
 def test_a_newcomers_mistakes_name_their_mend(mistake, kind, mend):

@@ -7,6 +7,7 @@ import pytest
 from scipy import linalg, special, stats
 
 import rdmepar as rp
+from rdmepar.run.loop import record
 from rdmepar.solvers.clock.solver import ClockSolver
 from rdmepar.solvers.nrm.solver import NrmSolver
 from rdmepar.solvers.ssa import side_by_side
@@ -48,7 +49,7 @@ def path_of(engine, model, times, seed=1):
         return side_by_side.run_side_by_side(system, [seed + 1, seed], times)[0][1][:, :, None]
     path = Trajectory(system, SOLVERS[engine](system, seed), seed)
     path.start(0.0, random_start(system, seed))
-    fields = path.record(times).fields
+    fields = record(path, times, times[-1]).by_subvolume
     assert path.solver.facts().get("kernel", engine) == engine
     return fields
 
@@ -301,7 +302,7 @@ def test_one_molecule_makes_a_million_jumps(engine):
     path = Trajectory(system, SOLVERS[engine](system, 1), 1)
     path.start(0.0, random_start(system, 1))
     rate = model.mesh.volumes @ model.mesh.jump_rates().sum(axis=1).A1
-    fields = path.record(np.linspace(0, 1e6 / rate, 50)).fields
+    fields = record(path, np.linspace(0, 1e6 / rate, 50), 1e6 / rate).by_subvolume
     assert fields.min() == 0 and np.all(fields.sum(axis=2) == 1)
     assert abs(path.solver.firings - 1e6) < 10_000
 

@@ -119,11 +119,11 @@ def test_a_join_sees_slow_and_scarce_things():
     def mismatch(*changes, rate=1e-5):
         other = state.copy()
         for vertex, pool, amount in changes:
-            system.counts(other)[vertex, pool] += amount
-        other[-1] = rate
+            other.counts[vertex, pool] += amount
+        other.parameters[0] = rate
         return JoinTest(system).mismatch(1.0, state, other, 1.0)
 
-    occupied = system.counts(state)[:, 2].argmax()
+    occupied = state.counts[:, 2].argmax()
     assert mismatch() == 0 and mismatch((3, 0, 10), (4, 1, -10)) < 0.2
     assert mismatch((3, 0, 3)) == pytest.approx(6, rel=0.01)  # A + B loses one molecule in a slice
     assert mismatch((0, 0, 100), (15, 0, -100)) > 1
@@ -209,7 +209,7 @@ def with_pockets(count, size, turnover="bulk"):
 def test_a_join_sees_single_molecules_in_slow_pockets(count, size, turnover):
     system = prepare(with_pockets(count, size, turnover), np.array([60.0]), 1, None).system
     first, second = system.expected_start, system.expected_start.copy()
-    second[16::4] += 1
+    second.counts[16::4] += 1
     blind, seeing = JoinTest(system), JoinTest(system, Heads(0.2, CoarsePropagator(system, "adaptive").probe(60), 60))
     assert blind.mismatch(15, first, second, 7.5) < rp.Parareal().mismatch < seeing.mismatch(15, first, second, 7.5)
 

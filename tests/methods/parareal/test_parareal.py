@@ -67,15 +67,15 @@ def test_corrections_keep_every_conservation_law(whole):
     correct, fine = Corrector(system, whole), random_start(system, 1)
 
     def conserved(state):
-        a, d, off, on = system.counts(state).T
+        a, d, off, on = state.counts.T
         return [*np.add.reduceat(a + 2 * d + 2 * on, [0, 3]), *(off + on)]
 
     for _ in range(200):
-        state = correct(fine, *random.uniform(0, 6, (2, len(fine))))
-        assert state.min() >= 0 and conserved(state) == pytest.approx(conserved(fine), abs=1e-9)
-        assert not whole or np.all(state % 1 == 0)
-    assert not np.array_equal(state, fine)
-    np.testing.assert_array_equal(correct(fine, state, state), fine)
+        state = correct(fine, *map(fine.from_vector, random.uniform(0, 6, (2, fine.size))))
+        assert state.counts.min() >= 0 and conserved(state) == pytest.approx(conserved(fine), abs=1e-9)
+        assert not whole or np.all(state.counts % 1 == 0)
+    assert not np.array_equal(state.counts, fine.counts)
+    np.testing.assert_array_equal(correct(fine, state, state).counts, fine.counts)
 
 
 def test_a_correction_takes_molecules_from_where_it_says_even_if_most_subvolumes_there_are_empty():
@@ -83,8 +83,9 @@ def test_a_correction_takes_molecules_from_where_it_says_even_if_most_subvolumes
     model.add_species("A", 1)
     fine = np.concatenate([np.arange(100) % 5 == 0, np.full(100, 10.0)])
     change = np.repeat([-0.1, 0.1], 100)
-    state = Corrector(build_system(model), whole=True)(fine, change, 0 * change)
-    assert state.min() == 0 and [state[:100].sum(), state[100:].sum()] == [10, 1010]
+    system = build_system(model)
+    counts = Corrector(system, whole=True)(*map(system.blank.from_vector, (fine, change, 0 * change))).counts
+    assert counts.min() == 0 and [counts[:100].sum(), counts[100:].sum()] == [10, 1010]
 
 
 def test_the_rule_on_the_mismatch_is_not_fooled_by_a_slow_random_walk():

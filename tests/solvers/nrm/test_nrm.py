@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import rdmepar as rp
+from rdmepar.run.loop import record
 from rdmepar.solvers.nrm import calendar_queue, solver
 from rdmepar.solvers.nrm.rate_units import reaction_units
 from rdmepar.solvers.trajectory import Trajectory
@@ -40,7 +41,7 @@ def test_time_and_counts_are_a_whole_checkpoint(model, first):
         pieces.start(start, state)
         pieces.advance(stop)
         state = pieces.state()
-    np.testing.assert_array_equal(state, whole.state())
+    np.testing.assert_array_equal(state.to_vector(), whole.state().to_vector())
     assert pieces.solver.firings == whole.solver.firings > 100
 
 
@@ -58,8 +59,8 @@ def test_two_starts_of_one_seed_meet_and_stay_together():
     system, ends = build_system(model), []
     for first in (0.0, 200.0):
         path = Trajectory(system, solver.NrmSolver(system, 1), 1)
-        path.start(0.0, np.array([first]))
-        ends.append(path.record(np.arange(30.0, 60)).totals)
+        path.start(0.0, system.blank.with_counts(np.array([[first]])))
+        ends.append(record(path, np.arange(30.0, 60), 59.0).totals)
     np.testing.assert_array_equal(*ends)
 
 

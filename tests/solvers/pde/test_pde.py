@@ -91,7 +91,7 @@ def test_the_jacobian_is_that_of_the_rates(kind):
     model.add_reaction("C + 2 A -> M + B", 1e-4, side="left")
     model.add_reaction("C -> A", law="hill(B, 5, 100, 2) * C")
     system = build_system(model)
-    problem = kind(system, reactions_of(system, system.parameters))
+    problem = kind(system, reactions_of(system, system.blank))
     x, b = np.random.default_rng(1).uniform(1, 2, (2, system.sizes.size)) * (system.sizes.ravel() > 0)
     problem.linearise(0.0, x, 7.0, np.zeros_like(x))
     problem.solve(step := b.copy())
@@ -103,8 +103,8 @@ def test_the_jacobian_is_that_of_the_rates(kind):
 
 def krylov_iterations(spacing):
     system = build_system(binding(rp.Mesh.ball(1, spacing), 10_000, 0.01))
-    problem = sparse.Krylov(system, reactions_of(system, system.parameters), Accuracy(1e-12, 1e-12, 0, 1e-6))
-    problem.linearise(0.0, system.expected_start, 1.0, np.zeros(system.sizes.size))
+    problem = sparse.Krylov(system, reactions_of(system, system.blank), Accuracy(1e-12, 1e-12, 0, 1e-6))
+    problem.linearise(0.0, system.expected_start.counts.ravel(), 1.0, np.zeros(system.sizes.size))
     problem.solve(np.random.default_rng(1).normal(size=system.sizes.size))
     return system.shape[0], problem.iterations
 
@@ -123,7 +123,7 @@ def test_parareals_loose_coarse_step_errs_by_far_less_than_the_noise(span):
     model.add_species("A", 1.0)
     start = np.random.default_rng(1).poisson(5000 * mesh.volumes * (1 + mesh.points[:, 0].clip(-1)))
     solver = PdeSolver(build_system(model), COARSE["measure"])
-    solver.start(0.0, start[:, None].astype(float), np.zeros(0), None)
+    solver.start(0.0, solver.system.blank.with_counts(start[:, None].astype(float)), None)
     solver.advance(span)
     exact = diffused(mesh, start, span)
     assert isinstance(solver.problem, sparse.Krylov)
@@ -151,6 +151,6 @@ def test_the_single_euler_step():
     model.add_species("A", initial=10)
     model.add_reaction("2 A -> 0", 0.5)
     solver = EulerStep(build_system(model), Accuracy(1, 1))
-    solver.start(0.0, np.array([[10.0]]), np.zeros(0), None)
+    solver.start(0.0, solver.system.expected_start, None)
     solver.advance(2.0)
     assert solver.counts()[0, 0] == pytest.approx(10 - 2 * 100 / (1 + 2 * 20))

@@ -10,7 +10,7 @@ import rdmepar as rp
 from benchmarks import published
 from rdmepar.cli import main
 from rdmepar.methods import advice
-from rdmepar.solvers.split import stepper
+from rdmepar.solvers.split import composition
 from rdmepar.solvers.split.accuracy import pairs
 from tests.support import BINDING_TOML, SIGMAS, assert_mean, assert_same, binding, two_rooms
 from validation import split as checks
@@ -169,7 +169,7 @@ def test_brief_conditions_are_seen():
 
 
 def test_the_path_depends_on_neither_threads_nor_outputs_nor_resuming(monkeypatch):
-    monkeypatch.setattr(stepper, "_WORTH_A_THREAD", 0)
+    monkeypatch.setattr(composition, "_WORTH_A_THREAD", 0)
     model, times = published.calcium(1, 0.12)[0], np.linspace(0, 6e-4, 7)
     alone = rp.simulate(model, times, 1, rp.Split(threads=1))
     assert_same(rp.simulate(model, times, 1, rp.Split(threads=3)), alone)

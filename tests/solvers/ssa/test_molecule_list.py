@@ -11,9 +11,9 @@ from rdmepar.system.compiler.build import build_system
 
 def bounds_of(model):
     system = build_system(model)
-    solver, counts = SsaSolver(system, 1), system.counts(random_start(system, 1))
-    solver.start(0.0, counts, system.parameters, None)
-    return find_bounds(solver, counts, False)
+    solver, state = SsaSolver(system, 1), random_start(system, 1)
+    solver.start(0.0, state, None)
+    return find_bounds(solver, state.counts, False)
 
 
 def with_propensity(formula):
