@@ -71,7 +71,10 @@ def check_keywords(title: str, given: Iterable[str], known: Collection[str]) -> 
 
 
 def checks_keywords(function: _Function) -> _Function:
-    """Make a wrong keyword to this function an error that offers the nearest right one."""
+    """Make a wrong keyword to this function or class an error that offers the nearest right one."""
+    if isinstance(function, type):
+        function.__init__ = checks_keywords(function.__init__)  # type: ignore[misc]
+        return function
     known = [name for name in inspect.signature(function).parameters if name not in ("self", "cls")]
     title = function.__qualname__.removesuffix(".__init__")
 

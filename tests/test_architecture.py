@@ -243,3 +243,49 @@ def test_a_parameter_that_was_worked_into_an_array_is_refused(name):
     system = build_system(with_many_parameters())
     with pytest.raises(rp.InputError, match=f"{name} was worked into"):
         system.with_parameters(system.blank, {name: 3})
+
+
+def test_parameters_that_events_change_follow_their_declarations():
+    model = rp.Model()
+    model.add_parameter("p", 0.1)
+    model.add_parameter("q", "2 * p")
+    model.add_parameter("r", 1)
+    model.add_species("A", initial="100 * r")
+    model.add_species("B")
+    model.add_clamp("B", "p")
+    model.add_event(5, set={"q": 0, "r": 0})
+    system = build_system(model)
+    assert system.with_parameters(system.blank, {"p": 1}).parameters.tolist() == [2, 1]
+    for values, complaint in ({"r": 2}, "worked into"), ({"p": -1}, "clamp"), ({"p": math.nan}, "finite"):
+        with pytest.raises(rp.InputError, match=complaint):
+            system.with_parameters(system.blank, values)
+
+
+def failing(arguments, task):
+    if arguments.rate > 0 and task.subdomain == 1:
+        raise ValueError
+    return task.number < 2
+
+
+@pytest.mark.parametrize(("rate", "complaint"), [(1.0, "raised an exception"), (0.0, "has no fault")])
+def test_a_stage_that_fails_stops_the_run(rate, complaint, monkeypatch):
+    class Failing(Operator):
+        bind = stage(failing)
+
+        def arguments(self, state, thread, changed):
+            return DecayArguments(state.counts, state.counts, changed, rate)
+
+    monkeypatch.setattr(composition, "_WORTH_A_THREAD", 0)
+    monkeypatch.setattr(rp.Split, "more_operators", lambda *_: [Failing()])
+    for seed in range(5):
+        with pytest.raises(RuntimeError, match=complaint):
+            rp.simulate(binding(rp.Mesh.box(30, 10)), [1], seed, rp.Split(0.01, threads=2))
+
+
+def test_the_final_state_of_split_is_its_last_frame():
+    model = rp.Model(rp.Mesh.line(4, 9))
+    model.add_species("A", 1, 200)
+    model.add_reaction("A -> 0", 1)
+    for seed in range(20):
+        result = rp.simulate(model, [0, 0.5, 1.003], seed, "split")
+        np.testing.assert_array_equal(result.final.counts[:, 0], result["A"][-1])

@@ -3,6 +3,7 @@
 Its cache entry is named by this.
 """
 
+import enum
 import inspect
 import sys
 from collections.abc import Iterator
@@ -13,6 +14,7 @@ import numpy as np
 from numba import types
 from numba.core.dispatcher import Dispatcher
 from numba.core.extending import _Intrinsic
+from numba.np.ufunc.dufunc import DUFunc
 
 # Their names stand for them. The version of numba is in the name of the entry, and it compiles what numpy offers.
 _LIBRARIES = {"llvmlite", "numba", "numpy", *sys.stdlib_module_names}
@@ -25,6 +27,10 @@ def ingredients(value: Any, seen: set[int]) -> Iterator[Any]:
     if isinstance(value, Dispatcher):
         yield sorted((option, repr(setting)) for option, setting in value.targetoptions.items())
         yield from _of_function(value.py_func, seen)
+    elif isinstance(value, DUFunc):
+        yield from ingredients(value._dispatcher.py_func, seen)
+    elif isinstance(value, enum.EnumMeta):
+        yield repr([*value])
     elif isinstance(value, _Intrinsic):
         yield from _of_function(value._defn, seen)
     elif isinstance(value, FunctionType) and not _is_from_a_library(value.__module__):
@@ -65,11 +71,14 @@ def _of_function(function: FunctionType, seen: set[int]) -> Iterator[Any]:
     yield from ingredients(function.__defaults__, seen)
     reached = [cell.cell_contents for cell in function.__closure__ or ()]
     reached += [function.__globals__[name] for name in names if name in function.__globals__]
+    modules: list[ModuleType] = []
     for value in reached:
-        if isinstance(value, ModuleType) and not _is_from_a_library(value.__name__):
+        if not isinstance(value, ModuleType) or _is_from_a_library(value.__name__):
+            yield from ingredients(value, seen)
+        elif value not in modules:
             # The code names both the module and the attributes that it takes from it.
-            value = tuple(getattr(value, name) for name in names if hasattr(value, name))
-        yield from ingredients(value, seen)
+            modules.append(value)
+            reached += [vars(value)[name] for name in names if name in vars(value)]
 
 
 def _of_code(code: CodeType, docstring: str | None, names: list[str]) -> Iterator[Any]:

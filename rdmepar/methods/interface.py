@@ -2,10 +2,9 @@
 
 from collections.abc import Collection
 from concurrent.futures import Executor
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
-from rdmepar.errors import check_keywords
 from rdmepar.run.job import Job, digest
 from rdmepar.run.monitor import Ending, Monitor
 from rdmepar.system import amounts
@@ -24,10 +23,6 @@ class Method:
     is_stochastic: ClassVar[bool] = True
     fires_each_event: ClassVar[bool] = True
     uses_workers: ClassVar[bool] = False  # for one run
-
-    def __new__(cls, *args: Any, **options: Any) -> Self:
-        check_keywords(cls.__name__, options, [option.name for option in fields(cls)])
-        return super().__new__(cls)
 
     @property
     def has_whole_counts(self) -> bool:

@@ -3,12 +3,14 @@
 from dataclasses import dataclass
 
 from rdmepar import units
+from rdmepar.errors import checks_keywords
 from rdmepar.methods.serial import Serial
 from rdmepar.run.job import Job
 from rdmepar.solvers.interface import Solver
 from rdmepar.solvers.pde.solver import Accuracy, PdeSolver
 
 
+@checks_keywords
 @dataclass
 class Pde(Serial):
     """The reaction-diffusion equations: the mean field, with no noise.

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from rdmepar import limits, units
+from rdmepar.errors import checks_keywords
 from rdmepar.machine import available_cores
 from rdmepar.methods.serial import Serial
 from rdmepar.operators.interface import Operator
@@ -13,6 +14,7 @@ from rdmepar.solvers.interface import Solver
 from rdmepar.solvers.split.solver import SplitSolver
 
 
+@checks_keywords
 @dataclass
 class Split(Serial):
     """Operator splitting: approximate, threaded, and far faster than `ssa` where molecules are abundant.

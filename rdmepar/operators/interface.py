@@ -96,7 +96,7 @@ class WorkingState:
 
 
 def stage(function: Callable[[Any, Any], bool]) -> Any:
-    """Compile ``function(arguments, task)`` for `Operator.bind`. It returns False to stop the step at a fault."""
+    """Compile ``function(arguments, task)`` for `Operator.bind`. It returns False at a fault, which `report` tells."""
     return staticmethod(bindable(function, TASK))
 
 

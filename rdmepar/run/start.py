@@ -53,7 +53,9 @@ def carried_parameters(earlier: Earlier | None, model: Model) -> dict[str, float
 def taken_up(result: Result, model: Model, system: System) -> System:
     carried = carried_parameters(Earlier(result, True), model)
     end = float(result.times[-1])
-    blank = system.with_parameters(system.blank, carried)
+    blank = system.blank.copy()
+    for name, value in carried.items():
+        blank.parameters[system.parameter_names.index(name)] = value
     initial_conditions = initial_conditions_from(result, model, system, goes_on=True)
     for pool in range(system.shape[1] - len(system.readout.counters), system.shape[1]):
         fired = result.total(name)[-1] if (name := system.pool_names[pool]) in result.names else 0

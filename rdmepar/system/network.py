@@ -22,6 +22,10 @@ REACTION = np.dtype(
 TERM = np.dtype([("pool", np.uint64), ("amount", np.float64)])
 
 
+# These are the columns of `dependents_at`.
+FIRST_DEPENDENT, END_OF_PROGRAMS, END_OF_DEPENDENTS = range(3)
+
+
 class Network(NamedTuple):
     reactions: np.ndarray
     conditions: np.ndarray  # of events, as programs on the totals of pools

@@ -48,11 +48,11 @@ class Opening(NamedTuple):
     declared_start: State  # the model's own expected state
 
 
-class Constants(NamedTuple):
-    """The parameters that no event changes, in the order of their block."""
+class Declared(NamedTuple):
+    """The parameters that have a place in the state, by name and in the order of their declaration."""
 
-    names: list[str]
-    formulas: dict[int, Node]  # of those that follow from earlier ones
+    leaves: dict[str, Node]  # that read each one
+    formulas: dict[str, Node]  # in the names of earlier ones, for those that follow from any
     built_in: frozenset[str]  # those that were worked into an array, such as a diffusion constant or an initial amount
 
 
@@ -74,7 +74,7 @@ class System:
     blank: State  # every block as it is at the start, but with no molecules
     initial_conditions: list[InitialCondition]
     parameter_names: list[str]  # of those that events change
-    constants: Constants
+    declared: Declared
     events: list[Trigger]
     thresholds: list[Node]  # the times at which a condition may turn true by itself
     switches: list[Node]  # and those at which a rate may jump
@@ -135,22 +135,28 @@ class System:
 
     def with_parameters(self, state: State, values: Mapping[str, float]) -> State:
         """Return the state with other values of some parameters. This same system runs it, and nothing is compiled."""
-        state = state.replaced({CONSTANT: state.constants.copy()})
         for name, value in values.items():
-            if name in self.constants.built_in:
+            if name not in self.declared.leaves:
+                raise unknown("parameter", name, self.declared.leaves)
+            if name in self.declared.built_in:
                 raise InputError(f"{name} was worked into the system's arrays; build the system again to change it")
-            if name in self.parameter_names:
-                state.parameters[self.parameter_names.index(name)] = value
-            elif name in self.constants.names:
-                state.constants[self.constants.names.index(name)] = value
-            else:
-                raise unknown("parameter", name, [*self.parameter_names, *self.constants.names])
-        changed = {index for index, name in enumerate(self.constants.names) if name in values}
-        for index, formula in self.constants.formulas.items():
-            if index not in changed and not changed.isdisjoint(formula.leaves(CONSTANT)):
-                state.constants[index] = formula.evaluate(state.read)
-                changed.add(index)
-        return state
+            if not math.isfinite(value):
+                raise InputError(f"the value of {name} is {value}; it must be finite")
+        changed = dict(values)
+
+        def value_of(leaf: Node) -> float:
+            return changed[leaf.value] if leaf.value in changed else state.read(self.declared.leaves[leaf.value])
+
+        for name, formula in self.declared.formulas.items():
+            if name not in changed and not changed.keys().isdisjoint(formula.leaves("name")):
+                changed[name] = float(formula.evaluate(value_of))
+        found = state.replaced({CONSTANT: state.constants.copy()})
+        for name, value in changed.items():
+            leaf = self.declared.leaves[name]
+            found[leaf.op][leaf.value] = value
+        if self.readout.with_clamps(np.array([self.origin]), State.stack([found])).min() < 0:
+            raise InputError("these values make the level of a clamp negative; it must be zero or more")
+        return found
 
     def network_for(self, state: State) -> Network:
         """Return a network with the parameters of this state, and with working space of its own."""

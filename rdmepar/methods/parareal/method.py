@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 from rdmepar import limits, units
-from rdmepar.errors import InputError, check_choice, quote
+from rdmepar.errors import InputError, check_choice, checks_keywords, quote
 from rdmepar.methods.interface import Method
 from rdmepar.methods.nrm import Nrm
 from rdmepar.methods.parareal.convergence import Convergence
@@ -18,6 +18,7 @@ from rdmepar.run.monitor import Ending, Monitor
 from rdmepar.system.system import System
 
 
+@checks_keywords
 @dataclass
 class Parareal(Method):
     """One trajectory on many cores, by cutting time into slices.

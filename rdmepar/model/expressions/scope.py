@@ -57,6 +57,9 @@ class Imported:
 
 
 class Scope:
+    # The parameters whose values a declaration has worked into a number or an array, such as an initial amount.
+    evaluated: frozenset[str] = frozenset()
+
     def __init__(self, points: np.ndarray | None = None) -> None:
         self.points = np.zeros((1, 3)) if points is None else points
         self.kinds: dict[str, str] = {}  # name: "parameter", "species", "rule", "table" or "field"
@@ -66,7 +69,7 @@ class Scope:
         self.rules: dict[str, Node] = {}
         self.on_concentrations: set[str] = set()  # the rules whose species are concentrations in a result
         self.folded: set[str] = set()  # parameters whose values an importer has worked into other numbers
-        self.evaluated: set[str] = set()  # and those that a declaration has, as into an initial amount
+
         self.signed: dict[str, None] = {}  # imported reactions that run backward where their law is negative
         self.least_amount = 1.0  # of molecules that an imported model tells from none
         self.imported = Imported()
@@ -128,8 +131,12 @@ class Scope:
 
     def constant(self, node: Node) -> float:
         """Return the value of an expression in parameters, to be kept in place of it."""
-        self.evaluated.update(node.leaves("name"))
+        self._note_evaluated(node)
         return self.present_value(node)
+
+    def _note_evaluated(self, node: Node) -> None:
+        if not self.evaluated.issuperset(node.leaves("name")):
+            self.evaluated = self.evaluated.union(node.leaves("name"))
 
     def present_value(self, node: Node) -> float:
         """Return the value of an expression in parameters, which is itself kept."""
@@ -137,7 +144,7 @@ class Scope:
 
     def at_vertices(self, node: Node) -> np.ndarray:
         """Return the values of an expression in parameters, fields and the position."""
-        self.evaluated.update(node.leaves("name"))
+        self._note_evaluated(node)
 
         def leaf_value(leaf: Node) -> Any:
             if leaf.op == "position":

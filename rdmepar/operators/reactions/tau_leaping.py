@@ -16,6 +16,7 @@ from rdmepar.limits import COUNT
 from rdmepar.operators.reactions.subvolume import Subvolume, evaluate, next_bits, rate_of, renew_hazard
 from rdmepar.system.firing import chemistry
 from rdmepar.system.firing.direct_method import choose
+from rdmepar.system.network import END_OF_DEPENDENTS, END_OF_PROGRAMS, FIRST_DEPENDENT
 from rdmepar.system.programs.derivatives import add_gradient
 from rdmepar.system.programs.intervals import widen_over_counts
 from rdmepar.system.programs.program import execute
@@ -83,12 +84,12 @@ def make_tau_leap(reactions: int, pools: int) -> TauLeap:
 @inlined
 def _is_read(here: Subvolume, pool: int) -> bool:
     """Return True if any rate depends on the pool."""
-    return here.network.dependents_at[pool, 2] > here.network.dependents_at[pool, 0]
+    return here.network.dependents_at[pool, END_OF_DEPENDENTS] > here.network.dependents_at[pool, FIRST_DEPENDENT]
 
 
 @inlined
 def _is_read_by_a_formula(here: Subvolume, pool: int) -> bool:
-    return here.network.dependents_at[pool, 1] > here.network.dependents_at[pool, 0]
+    return here.network.dependents_at[pool, END_OF_PROGRAMS] > here.network.dependents_at[pool, FIRST_DEPENDENT]
 
 
 @inlined

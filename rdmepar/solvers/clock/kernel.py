@@ -14,7 +14,7 @@ from rdmepar.kernels.jit import inlined, kernel, subroutine
 from rdmepar.kernels.random import exponential, philox
 from rdmepar.system.firing import chemistry
 from rdmepar.system.firing.conditions import watch_jump, watch_reaction
-from rdmepar.system.network import Network
+from rdmepar.system.network import END_OF_DEPENDENTS, FIRST_DEPENDENT, Network
 
 # This record holds a channel and its clock.
 CHANNEL = np.dtype(
@@ -137,7 +137,7 @@ def _after_change(state: State, v: int, pool: int, amount: float) -> None:
     network = state.network
     state.moments[v * state.pools + pool] += amount * state.progress[0].time
     _reschedule(state, v, pool)
-    for i in range(network.dependents_at[pool, 0], network.dependents_at[pool, 2]):
+    for i in range(network.dependents_at[pool, FIRST_DEPENDENT], network.dependents_at[pool, END_OF_DEPENDENTS]):
         _reschedule(state, v, state.pools + network.dependents[i])
 
 

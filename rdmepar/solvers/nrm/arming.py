@@ -12,8 +12,17 @@ from rdmepar.kernels.intrinsics import trailing_zeros
 from rdmepar.kernels.jit import inlined, subroutine
 from rdmepar.solvers.nrm import calendar_queue, poisson_points
 from rdmepar.solvers.nrm.poisson_points import BANDS, BOTTOMS, TOPS
-from rdmepar.solvers.nrm.state import STRIDE, State, base_of, jump_channel, locate, reaction_channel, reaction_level
+from rdmepar.solvers.nrm.state import (
+    STRIDE,
+    KernelState,
+    base_of,
+    jump_channel,
+    locate,
+    reaction_channel,
+    reaction_level,
+)
 from rdmepar.system.firing import chemistry
+from rdmepar.system.network import END_OF_DEPENDENTS, END_OF_PROGRAMS, FIRST_DEPENDENT
 
 
 @inlined
@@ -23,7 +32,7 @@ def _lowest_bits(count: int) -> int:
 
 
 @inlined
-def _queue_next(state: State, wait: float, label: int) -> None:
+def _queue_next(state: KernelState, wait: float, label: int) -> None:
     """Queue the next point of the band that `label` names."""
     now = state.now[0]
     point = poisson_points.next_point(state.key, wait, now.time, now.label, label)
@@ -31,7 +40,7 @@ def _queue_next(state: State, wait: float, label: int) -> None:
 
 
 @inlined
-def _report_too_fast(state: State, c: int, level: float) -> None:
+def _report_too_fast(state: KernelState, c: int, level: float) -> None:
     """Stop the kernel for a level that is too high. If that level is only a bound, ask for a tighter one."""
     v, j = locate(state, c)
     is_bound = j >= state.pools and state.network.reactions[j - state.pools].timed
@@ -42,7 +51,7 @@ def _report_too_fast(state: State, c: int, level: float) -> None:
 
 
 @inlined
-def _arm_bands(state: State, c: int, level: float) -> None:
+def _arm_bands(state: KernelState, c: int, level: float) -> None:
     """Arm every band of channel c that reaches under the level and is not armed yet."""
     channel = state.channels[c]
     bands = poisson_points.bands_under(level)
@@ -60,13 +69,13 @@ def _arm_bands(state: State, c: int, level: float) -> None:
 
 
 @inlined
-def _cover(state: State, c: int, level: float) -> None:
+def _cover(state: KernelState, c: int, level: float) -> None:
     if level > state.channels[c].covered:
         _arm_bands(state, c, level)
 
 
 @inlined
-def follow_or_drop(state: State, channel: Any, label: int, level: float) -> None:
+def follow_or_drop(state: KernelState, channel: Any, label: int, level: float) -> None:
     """After a band's point has been taken, queue its next one. If the band lies above the level, disarm it instead."""
     band = poisson_points.band_of(label)
     if level > BOTTOMS[band]:
@@ -77,13 +86,13 @@ def follow_or_drop(state: State, channel: Any, label: int, level: float) -> None
 
 
 @inlined
-def cover_after_rise(state: State, v: int, pool: int) -> None:
+def cover_after_rise(state: KernelState, v: int, pool: int) -> None:
     """Cover the jumps of a pool whose count rose, and the mass action that reads it. A fall only lowers these."""
     jump = jump_channel(state, v, pool)
     _cover(state, jump, state.channels[jump].count)
     network = state.network
     base = base_of(state, v)
-    for i in range(network.dependents_at[pool, 1], network.dependents_at[pool, 2]):
+    for i in range(network.dependents_at[pool, END_OF_PROGRAMS], network.dependents_at[pool, END_OF_DEPENDENTS]):
         r = uint64(network.dependents[i])
         c = reaction_channel(state, v, r)
         scale = state.channels[c].count
@@ -92,23 +101,23 @@ def cover_after_rise(state: State, v: int, pool: int) -> None:
 
 
 @subroutine
-def _cover_each_formula(state: State, v: int, pool: int) -> None:
-    start = state.network.dependents_at[pool, 0]
-    end = state.network.dependents_at[pool, 1]
+def _cover_each_formula(state: KernelState, v: int, pool: int) -> None:
+    start = state.network.dependents_at[pool, FIRST_DEPENDENT]
+    end = state.network.dependents_at[pool, END_OF_PROGRAMS]
     for r in state.network.dependents[start:end]:
         level = reaction_level(state, v, uint64(r), state.progress[0].horizon)
         _cover(state, reaction_channel(state, v, r), level)
 
 
 @inlined
-def cover_formulas(state: State, v: int, pool: int) -> None:
+def cover_formulas(state: KernelState, v: int, pool: int) -> None:
     """Cover the formulas that read a count which changed. A formula may rise whichever way the count went."""
-    if state.network.dependents_at[pool, 1] > state.network.dependents_at[pool, 0]:
+    if state.network.dependents_at[pool, END_OF_PROGRAMS] > state.network.dependents_at[pool, FIRST_DEPENDENT]:
         _cover_each_formula(state, v, pool)
 
 
 @inlined
-def arm_all(state: State) -> None:
+def arm_all(state: KernelState) -> None:
     """Cover every channel, and open the first window of the queue for the rate at which their points come."""
     rate = 0.0
     for c in range(uint64(len(state.channels))):

@@ -1,4 +1,9 @@
-"""Take the points from the queue in the order of time. A point fires if it lies under its channel's level."""
+"""Take the points from the queue in the order of time. A point fires if it lies under its channel's level.
+
+A point has a label, which names its channel, its band and its number in that band; so the next one is `label + 1`. Its
+mark is the random bits that give its height and a jump's destination. The queue's window is overrun if points come far
+faster than it was laid out for, and its store runs short if too many lie beyond it. Either calls for a new plan.
+"""
 
 from typing import Any
 
@@ -11,7 +16,7 @@ from rdmepar.kernels.jit import inlined, kernel, subroutine
 from rdmepar.solvers.nrm import arming, calendar_queue
 from rdmepar.solvers.nrm.calendar_queue import Calendar, bucket_for, places_in
 from rdmepar.solvers.nrm.poisson_points import channel_of, height_of, spare_bits
-from rdmepar.solvers.nrm.state import STRIDE, State, base_of, jump_channel, locate, reaction_level
+from rdmepar.solvers.nrm.state import STRIDE, KernelState, base_of, jump_channel, locate, reaction_level
 from rdmepar.system.firing import chemistry
 from rdmepar.system.firing.chemistry import REACHED, REPLAN, RUNNING
 from rdmepar.system.firing.conditions import watch_jump, watch_reaction
@@ -24,7 +29,7 @@ _POINTS_PER_LINE = 2
 
 
 @inlined
-def _try_jump(state: State, v: int, pool: int, label: int, mark: int, target: int) -> None:
+def _try_jump(state: KernelState, v: int, pool: int, label: int, mark: int, target: int) -> None:
     """Move a molecule if the point lies under the count. `target` is its destination, or -1 if that is not known."""
     progress = state.progress[0]
     channel = state.channels[jump_channel(state, v, pool)]
@@ -44,7 +49,7 @@ def _try_jump(state: State, v: int, pool: int, label: int, mark: int, target: in
 
 
 @subroutine
-def _react(state: State, v: int, r: int) -> None:
+def _react(state: KernelState, v: int, r: int) -> None:
     """Fire reaction r in subvolume v, and cover the levels that may have risen."""
     progress = state.progress[0]
     reaction = state.network.reactions[r]
@@ -59,7 +64,7 @@ def _react(state: State, v: int, r: int) -> None:
 
 
 @inlined
-def _try_reaction(state: State, v: int, r: int, label: int, mark: int) -> None:
+def _try_reaction(state: KernelState, v: int, r: int, label: int, mark: int) -> None:
     """Fire reaction r in subvolume v if the point lies under its level."""
     progress = state.progress[0]
     height = height_of(label, mark)
@@ -77,7 +82,7 @@ def _try_reaction(state: State, v: int, r: int, label: int, mark: int) -> None:
 
 
 @inlined
-def _jump_of(state: State, point: Any) -> tuple[int, int, int]:
+def _jump_of(state: KernelState, point: Any) -> tuple[int, int, int]:
     """Return the subvolume, the pool and the random bits of a point's jump.
 
     A reaction's point passes for a jump of pool 0, which saves the callers a branch.
@@ -88,7 +93,7 @@ def _jump_of(state: State, point: Any) -> tuple[int, int, int]:
 
 
 @inlined
-def _fetch_points(state: State, bucket: int) -> None:
+def _fetch_points(state: KernelState, bucket: int) -> None:
     """Ask for the memory of a bucket's points."""
     first, end = places_in(state.calendar, bucket)
     for place in range(first, end, uint64(_POINTS_PER_LINE)):
@@ -96,7 +101,7 @@ def _fetch_points(state: State, bucket: int) -> None:
 
 
 @inlined
-def _fetch_origins(state: State, bucket: int) -> None:
+def _fetch_origins(state: KernelState, bucket: int) -> None:
     """Ask for the memory of the channel and the alias entry of each point in a bucket."""
     first, end = places_in(state.calendar, bucket)
     for place in range(first, end):
@@ -108,7 +113,7 @@ def _fetch_origins(state: State, bucket: int) -> None:
 
 
 @inlined
-def _find_targets(state: State, bucket: int) -> None:
+def _find_targets(state: KernelState, bucket: int) -> None:
     """Look up the destination of each point in a bucket, and ask for the memory of the channels there."""
     first, end = places_in(state.calendar, bucket)
     for place in range(first, end):
@@ -122,7 +127,7 @@ def _find_targets(state: State, bucket: int) -> None:
 
 
 @inlined
-def _look_ahead(state: State) -> None:
+def _look_ahead(state: KernelState) -> None:
     """Prepare the buckets after the open one. Each stage reads what was asked for when its bucket was further off."""
     bucket = state.calendar.cursor[0].open
     _fetch_points(state, bucket + uint64(4))
@@ -131,7 +136,7 @@ def _look_ahead(state: State) -> None:
 
 
 @inlined
-def _take(state: State, point: Any, from_heap: bool) -> None:
+def _take(state: KernelState, point: Any, from_heap: bool) -> None:
     """Remove the earliest point from the queue, move the clock to it, and try its channel."""
     progress = state.progress[0]
     cursor = state.calendar.cursor[0]
@@ -165,7 +170,7 @@ def _heap_has_overflowed(calendar: Calendar) -> bool:
 
 
 @kernel
-def advance(state: State, until: float, is_new: bool) -> None:
+def advance(state: KernelState, until: float, is_new: bool) -> None:
     """Take points up to the time `until`, or until Python is needed. If the state `is_new`, first fill its queue."""
     progress = state.progress[0]
     calendar = state.calendar

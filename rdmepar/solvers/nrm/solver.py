@@ -8,7 +8,7 @@ from rdmepar.kernels.memory import aligned
 from rdmepar.solvers.nrm import kernel
 from rdmepar.solvers.nrm.calendar_queue import emptied, make_calendar
 from rdmepar.solvers.nrm.rate_units import reaction_units
-from rdmepar.solvers.nrm.state import CHANNEL, NOW, State
+from rdmepar.solvers.nrm.state import CHANNEL, NOW, KernelState
 from rdmepar.solvers.sampler import Sampler, jumps_of
 from rdmepar.system.system import System
 
@@ -67,7 +67,7 @@ class NrmSolver(Sampler):
         channels = self._channels.ravel()
         width = self._channels.shape[1]
         reciprocal = min(2**64 // width + 1, _LARGEST_UINT64)
-        self._state = State(
+        self._state = KernelState(
             progress=self.progress,
             now=self._last_point,
             network=self.network,

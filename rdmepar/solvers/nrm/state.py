@@ -32,7 +32,7 @@ STRIDE = CHANNEL.itemsize // np.dtype(np.float64).itemsize
 NOW = np.dtype([("time", np.float64), ("label", np.uint64)])
 
 
-class State(NamedTuple):
+class KernelState(NamedTuple):
     """The kernel reads and changes this state."""
 
     progress: np.ndarray
@@ -51,7 +51,7 @@ class State(NamedTuple):
 
 
 @inlined
-def locate(state: State, c: int) -> tuple[int, int]:
+def locate(state: KernelState, c: int) -> tuple[int, int]:
     """Return divmod(c, width): the subvolume v of a channel, and its index j there."""
     if state.width > 1:
         # A product with the reciprocal is faster than a division.
@@ -62,23 +62,23 @@ def locate(state: State, c: int) -> tuple[int, int]:
 
 
 @inlined
-def jump_channel(state: State, v: int, pool: int) -> int:
+def jump_channel(state: KernelState, v: int, pool: int) -> int:
     return v * state.width + pool
 
 
 @inlined
-def reaction_channel(state: State, v: int, r: int) -> int:
+def reaction_channel(state: KernelState, v: int, r: int) -> int:
     return v * state.width + state.pools + r
 
 
 @inlined
-def base_of(state: State, v: int) -> int:
+def base_of(state: KernelState, v: int) -> int:
     """Return where the counts of subvolume v start in `state.counts`."""
     return v * state.width * uint64(STRIDE)
 
 
 @inlined
-def reaction_level(state: State, v: int, r: int, until: float) -> float:
+def reaction_level(state: KernelState, v: int, r: int, until: float) -> float:
     """Return the level of a reaction. If it changes with time, return a bound that holds up to `until`."""
     scale = state.channels[reaction_channel(state, v, r)].count
     return propensity(state.network, r, v, state.counts, base_of(state, v), STRIDE, scale, until, state.progress[0])

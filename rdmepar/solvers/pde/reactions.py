@@ -12,7 +12,7 @@ import numpy as np
 from numba import int64
 
 from rdmepar.kernels.jit import inlined, kernel, subroutine
-from rdmepar.system.network import Network
+from rdmepar.system.network import END_OF_DEPENDENTS, FIRST_DEPENDENT, Network
 from rdmepar.system.programs.derivatives import add_gradient
 from rdmepar.system.programs.intervals import widen_over_counts
 from rdmepar.system.programs.program import COUNT, FIELD, OPERATION, execute
@@ -56,7 +56,9 @@ def reactions_of(system: System, state: State) -> Reactions:
     records = network.reactions
 
     # The network lists the reactions that read each pool. Turn that round, into the pools that each reaction reads.
-    readers_per_pool = network.dependents_at[:, 2].astype(int) - network.dependents_at[:, 0]
+    readers_per_pool = (
+        network.dependents_at[:, END_OF_DEPENDENTS].astype(int) - network.dependents_at[:, FIRST_DEPENDENT]
+    )
     pools_read = np.repeat(np.arange(pools), readers_per_pool)
     permutation = np.argsort(network.dependents, kind="stable")
     inputs = pools_read[permutation]

@@ -31,7 +31,7 @@ CONTROL = np.dtype(
         ("is_timed", np.int64),  # whether a rate depends on the time
         ("was_clipped", np.int64),  # whether a negative count has been set to zero
         ("checks_rates", np.int64),  # whether to stop at a rate that is negative or no number
-        ("forced", np.int64),  # steps in a row that failed, and could not be made shorter
+        ("forced", np.int64),  # steps that failed and could not be made shorter, since the last long one
     ]
 )
 
@@ -39,7 +39,8 @@ CONTROL = np.dtype(
 _Y, _SLOPES, _BY_TIME, _FIRST_STAGE = range(4)
 WORK_ROWS = _FIRST_STAGE + 6
 
-# The integrator gives up after more forced steps in a row than this. A jump in a rate takes one or two.
+# The integrator gives up after more forced steps than this, with no long one between.
+# A jump in a rate takes one or two.
 MOST_FORCED = 4
 # The shortest step is this share of the time, which is four times the precision of a double.
 _SHORTEST = 2.0**-50
@@ -229,8 +230,8 @@ def make_integrator(rates: Any, linearise: Any, solve: Any, is_compiled: bool) -
         """Return True if, at these counts, a pulse in time within the step could fire more often than is allowed."""
         if not control["is_timed"]:
             return False
-        few = control["atol"] + control["noise"]
-        return unseen_events(reactions, t, t + h, counts, control["rtol"]) > few
+        negligible_firings = control["atol"] + control["noise"]
+        return unseen_events(reactions, t, t + h, counts, control["rtol"]) > negligible_firings
 
     @part
     def error_of_step(
@@ -250,8 +251,10 @@ def make_integrator(rates: Any, linearise: Any, solve: Any, is_compiled: bool) -
         # A pulse may act on molecules that were not there at the start.
         if hides_a_pulse(reactions, control, t, h, y):
             return _REFUSED
-        few = control["atol"] + control["noise"]
-        if not reactions.is_mass_action and hides_a_band(reactions, t, t + h, x, y, control["rtol"], few):
+        negligible_firings = control["atol"] + control["noise"]
+        if not reactions.is_mass_action and hides_a_band(
+            reactions, t, t + h, x, y, control["rtol"], negligible_firings
+        ):
             return _REFUSED
         return error
 

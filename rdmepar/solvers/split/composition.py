@@ -98,7 +98,10 @@ class Composition:
             key = np.uint64(epoch.key)
             works.append(kernel.Work(self._tickets, stages, self._starts, addresses, task, key, epoch.origin, first))
         self._work_together(works, alive)
-        return self._outcome([self.operators[index] for index in used])
+        outcome = self._outcome([self.operators[index] for index in used])
+        if outcome.steps < steps and not (outcome.fault or outcome.is_triggered or outcome.is_outdated):
+            raise RuntimeError("the stage of an operator returned False, but its report has no fault")
+        return outcome
 
     def _stages(self, epoch: Epoch, lead: float, span: float) -> np.ndarray:
         """Prepare the operators, and return the stages of one step."""
@@ -107,7 +110,9 @@ class Composition:
         audit = len(self.operators) - 1
         innermost = audit - 1
         between = range(1, innermost)
-        # Each turn is an operator, the offset and the length of its span, and its stream.
+        # Each turn is an operator; the start of its span, counted from that of the step; the length of that span;
+        # and the
+        # counter of its random numbers. The first operator's span starts before the step does, as it lags.
         turns = [(0, half - lead, lead, 0)]
         turns += [(index, 0.0, early, _FIRST_STREAM + 2 * index) for index in between]
         turns += [(innermost, 0.0, span, 0)]
@@ -125,12 +130,16 @@ class Composition:
         return np.array(stages, kernel.STAGE)
 
     def _work_together(self, works: list[kernel.Work], alive: list) -> None:
-        helpers = [threading.Thread(target=_work, args=(work, alive), daemon=True) for work in works[1:]]
+        """Run the tasks on all threads. Each holds `alive`, in case Ctrl-C makes the main thread let go of it."""
+        raised: list[Exception] = []
+        helpers = [threading.Thread(target=_work, args=(work, alive, raised), daemon=True) for work in works[1:]]
         for helper in helpers:
             helper.start()
-        _work(works[0], alive)
+        _work(works[0], alive, raised)
         for helper in helpers:
             helper.join()
+        if raised:
+            raise raised[0]
 
     def _outcome(self, operators: list[Operator]) -> Outcome:
         reports = [operator.report() for operator in operators]
@@ -147,7 +156,9 @@ class Composition:
         )
 
 
-def _work(work: kernel.Work, alive: list) -> None:
-    """Run tasks until none is left. It holds `alive`, in case Ctrl-C has made the main thread let go of that."""
-    while not kernel.do_tasks(work):
-        time.sleep(_NAP)
+def _work(work: kernel.Work, alive: list, raised: list[Exception]) -> None:
+    try:
+        while not kernel.do_tasks(work):
+            time.sleep(_NAP)
+    except Exception as error:
+        raised.append(error)

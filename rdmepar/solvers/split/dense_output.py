@@ -1,7 +1,8 @@
 """The state at a time within a step. It is found on a copy, so the path does not depend on the outputs.
 
-The reactions are the path's own, up to that time, so every total moves as along one path. In the first half of a step
-they start from places that the molecules reach only later. There, the places come from a second copy.
+The reactions are the path's own, up to that time, so every total moves as along one path. But the path's diffusion
+has already run to the middle of the step. So for a time before that, a second copy diffuses only that far, and says
+where the molecules are.
 """
 
 import functools
@@ -45,9 +46,7 @@ class DenseOutput:
 
     @functools.cached_property
     def time_to_stop(self) -> float:
-        """The time into the step at which a condition turns true or a fault comes;
-        infinite if neither has by its end.
-        """
+        """The time into the step at which a condition turns true or a fault comes. It is infinite if none does."""
         if not self._stops_by(self._epoch.step):
             return math.inf
         early = 0.0

@@ -1,9 +1,8 @@
 """The compiled loop of `split`. It runs the stages of step after step, and knows nothing of what they do.
 
 A stage has one task for each subdomain. All tasks of all steps are numbered in turn, and that number is their ticket.
-Every thread runs `do_tasks`, and claims the next ticket once the stage before it is done.
-So a thread that holds no task
-holds up no other, which matters on a busy machine.
+Every thread runs `do_tasks`, and claims the next ticket once the stage before it is done. So a thread that holds no
+task holds up no other, which matters on a busy machine.
 """
 
 from typing import Any, NamedTuple
@@ -74,7 +73,7 @@ def _do_task(work: Work, ticket: int) -> None:
     operator = _describe_task(work, ticket, task)
     outcome = call(work.addresses[operator, 0], work.addresses[operator, 1], task)
     if outcome != RETURNED_TRUE:
-        atomic_add(work.tickets, LAST, -_PAST_ALL_TICKETS - ticket)
+        atomic_add(work.tickets, LAST, -_PAST_ALL_TICKETS)
     atomic_add(work.tickets, DONE, 1)
     if outcome == RAISED:
         raise RuntimeError("the stage of an operator raised an exception")

@@ -20,7 +20,7 @@ from rdmepar.kernels.jit import Unsigned, inlined, kernel
 from rdmepar.kernels.random import exponential, next_bits, uniform
 from rdmepar.system.firing import chemistry
 from rdmepar.system.firing.conditions import watch_jump, watch_reaction
-from rdmepar.system.network import Network
+from rdmepar.system.network import END_OF_DEPENDENTS, FIRST_DEPENDENT, Network
 
 # A node has this many children, since eight doubles fill one cache line of 64 bytes.
 _BRANCHES = 8
@@ -126,7 +126,7 @@ def _after_change(state: Counts, v: int, pool: int, pending: int) -> int:
     network = state.network
     if state.scales[v * state.width + pool] > 0:
         pending = _set_rate(state, v, pool, pending)
-    for i in range(network.dependents_at[pool, 0], network.dependents_at[pool, 2]):
+    for i in range(network.dependents_at[pool, FIRST_DEPENDENT], network.dependents_at[pool, END_OF_DEPENDENTS]):
         pending = _set_rate(state, v, state.pools + network.dependents[i], pending)
     return pending
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from rdmepar.model.expressions.tree import Node
 from rdmepar.system.compiler.reactions import PoolReaction
-from rdmepar.system.network import REACTION, TERM, Network
+from rdmepar.system.network import END_OF_DEPENDENTS, END_OF_PROGRAMS, FIRST_DEPENDENT, REACTION, TERM, Network
 from rdmepar.system.programs.program import Assembler
 from rdmepar.system.state import CONSTANT, COUNT, PARAMETER, State
 
@@ -76,9 +76,9 @@ def _dependents(reactions: list[PoolReaction], pools: int) -> tuple[np.ndarray, 
     dependents: list[int] = []
     dependents_at = np.zeros((pools, 3), np.uint32)
     for pool in range(pools):
-        dependents_at[pool, 0] = len(dependents)
+        dependents_at[pool, FIRST_DEPENDENT] = len(dependents)
         dependents += with_program[pool]
-        dependents_at[pool, 1] = len(dependents)
+        dependents_at[pool, END_OF_PROGRAMS] = len(dependents)
         dependents += without_program[pool]
-        dependents_at[pool, 2] = len(dependents)
+        dependents_at[pool, END_OF_DEPENDENTS] = len(dependents)
     return np.array(dependents, np.uint32), dependents_at

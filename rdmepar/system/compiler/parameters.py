@@ -9,7 +9,7 @@ from rdmepar.model.expressions.singularities import with_limits
 from rdmepar.model.expressions.tree import Node
 from rdmepar.model.model import Model
 from rdmepar.system.state import CONSTANT, COUNT, PARAMETER, STANDARD_BLOCKS, State
-from rdmepar.system.system import Constants
+from rdmepar.system.system import Declared
 
 
 class Parameters:
@@ -24,7 +24,8 @@ class Parameters:
         targets = [action.target for event in model.events for action in event.actions if action.region is None]
         self.changed_by_events = list(dict.fromkeys([*targets, *carried]))
         self._constants: list[str] = []
-        self._built_in = self._scope.evaluated | self._scope.folded
+        self._followers: set[str] = set()  # of those that events change; each is read as its formula
+        self._built_in = {*self._scope.evaluated, *self._scope.folded}
         self._leaves: dict[str, Node] = {}
         self._varying: set[str] = set()  # those that events change, and those that follow from them
         for name, value in self._scope.parameters.items():
@@ -33,6 +34,7 @@ class Parameters:
                 self._varying.add(name)
             elif self.varies(value.node):
                 self._leaves[name] = self.bind(self.with_limits(value.node))
+                self._followers.add(name)
                 self._varying.add(name)
             else:
                 self._leaves[name] = Node(CONSTANT, value=len(self._constants))
@@ -83,15 +85,23 @@ class Parameters:
         }
         return State(STANDARD_BLOCKS, arrays)
 
-    def constants(self) -> Constants:
-        """Describe the block of constants. Call this last, when all formulas have been bound."""
+    def declared(self) -> Declared:
+        """Describe the parameters that are in the state. Call this last, when all formulas have been bound."""
+        leaves = {name: self._leaves[name] for name in self._scope.parameters if name not in self._followers}
         formulas = {}
-        for index, name in enumerate(self._constants):
-            declared = self._scope.parameters[name].node
-            if declared.leaves("name"):
-                formulas[index] = self.with_limits(declared).substitute(self._leaves)
+        for name in leaves:
+            formula = self._scope.parameters[name].node
+            if formula.leaves("name"):
+                formulas[name] = self._in_stored_names(self.with_limits(formula))
         # What a parameter follows from is built in wherever that parameter is.
         for name, value in reversed(self._scope.parameters.items()):
             if name in self._built_in:
                 self._built_in.update(value.node.leaves("name"))
-        return Constants(self._constants, formulas, frozenset(self._built_in.intersection(self._constants)))
+        return Declared(leaves, formulas, frozenset(self._built_in))
+
+    def _in_stored_names(self, formula: Node) -> Node:
+        """Write out the parameters that have no place in the state."""
+        followers = self._followers.intersection(formula.leaves("name"))
+        return formula.substitute(
+            {name: self._in_stored_names(self._scope.parameters[name].node) for name in followers}
+        )

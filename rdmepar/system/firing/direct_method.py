@@ -11,7 +11,7 @@ from numba import uint64
 
 from rdmepar.kernels.jit import inlined, subroutine
 from rdmepar.system.firing.chemistry import fire, propensity, simple_rate
-from rdmepar.system.network import Network
+from rdmepar.system.network import END_OF_DEPENDENTS, FIRST_DEPENDENT, Network
 
 
 class Reacting(Protocol):
@@ -68,7 +68,7 @@ def fire_and_update(here: Reacting, r: int, v: int, until: float, total: float) 
     reaction = network.reactions[r]
     for i in range(reaction.changes, reaction.changes_end):
         pool = network.terms[i].pool
-        for j in range(network.dependents_at[pool, 0], network.dependents_at[pool, 2]):
+        for j in range(network.dependents_at[pool, FIRST_DEPENDENT], network.dependents_at[pool, END_OF_DEPENDENTS]):
             other = network.dependents[j]
             rate = rate_in(here, other, v, here.counts, until)
             total += rate - here.rates[other]

@@ -101,7 +101,7 @@ def test_guesses_rest_only_if_nothing_can_wake_them(rate, event, expected):
     mean = propagator.opening()
     for until in range(10, 101, 10):
         mean = propagator.advance(mean, until, 1000)
-    assert mean.state[0] == pytest.approx(expected / 5, abs=1) and mean.time == 100
+    assert mean.state.counts[0, 0] == pytest.approx(expected / 5, abs=1) and mean.time == 100
     assert mean.is_at_rest == (expected == 100)
 
 

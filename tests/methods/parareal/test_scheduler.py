@@ -5,13 +5,13 @@ import random
 import pytest
 
 from rdmepar.methods.parareal.overlap.account import _Machine
-from rdmepar.methods.parareal.overlap.scheduler import Course, Scheduler
+from rdmepar.methods.parareal.overlap.scheduler import Scheduler, SlicedProblem
 from rdmepar.workers.base import Task
 
 SLICES = 24
 
 
-class Stories(Course):
+class Stories(SlicedProblem):
     def __init__(self, seed):
         self.seed, self.anchor, self.end, self.made, self.repeated = seed, "", "", {}, 0
         self.seconds = random.Random(seed)

@@ -8,7 +8,8 @@ If not, it is run again from the tail. Whether it passes depends on the seed alo
 
 plan      the length of heads and slices, from how soon the model forgets
 coarse    the coarse solver's states at the boundaries
-joins     the test of a join
+slices    the workers' tasks
+joins     the test of a join; `modes` finds the slow sums that it tests too
 scheduler     which task runs next; it knows no chemistry
 account   what happened, and the replay that projects it to other workers
 driver    the scheduler on a system, and the serial finish

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from rdmepar.methods.parareal.convergence import Convergence
-from rdmepar.methods.parareal.overlap.scheduler import Course, Part, Scheduler
+from rdmepar.methods.parareal.overlap.scheduler import Part, Scheduler, SlicedProblem
 from rdmepar.workers.base import Outcome, Task, Workers
 
 
@@ -67,7 +67,7 @@ class _Machine(Workers):
         return ended
 
 
-class _Replay(Course):
+class _Replay(SlicedProblem):
     """Speculation that was thrown away is taken to cost what the accepted run of that slice did."""
 
     def __init__(self, history: OverlapConvergence, machine: _Machine) -> None:

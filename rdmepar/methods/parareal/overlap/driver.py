@@ -15,7 +15,7 @@ from rdmepar.methods.parareal.overlap.account import OverlapConvergence, blank_a
 from rdmepar.methods.parareal.overlap.coarse import CoarsePropagator, MeanField
 from rdmepar.methods.parareal.overlap.joins import Heads, JoinTest
 from rdmepar.methods.parareal.overlap.plan import make_plan
-from rdmepar.methods.parareal.overlap.scheduler import Course, Part, Scheduler
+from rdmepar.methods.parareal.overlap.scheduler import Part, Scheduler, SlicedProblem
 from rdmepar.methods.parareal.overlap.slices import Slices, Stretch, run_body, run_head
 from rdmepar.methods.parareal.serial_cost import serial_seconds
 from rdmepar.methods.serial import run_to_the_end
@@ -64,7 +64,7 @@ class _Front(NamedTuple):
             return cls(point.state, point.firings, anchor, mean, history), arrays.get("solver")
 
 
-class _OnSystem(Course):
+class _OnSystem(SlicedProblem):
     def __init__(
         self, slices: Slices, front: _Front, propagator: CoarsePropagator, bound: float, monitor: Monitor
     ) -> None:

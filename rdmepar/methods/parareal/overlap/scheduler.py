@@ -1,6 +1,6 @@
 """Decide which task runs next. The real run and the replay that projects it both go through here.
 
-The front is the first slice that is not yet accepted. Its start is decided as soon as its head is done. Behind it,
+The front is the first slice that is not yet accepted. Its start is decided as soon as its head is done. After it,
 heads and bodies are run on speculation, as far as there are workers. So is the repeat of a body whose join will be
 refused if the slice before it stands: refusals then cost their time side by side, and not in turn.
 """
@@ -16,7 +16,7 @@ _SLICES_AHEAD = 2
 class Part(NamedTuple):
     kind: str  # "head"; or "body", which has the tail
     slice: int
-    origin: int  # the slice at which its line of guesses began; or KNOWN, for a body from the true state
+    origin: int  # the slice from which its guesses were last renewed; or KNOWN, for a body from the true state
     repeats: int = 0  # of a body: if not 0, it starts from the tail of the slice before, which has one fewer
 
     def repeat_after(self) -> "Part":
@@ -30,7 +30,7 @@ class Part(NamedTuple):
 KNOWN = -1
 
 
-class Course:
+class SlicedProblem:
     """A course is what the scheduler needs of a problem. Tasks run on the workers, and the rest here."""
 
     def guess(self, n: int) -> Any:
@@ -74,7 +74,7 @@ class Course:
 
 
 class Scheduler:
-    def __init__(self, course: Course, slices: int, front: int = 0) -> None:
+    def __init__(self, course: SlicedProblem, slices: int, front: int = 0) -> None:
         self._course = course
         self._slices = slices
         self.front = front
@@ -86,7 +86,7 @@ class Scheduler:
         self._awaited = None if front else Part("body", 0, KNOWN)  # the front's body, once its join is decided
         self._repeat = Part("body", front, KNOWN)  # the front's body, should its join be refused
         self._foreseen: dict[Part, bool] = {}  # for a body: whether the join after it would be refused
-        self._has_refused = False
+        self._awaits_renewal = False
 
     def run(self, workers: Workers) -> None:
         """Run until all slices are accepted, or speculation is given up. `front` then says how far it came."""
@@ -94,7 +94,7 @@ class Scheduler:
             self._course.tick()
             if self._awaited is None and not self._decide():
                 return
-            if self._awaited in self._done and not self._has_refused:
+            if self._awaited in self._done and not self._awaits_renewal:
                 self._accept()
                 continue
             ahead = 1 if workers.size == 1 else _SLICES_AHEAD * workers.size
@@ -116,9 +116,9 @@ class Scheduler:
             return False
         head = self._done.get(Part("head", n, self._origin))
         if head is not None:
-            self._has_refused = not self._course.passes(n, head)
-            self._awaited = self._repeat if self._has_refused else Part("body", n, self._origin)
-        return not (self._has_refused and self._course.has_lost_hope())
+            self._awaits_renewal = not self._course.passes(n, head)
+            self._awaited = self._repeat if self._awaits_renewal else Part("body", n, self._origin)
+        return not (self._awaits_renewal and self._course.has_lost_hope())
 
     def _has_no_guess(self, n: int) -> bool:
         """Return True if a guess for slice n was asked for, and there was none."""
@@ -148,7 +148,7 @@ class Scheduler:
         for n in range(first, min(last, self._guessed)):
             head = Part("head", n, self._origin)
             body = Part("body", n, self._origin)
-            if self._guesses[n] is None or self._has_refused:
+            if self._guesses[n] is None or self._awaits_renewal:
                 return None
             if head not in self._launched:
                 return self._course.head(head, self._guesses[n])
@@ -171,17 +171,17 @@ class Scheduler:
     def _guess(self, last: int) -> bool:
         """Do one piece of the coarse solver's work, so that no worker waits for all of it.
 
-        Return False if there is none to do.
+        After a refusal, that ends with asking whether to renew the guesses. Return False if there is nothing to do.
         """
         n = self._guessed
-        needed = min(self.front + 2, self._slices) if self._has_refused else last
+        needed = min(self.front + 2, self._slices) if self._awaits_renewal else last
         if n < needed and not self._has_no_guess(n - 1):
             self._guesses[n] = self._course.guess(n)
             self._guessed = n + 1
             return True
-        if not self._has_refused:
+        if not self._awaits_renewal:
             return False
-        self._has_refused = False
+        self._awaits_renewal = False
         if self.front + 1 < self._slices and self._course.renews_guesses(self.front):
             self._origin = self.front
             self._guessed = self.front + 1

@@ -7,7 +7,8 @@ of them holes, and each place is picked at the class's rate. So candidates come 
 happens, and can be drawn in batches and fetched ahead of their turn.
 
 Class 0 is special. Place 0 stands for all spontaneous reactions, which are those that no molecule starts. Place 1 is
-never picked; a picked hole moves through it, so that holes need no branch of their own.
+never picked; a hole has a slot of class 0 that leads to itself, so `move` takes it to place 1 and back, and changes
+nothing. That saves holes a branch of their own.
 
 Each candidate has a height of 64 random bits. A height below the slot's `jump` makes the molecule jump. One just above
 that, within `react`, may start a reaction. Any other does nothing.
