@@ -2,6 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PEERS ?= ../shared/peers/run
 DSMTS ?= ../shared/outside/dsmts
+SEMANTIC ?= ../sbml-test-suite/cases/semantic
 BIOMODELS ?= ../shared/outside/biomodels.tar.xz
 
 .PHONY: run test test-slow lint docs wheel validate fuzz bench
@@ -36,6 +37,7 @@ validate: .venv/installed-dev
 	$(BIN)/python -m validation.diffusion
 	$(BIN)/python -m validation.split
 	$(BIN)/python -m validation.hard_models
+	$(BIN)/python -m validation.hybrid
 	$(BIN)/python -m validation.resolution
 	$(BIN)/python -m validation.encounters
 	$(BIN)/python -m validation.surfaces
@@ -44,6 +46,7 @@ validate: .venv/installed-dev
 	$(BIN)/python -m validation.paper
 	$(if $(wildcard $(DSMTS)),$(BIN)/python -m validation.dsmts $(DSMTS),@echo "no DSMTS cases at $(DSMTS): skipped")
 	$(if $(wildcard $(BIOMODELS)),$(BIN)/pip install --quiet libroadrunner && $(BIN)/python -m validation.biomodels $(BIOMODELS),@echo "no BioModels at $(BIOMODELS): skipped")
+	$(if $(wildcard $(SEMANTIC)),$(BIN)/python -m validation.semantic $(SEMANTIC),@echo "no semantic cases at $(SEMANTIC): skipped")
 	$(BIN)/python -m validation.random_models
 
 fuzz: .venv/installed-dev
@@ -53,6 +56,7 @@ bench: .venv/installed-dev
 	$(BIN)/python -m benchmarks.peers $(PEERS)
 	$(BIN)/python -m benchmarks.split $(PEERS)
 	$(BIN)/python -m benchmarks.users
+	$(BIN)/python -m benchmarks.continuous
 	$(BIN)/python -m benchmarks.direct_method
 
 $(BIN)/python:

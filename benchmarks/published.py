@@ -7,11 +7,12 @@ import numpy as np
 import rdmepar as rp
 
 
-def _declared(mesh, species, reactions):
+def _declared(mesh, species, reactions, continuous=()):
     """`species` gives each name its diffusion constant, its start and perhaps its region."""
     model = rp.Model(mesh)
     for name, properties in species.items():
-        model.add_species(name, **dict(zip(("diffusion", "initial", "region"), properties, strict=False)))
+        options = dict(zip(("diffusion", "initial", "region"), properties, strict=False))
+        model.add_species(name, **options, continuous=name in continuous)
     for equation, rate in reactions.items():
         model.add_reaction(equation, rate)
     return model
@@ -21,7 +22,7 @@ def _one_at_the_centre(mesh):
     return np.bincount([mesh.nearest((0, 0, 0))], minlength=len(mesh.points))
 
 
-def calcium(radius=1, spacing=0.16):
+def calcium(radius=1, spacing=0.16, continuous=False):
     """An influx into parvalbumin, calbindin and a pump. Constants from Anwar et al., J. Neurosci. 33:15848 (2013)."""
     species = {
         "Ca": (223, "45 nM"),
@@ -43,9 +44,10 @@ def calcium(radius=1, spacing=0.16):
             reactions[f"Ca + {kind}{sites} <-> {kind}1{sites[1]}"] = "43.5 /uM/s", 35.8
         if sites[1] == "0":
             reactions[f"Ca + {kind}{sites} <-> {kind}{sites[0]}1"] = "5.5 /uM/s", 2.6
+    solutes = list(species)
     species |= {"Pump": (0, "6 /um^2", "boundary"), "CaPump": (0, 0, "boundary")}
     reactions |= {"Ca + Pump <-> CaPump": ("3000 /uM/s", 17_500), "CaPump -> Pump": 72_550}
-    model = _declared(rp.Mesh.ball(radius, spacing), species, reactions)
+    model = _declared(rp.Mesh.ball(radius, spacing), species, reactions, solutes if continuous else ())
     cap = model.mesh.regions["boundary"].where(lambda x, y, z: 2 * x > radius)
     model.add_flux("Ca", "4e6 * (t < 0.01)", region=cap)
     return model, 0.02

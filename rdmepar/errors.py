@@ -16,7 +16,18 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 class InputError(ValueError):
-    """The input is wrong. The message names the cause and the mend."""
+    """The input is wrong. The message names the cause and the mend.
+
+    Attributes:
+        result: If a fault of the model has stopped `simulate`, a partial `Result` with the outputs before it;
+        else None.
+    """
+
+    result: Any = None
+
+    def __reduce__(self) -> tuple:
+        """Only the message is sent back from a worker."""
+        return type(self), self.args
 
 
 class SimulationError(RuntimeError):

@@ -20,6 +20,7 @@ RUNS = 100_000_000
 SLICES = 100_000
 WORKERS = 4096
 COUNT = 2.0**53  # counts are held in doubles, which are exact up to here
+AMOUNT = 1e100  # of a continuous species, or the value of a variable; its square is still finite
 
 
 def memory_bytes() -> int:

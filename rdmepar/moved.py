@@ -9,6 +9,7 @@ from typing import Any
 # An entry for a folder also stands for each module in it that has kept its name.
 _SUCCESSORS = {
     "coarse": "solvers.pde",
+    "coarse.multigrid": "solvers.pde.krylov.multigrid",
     "coarse.pde": "solvers.pde.solver",
     "fine": "solvers",
     "fine.alias": "kernels.alias",
@@ -91,6 +92,8 @@ _SUCCESSORS = {
     "run.simulate": "simulation",
     "solvers.chemistry": "system.firing.chemistry",
     "solvers.conditions": "system.firing.conditions",
+    "solvers.pde.gmres": "solvers.pde.krylov.gmres",
+    "solvers.pde.multigrid": "solvers.pde.krylov.multigrid",
     "solvers.split.births": "solvers.split.accuracy.births",
     "solvers.split.blocks": "operators.subdomains",
     "solvers.split.bursts": "solvers.split.accuracy.bursts",

@@ -53,7 +53,7 @@ def simulate(
         times: Any increasing sequence, in seconds or with units.
         seed: Fixes the run. Without one, a new one is drawn and kept in the result.
         method: "ssa" (the default and the fastest exact one), "split", "nrm", "pde" or "parareal"; or, with options,
-            a `Split`, a `Pde` or a `Parareal`.
+            a `Split`, a `Pde` or a `Parareal`. A model with continuous quantities takes "split" by default.
         record: The species to keep by subvolume; ``[]`` for totals only. Totals are always kept.
         regions: Names of regions in which to keep each species' total too, for `Result.total`, whatever is recorded.
         continue_from: An earlier result to go on from, with its molecules, its clock, the parameters that its events
@@ -78,7 +78,8 @@ def simulate(
         >>> rp.simulate(model, [0, 1, 2], method="pde").total("A").round()
         array([1000.,  368.,  135.])
     """
-    chosen, moments = methods.resolve(method), check_times(times)
+    chosen = methods.resolve(method, [model])
+    moments = check_times(times)
     interval = units.convert(checkpoint_every, units.TIME, "checkpoint_every")
     file = None if output is None else _checked_output(as_path(output), resume, overwrite)
     if resume and file is None:
@@ -102,7 +103,11 @@ def simulate(
     with shown(progress) as watcher:
         if file is None:
             monitor = Monitor(readout, len(moments), watcher)
-            ending = run(job, chosen, monitor)
+            try:
+                ending = run(job, chosen, monitor)
+            except InputError as error:
+                error.result = labels.result(*monitor.outputs(), None)
+                raise
             result = labels.result(*monitor.outputs(), ending)
         else:
             result = run_to_file(job, labels, file, resume, interval, watcher)
@@ -132,14 +137,16 @@ class Labels:
 
     def _final(self, time: float, state: State) -> FinalState:
         system = self._job.system
-        pools = system.shape[1] - len(system.readout.counters)
+        pools = system.readout.species_pools
+        declared = [*system.parameter_names, *(one.name for one in system.readout.variables if one.is_parameter)]
         counts = system.readout.with_clamps(np.array([time]), State.stack([state]))
         return FinalState(
             pools=system.pool_names[:pools],
             counts=counts[0, :, :pools],
             parameters=dict(zip(system.parameter_names, state.parameters.tolist(), strict=True)),
-            declared={name: self._model.scope.values[name] for name in system.parameter_names},
+            declared={name: self._model.scope.values[name] for name in declared},
             held=events_held(system, settled_time(system, max(time, system.origin), state), state),
+            variables={variable.name: variable.values(state.counts) for variable in system.readout.variables},
         )
 
     def result(self, fields: Fields, totals: np.ndarray, ending: Ending | None) -> Result:
@@ -168,6 +175,7 @@ class Labels:
             partial=ending is None,
             event_times=self._event_times,
             trigger_times=list(ending.trigger_times) if ending else [],
+            variables={name: variable.region for name, variable in model.variables.items()},
         )
 
 
@@ -233,7 +241,9 @@ def run_to_file(
                 raise
             kept = file if _may_hold_a_partial_result(file) else folder / f"partial{saving.NATIVE}"
             labels.result(*journal.outputs(), None).save(kept)
-            raise InputError(f"{error}. The outputs before that are in {kept}") from None
+            told = InputError(f"{error}. The outputs before that are in {kept}")
+            told.result = load_result(kept)
+            raise told from None
         result = labels.result(*journal.outputs(), ending)
         result.save(file)
         if file.suffix == saving.NATIVE:

@@ -1,7 +1,8 @@
 """`pde` at 1 fL against libRoadRunner: python -m validation.biomodels FOLDER_OR_ARCHIVE [EVERY]
 
 It needs `pip install libroadrunner`.
-A model matches if every species is within 1% of its own largest value, at 21 times up to 10 of the file's time units.
+A model matches if every species, and all else that has a rate rule, is within 1% of its own largest value,
+at 21 times up to 10 of the file's time units.
 """
 
 import collections
@@ -34,7 +35,7 @@ def reference(path, names, tolerance):
     return np.array(runner.simulate(0, END, 21, selections=names))
 
 
-def gap(first, second):
+def largest_gap(first, second):
     """Species that are next to nothing beside the largest are held to its scale."""
     largest = np.abs(second).max(axis=0)
     return (np.abs(first - second) / (largest + 1e-9 * largest.max() + 1e-300)).max()
@@ -49,21 +50,30 @@ def verdict(path):
     except rp.InputError as error:
         return "refused", re.sub(r"'.*?'|\(.*?\)|-?\d[\d.e+-]*", "_", str(error).rpartition(": ")[2])[:60]
     species = [one for one in sbml.getListOfSpecies() if one.getId() in result.species]
-    names = [one.getId() for one in species]
+    names = [one.getId() for one in species] + list(model.variables)
     try:
         theirs = reference(path, names, 1e-9)
     except RuntimeError:
         return "differs", "libRoadRunner fails on it"
-    ours = np.column_stack([result.total(one.getId()) / scales.substance(one) for one in species])
-    home = sbml.getCompartment(species[0].getCompartment())
-    ours *= (
-        home.getSize() * scales.size(home) / model.species[names[0]].sizes[0]
-        if home.isSetSize()
-        else theirs.max() / ours.max()
-    )
+    ours = np.column_stack([result.total(name) for name in names]).astype(float)
+    if species:
+        amounts = ours[:, : len(species)]
+        amounts /= [scales.substance(one) for one in species]
+        home = sbml.getCompartment(species[0].getCompartment())
+        if home.isSetSize():
+            amounts *= home.getSize() * scales.size(home) / model.species[names[0]].sizes[0]
+        else:
+            amounts *= theirs[:, : len(species)].max() / amounts.max()
+
+    def gap(first, second):
+        """Amounts and parameters have different units, so neither sets the scale of the other."""
+        groups = zip(np.hsplit(first, [len(species)]), np.hsplit(second, [len(species)]), strict=True)
+        return max(largest_gap(*pair) for pair in groups if pair[0].size)
+
     if gap(ours, theirs) <= BOUND:
         return "matches", ""
-    if not np.isfinite(theirs).all() or (theirs < -1e-6 * np.abs(theirs).max(axis=0)).any():
+    counted = theirs[:, [name not in model.continuous for name in names]]
+    if not np.isfinite(theirs).all() or (counted < -1e-6 * np.abs(counted).max(axis=0)).any():
         return "differs", "libRoadRunner lets an amount go negative, and molecules cannot"
     if any("time ==" in libsbml.formulaToL3String(one.getTrigger().getMath()) for one in sbml.getListOfEvents()):
         return "differs", "libRoadRunner steps over an event that holds for an instant"
@@ -89,6 +99,6 @@ if __name__ == "__main__":
             except multiprocess.TimeoutError:
                 found["differs", "too slow"].append(path.stem)
     for (outcome, reason), stems in sorted(found.items(), key=lambda item: (item[0][0], -len(item[1]))):
-        print(f"{len(stems)} {outcome}: {reason}", *(stem[-4:] for stem in stems[: 12 * (outcome != "matches")]))
+        print(f"{len(stems)} {outcome}: {reason}", *(stem[-4:] for stem in stems[: 20 * (outcome != "matches")]))
     print(f"{len(found['matches', '']) / len(paths):.1%} of {len(paths)} match")
-    raise SystemExit(len(found["matches", ""]) < 0.7 * len(paths))
+    raise SystemExit(len(found["matches", ""]) < 0.88 * len(paths))

@@ -92,7 +92,9 @@ def ensemble(
         >>> bool(abs(runs.mean("A")[-1] - 368) < 6)  # four standard errors
         True
     """
-    chosen, its_workers, its_executor = methods.resolve(method).for_ensemble()
+    chosen, its_workers, its_executor = methods.resolve(
+        method, model if isinstance(model, list | tuple) else [model]
+    ).for_ensemble()
     count, (earlier, goes_on) = units.whole(runs, "runs", 1, limits.RUNS), given_once(start, continue_from)
     one, many = (None, earlier) if isinstance(earlier, Ensemble) else (earlier, None)
     count = len(many) // len({run.case for run in many.runs}) if many and count == 1 else count

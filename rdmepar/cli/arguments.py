@@ -26,7 +26,9 @@ def parser() -> argparse.ArgumentParser:
     run.add_argument("--unit", metavar="U", help="of the mesh's coordinates, such as um or m")
     run.add_argument("--volume", metavar="V", help="of a well-mixed model, or of SBML's largest compartment, as '1 fL'")
     run.add_argument("--set", metavar="NAME=VALUE", help="a parameter; NAME=[1, 2, 3] sweeps it", **many)
-    run.add_argument("--method", metavar="M", help=f"{', '.join(METHODS)}; by default the first")
+    run.add_argument(
+        "--method", metavar="M", help=f"{', '.join(METHODS)}; by default the first, or split for continuous quantities"
+    )
     run.add_argument("--overlap", metavar="T", help="of parareal's slices; 0 for the paper's iteration")
     run.add_argument("--step", metavar="T", help="of split; by default chosen from the model")
     run.add_argument("--threads", metavar="N", type=int, help="of split; by default, the cores that this job may use")

@@ -15,6 +15,7 @@ from rdmepar.loading import load_result
 from rdmepar.methods.interface import Method
 from rdmepar.model.io.toml_file import RUN_KEYS, SBML_SUFFIXES, model_of, open_document
 from rdmepar.model.io.toml_tables import Table
+from rdmepar.model.model import Model
 from rdmepar.progress import shown
 from rdmepar.run.job import check_seed, check_times
 from rdmepar.simulation import simulate
@@ -36,7 +37,7 @@ def run(arguments: Namespace) -> int:
     ]
     with located("--set"):
         models = [model.copy(parameters=fixed) if fixed else model for model in models]
-    method = _with_flags(_method(table, settings, "method" in flags), arguments)
+    method = _with_flags(_method(table, settings, "method" in flags, models), arguments)
     paths = {key: flags.get(key) or table.file(key) for key in ("start", "continue_from") if key in settings}
     earlier: dict[str, Any] = {key: _result_or_batch(as_path(path)) for key, path in paths.items()}
     origin = float(earlier["continue_from"].times[-1]) if "continue_from" in earlier else 0.0
@@ -80,14 +81,14 @@ def _result_or_batch(path: Path) -> Any:
     return load_ensemble(path) if path.is_dir() else load_result(path)
 
 
-def _method(table: Table, settings: dict[str, Any], from_flag: bool) -> Method:
+def _method(table: Table, settings: dict[str, Any], from_flag: bool, models: list[Model]) -> Method:
     configured = {
         name: table.table(name).call(methods.named(name), hidden=["executor"])
         for name in methods.METHODS
         if name in table
     }
     with located("--method") if from_flag else table.at("method"):
-        chosen = methods.resolve(settings.get("method"))
+        chosen = methods.resolve(settings.get("method"), models)
     return configured.get(chosen.name, chosen)
 
 

@@ -4,6 +4,7 @@ numba's own cache goes stale when a function in another file changes, and trusts
 named by a digest of all that the kernel is made of, and it carries a checksum.
 """
 
+import functools
 import hashlib
 import os
 import pickle
@@ -74,6 +75,12 @@ def kernel(function: Callable[..., Any]) -> Any:
     dispatcher: Any = numba.njit(nogil=True, **_OPTIONS)(function)
     dispatcher._cache = _DiskCache(function)
     return dispatcher
+
+
+@functools.cache
+def as_kernel(part: Any) -> Any:
+    """Return an entry point from Python to a subroutine. Kernels call the subroutine, which is compiled far sooner."""
+    return kernel(part.py_func)
 
 
 def cache_folder() -> Path:

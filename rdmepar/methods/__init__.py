@@ -1,6 +1,7 @@
 """The one list of methods. The command line, the model file, checkpoints, batches and the contract tests read it."""
 
 import importlib
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -26,8 +27,16 @@ def named(name: Any) -> "type[Method]":
     return getattr(importlib.import_module(f"rdmepar.methods.{module}"), kind)
 
 
-def resolve(method: "Method | str | None") -> "Method":
-    """A checked copy, which whatever the user goes on to do with theirs cannot change."""
+def resolve(method: "Method | str | None", models: Iterable[Any] = ()) -> "Method":
+    """Return a checked copy, which whatever the user goes on to do with theirs cannot change.
+
+    With no method, it is the default for these models.
+    """
     from rdmepar.methods.interface import Method
 
-    return replace(method) if isinstance(method, Method) else named(next(iter(METHODS)) if method is None else method)()
+    if isinstance(method, Method):
+        return replace(method)
+    if method is None:
+        is_hybrid = any(getattr(model, "continuous", None) for model in models)
+        method = "split" if is_hybrid else next(iter(METHODS))
+    return named(method)()

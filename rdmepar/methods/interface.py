@@ -5,6 +5,7 @@ from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
+from rdmepar.errors import InputError
 from rdmepar.run.job import Job, digest
 from rdmepar.run.monitor import Ending, Monitor
 from rdmepar.system import amounts
@@ -23,6 +24,7 @@ class Method:
     is_stochastic: ClassVar[bool] = True
     fires_each_event: ClassVar[bool] = True
     uses_workers: ClassVar[bool] = False  # for one run
+    runs_continuous: ClassVar[bool] = False  # whether it runs continuous species, variables and rates of parameters
 
     @property
     def has_whole_counts(self) -> bool:
@@ -41,6 +43,17 @@ class Method:
 
     def check(self, system: System) -> None:
         """Raise an InputError for a model that it cannot run."""
+        if system.partition is None or self.runs_continuous:
+            return
+        readout = system.readout
+        found = [f"the continuous species {name}" for name in readout.species if name in readout.continuous]
+        for variable in readout.variables:
+            found.append(f"the {'rate of the parameter' if variable.is_parameter else 'variable'} {variable.name}")
+        more = f", nor {len(found) - 3} more such" if len(found) > 3 else ""
+        raise InputError(
+            f"{self.name} runs only whole molecules, and not {' or '.join(found[:3])}{more}; use method 'split', which "
+            "keeps the noise of the discrete species, or 'pde'"
+        )
 
     def first_state(self, job: Job) -> State:
         return amounts.random_start(job.system, job.stream_seed) if self.is_stochastic else job.system.expected_start

@@ -23,6 +23,7 @@ class Pde(Serial):
     name = "pde"
     DIGESTED = ("rtol", "atol")
     is_stochastic = fires_each_event = False
+    runs_continuous = True
 
     rtol: float = 1e-5
     atol: float = 1e-7

@@ -23,11 +23,13 @@ class Split(Serial):
         step: A time. By default it is chosen from the model, and follows it through the run. ``result.stats["step"]``
             is the one that was taken most often; halve it to check a result.
         threads: By default the cores that this job may use, or one in an ensemble. The path does not depend on them.
+            A model with continuous quantities uses one.
     """
 
     name = "split"
     DIGESTED = ("step",)
     fires_each_event = False
+    runs_continuous = True
 
     step: Any = None
     threads: int | None = None
@@ -37,11 +39,15 @@ class Split(Serial):
         self.threads = None if self.threads is None else units.whole(self.threads, "threads", 1, limits.WORKERS)
 
     def solver(self, job: Job) -> Solver:
+        if job.system.partition:
+            from rdmepar.solvers.split.hybrid.solver import HybridSolver
+
+            return HybridSolver(job.system, job.stream_seed, self.step)
         threads = self.threads or available_cores()
         return SplitSolver(job.system, job.stream_seed, self.step, threads, self.more_operators(job))
 
     def more_operators(self, job: Job) -> list[Operator]:
-        """Return the operators that run between the diffusion and the reactions."""
+        """Return the operators that run between the diffusion and the reactions of a model that is all discrete."""
         return []
 
     def warm_up(self, job: Job) -> None:

@@ -14,7 +14,7 @@ from rdmepar.model.expressions.functions import call
 from rdmepar.model.expressions.parser import RegionalReader
 from rdmepar.model.expressions.scope import Scope
 from rdmepar.model.expressions.tree import ZERO, Node
-from rdmepar.model.parts import Action, Conversion, RegionalTotal, Species
+from rdmepar.model.parts import Action, Conversion, RegionalTotal, Species, Variable
 
 
 def event_times(scope: Scope, at: Any) -> list[float]:
@@ -34,7 +34,10 @@ def event_condition(scope: Scope, when: Any, regional: RegionalReader) -> Node:
     thresholds = time_thresholds(condition)
     mentions = sum(node.op == "time" for node in condition.walk())
     reads_counts = any(
-        t.leaves("regional") or any(n not in scope.parameters for n in t.leaves("name")) for t in thresholds
+        t.leaves("regional")
+        or scope.changes_continuously(t)
+        or any(n not in scope.parameters for n in t.leaves("name"))
+        for t in thresholds
     )
     if len(thresholds) < mentions or reads_counts:
         raise InputError(
@@ -84,7 +87,9 @@ def event_actions(
         value = scope.read(given, allow=["species", "time"], regional=regional_reader(mesh, species))
         if target not in scope.imported.units:
             scope.warn_of_file_units(value.node, given)
-        if target in species:
+        if scope.kinds.get(target) == "variable":
+            actions.append(_variable_action(mesh, scope, species[target], verb, value, region))
+        elif scope.kinds.get(target) == "species":
             actions.append(_species_action(mesh, species[target], verb, value, region))
         elif target in scope.parameters:
             value = scope.in_units_of(target, value, given)
@@ -95,13 +100,19 @@ def event_actions(
     return actions
 
 
+def _variable_action(mesh: Mesh, scope: Scope, variable: Species, verb: str, value: Any, region: Any) -> Action:
+    part = variable.region if region is None else placement.overlap(mesh, variable, mesh.region(region))
+    wanted = scope.variables[variable.name] or value.dimension or units.COUNT
+    return Action(verb, variable.name, value.expect(wanted, f"the value for {variable.name}"), part)
+
+
 def _species_action(mesh: Mesh, species: Species, verb: str, value: Any, region: Any) -> Action:
     part = species.region if region is None else placement.overlap(mesh, species, mesh.region(region))
     amount = value.node
     is_concentration = value.dimension not in (None, units.COUNT)
     if is_concentration:
         amount = value.expect(placement.concentration_of(part), f"the amount of {species.name}")
-    if amount.op == "number" and not 0 <= amount.value <= limits.COUNT:
+    if amount.op == "number" and not species.continuous and not 0 <= amount.value <= limits.COUNT:
         raise InputError(f"the amount of {species.name} must be from 0 to 2^53; to take molecules away, use remove=")
     return Action(verb, species.name, amount, part, is_concentration)
 
@@ -113,6 +124,10 @@ def regional_reader(mesh: Mesh, species: Mapping[str, Species]) -> RegionalReade
         spaced = {known.replace(" ", ""): known for known in mesh.regions}
         place = mesh.region(region if region is None or region in mesh.regions else spaced.get(region, region))
         placement.overlap(mesh, species[name], place)
+        if isinstance(species[name], Variable):
+            if function != "average":
+                raise InputError(f"{name} is a variable, and has no {function}; write average({name}, a region)")
+            return Node("regional", value=RegionalTotal(name, place))
         total = Node("regional", value=RegionalTotal(name, place), dimension=units.COUNT)
         if function == "total":
             return tree.name(name) if region is None else total
@@ -140,7 +155,8 @@ def conversions(
         )
         if target and not species[target].sizes[part.vertices].all():
             raise InputError(f"{target} cannot be everywhere that {source} is; give a region= where both live")
-        if not chance.leaves("time") and not np.all(np.abs(scope.at_vertices(chance)[part.vertices] - 0.5) <= 0.5):
+        is_fixed = not (chance.leaves("time") or scope.changes_continuously(chance))
+        if is_fixed and not np.all(np.abs(scope.at_vertices(chance)[part.vertices] - 0.5) <= 0.5):
             raise InputError(f"share must be from 0 to 1, not {quote(share)}")
         found.append(Conversion(source, target, part, chance))
     return found

@@ -50,6 +50,11 @@ class Model(Names, Molecules, Reactions, Events):
         self._content: list[tuple[str, Any]] | None = None  # of a portable twin, whose calls are only described
 
     @property
+    def continuous(self) -> list[str]:
+        """The names of its continuous species, its variables, and its parameters that have a rate."""
+        return [*(name for name, species in self.species.items() if species.continuous), *self.variables]
+
+    @property
     def parameters(self) -> dict[str, float]:
         """The value of each parameter, in um, s and molecules."""
         return dict(self.scope.values)
@@ -136,6 +141,7 @@ class Model(Names, Molecules, Reactions, Events):
         lines = [f"Model: {space}, {self.mesh.whole.measure:.4g} um^3"]
         lines += [f"  {name} = {value:g}" for name, value in self.scope.values.items()]
         lines += [f"  {name}: {placement.describe(self.mesh, one)}" for name, one in self.species.items()]
+        lines += [f"  d{name}/dt = {one.rate}" for name, one in self.variables.items()]
         lines += [f"  {r.name}, {r.kind} {r.formula!r}" for r in self.reactions]
         lines += [f"  event {event.name}" for event in self.events]
         return "\n".join(lines if len(lines) <= 60 else [*lines[:59], f"  and {len(lines) - 59:,} more"])
@@ -150,6 +156,7 @@ class Model(Names, Molecules, Reactions, Events):
             notebook.table(["species", ""], species),
             notebook.table(["reaction", ""], [(r.name, f"{r.kind} {r.formula!r}") for r in self.reactions]),
             notebook.table(["parameter", "value"], parameters),
+            notebook.table(["variable", "rate"], [(name, str(one.rate)) for name, one in self.variables.items()]),
             notebook.table(["event"], [[event.name] for event in self.events]),
         ]
         title = repr(self).partition("\n")[0]

@@ -1,7 +1,7 @@
 """What a model is made of, once its input has been checked."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -42,7 +42,7 @@ class Profile:
 
 
 class RegionalTotal(NamedTuple):
-    """The molecules of a species in a region."""
+    """The molecules of a species in a region, or the average of a variable there."""
 
     species: str
     region: Region
@@ -69,10 +69,20 @@ class Species:
 
     velocity: np.ndarray | None = None  # (subvolumes, 3)
     velocity_formulas: list[Node] = field(default_factory=list)
+    continuous: bool = False
 
     @property
     def sizes(self) -> np.ndarray:
         return self.region.sizes * self.size_factor
+
+
+@dataclass
+class Variable(Species):
+    """A value with a rate of change. It lives in a region and diffuses as a continuous species does."""
+
+    values: np.ndarray = field(default_factory=lambda: np.zeros(0))  # at the start, in each subvolume
+    rate: Any = 0  # as it was given, since it may name what is declared later
+    is_parameter: bool = False  # whether it has one value for the whole model
 
 
 @dataclass

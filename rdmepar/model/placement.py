@@ -11,7 +11,7 @@ from rdmepar.mesh.mesh import Mesh
 from rdmepar.mesh.region import Region
 from rdmepar.model.expressions.scope import Scope, Value
 from rdmepar.model.expressions.tree import Node
-from rdmepar.model.parts import Placement, Species
+from rdmepar.model.parts import Placement, Species, Variable
 from rdmepar.units import Dimension
 
 
@@ -22,6 +22,8 @@ def region_name(mesh: Mesh, region: Region) -> str:
 
 def describe(mesh: Mesh, species: Species) -> str:
     facts = [f"{sum(placed.expected.sum() for placed in species.initial):.6g} at first"]
+    if species.continuous:
+        facts.append("continuous")
     if len(mesh.points) > 1:
         facts += [
             f"D = {', '.join(map(repr, one.formulas))} in {region_name(mesh, one.region)}" for one in species.diffusion
@@ -36,7 +38,7 @@ def concentration_of(region: Region) -> Dimension:
 
 def non_negative(scope: Scope, value: Value, wanted: Dimension, what: str, place: Region | None = None) -> Node:
     node = value.expect(wanted, what)
-    if node.leaves("time"):
+    if node.leaves("time") or any(scope.kinds[name] == "variable" for name in node.leaves("name")):
         return node
     if node.is_spatial:
         values = np.where(place.sizes > 0 if place else True, scope.at_vertices(node), 0)
@@ -83,9 +85,9 @@ def _placement(mesh: Mesh, scope: Scope, species: Species, region: Region, given
         placement = Placement(_counts(mesh, species, sizes, given), False, region)
     else:
         placement = Placement(_amount(mesh, scope, species, sizes, given), True, region)
-    if not np.all(placement.expected >= 0):
+    if not np.all(placement.expected >= (-np.inf if species.name in scope.imported.signed_species else 0)):
         raise InputError("initial is negative or NaN; it must be zero or more everywhere")
-    if placement.expected.sum() > limits.COUNT:
+    if not placement.expected.sum() <= (limits.AMOUNT if species.continuous else limits.COUNT):
         raise InputError(f"initial is {placement.expected.sum():.3g} molecules, over the limit of 2^53; check its unit")
     return placement
 
@@ -130,7 +132,11 @@ def reaction_place(mesh: Mesh, involved: list[Species], region: Any, side: Any) 
     if place.layer.name == "facets":
         for species in involved:
             volume = sides.get(species.name, species.region)
-            if volume.dimension == 3 and np.any(volume.sides()[place.members] > 1):
+            if (
+                volume.dimension == 3
+                and not isinstance(species, Variable)
+                and np.any(volume.sides()[place.members] > 1)
+            ):
                 raise InputError(f"{species.name} lies on both sides of the surface; name the one meant as side=")
     return place, sides
 
@@ -152,7 +158,7 @@ def compartment_of(reaction: str, involved: list[Species]) -> float:
 def _sides(mesh: Mesh, involved: list[Species], side: Any) -> dict[str, Region]:
     if side is None:
         return {}
-    solutes = {species.name: species for species in involved if species.region.dimension == 3}
+    solutes = {one.name: one for one in involved if one.region.dimension == 3 and not isinstance(one, Variable)}
     if isinstance(side, Mapping):
         for name in side:
             if name not in solutes:

@@ -10,8 +10,8 @@ from rdmepar.errors import InputError
 from rdmepar.kernels.calls import bindable
 from rdmepar.system.state import COUNT, State
 
-# This is one operator's work on one subdomain. Tasks of one stage run side by side, so they must write to
-# nothing shared.
+# This is one operator's work on one subdomain. Tasks of one stage run side by side, so each may write only to its own
+# subvolumes, unless it does so atomically.
 TASK = np.dtype(
     [
         ("number", np.int64),  # of the step in its epoch

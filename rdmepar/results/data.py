@@ -36,6 +36,7 @@ class FinalState(NamedTuple):
     parameters: dict[str, float]  # those that events change
     declared: dict[str, float] | None = None  # their values in the model
     held: list[bool] | None = None  # for each event, whether its condition holds
+    variables: dict[str, np.ndarray] | None = None  # their values by subvolume, and those of parameters with a rate
 
 
 @dataclass(eq=False, repr=False)
@@ -62,6 +63,7 @@ class ResultData:
     versions: dict[str, str] = field(default_factory=dict)
     event_times: list[float] = field(default_factory=list)
     trigger_times: list[float] = field(default_factory=list)
+    variables: dict[str, Region] = field(default_factory=dict)  # where each lives; parameters with a rate are here too
 
     @property
     def species(self) -> list[str]:
@@ -92,6 +94,8 @@ class ResultData:
     def total(self, name: str, region: RegionLike | None = None) -> np.ndarray:
         """The number of molecules at each time, in all or in a region. For a rule, its value on the totals.
 
+        For a variable it is the average, by size; and for a parameter with a rate, its value.
+
         A subvolume on the edge of the region counts by the share of it that lies inside. For a species in a volume, a
         surface stands for the subvolumes that touch it.
 
@@ -108,6 +112,8 @@ class ResultData:
         called = [key for key, known in self.mesh.regions.items() if known is self.mesh.region(region)]
         if kept := [column for key in called if (column := regional_name(name, key)) in self.names]:
             return self.total(kept[0])
+        if name in self.variables:
+            return self._average_in(name, self.mesh.region(region))
         if name not in self.homes and any(rule["name"] == name for rule in self.model.get("rule", [])):
             return self._rule_in(name, self.mesh.region(region))
         if name in self.homes and name not in self.recorded:
@@ -120,6 +126,14 @@ class ResultData:
             return self[name][:, part.vertices].sum(axis=1)
         return self[name] @ (part.sizes / np.where(home.sizes > 0, home.sizes, np.inf))
 
+    def _average_in(self, name: str, region: Region) -> np.ndarray:
+        if any(parameter["name"] == name for parameter in self.model.get("parameter", [])):
+            return self.total(name)
+        part = self.variables[name] & region
+        if not part:
+            raise InputError(f"the variable {name} has no value in that region; choose one that meets its own")
+        return np.average(self[name], axis=1, weights=part.sizes)
+
     def _rule_in(self, name: str, region: Region) -> np.ndarray:
         def size_of(species: str) -> float:
             homes = [self.homes[side] for side in self.sides_of(species) or [species]]
@@ -130,6 +144,7 @@ class ResultData:
             name,
             self.model,
             self.final.parameters,
+            self.variables,
             dimensions,
             self.times,
             lambda one: self.total(one, region),
@@ -222,5 +237,7 @@ class ResultData:
     def home(self, name: str) -> Home:
         name = self._checked(name)
         if name not in self.homes:
-            raise InputError(f"{quote(name)} is a rule or a tally, and has no size or place; name a species")
+            raise InputError(
+                f"{quote(name)} is a rule, a variable or a tally, and has no concentration; name a species"
+            )
         return self.homes[name]

@@ -14,13 +14,14 @@ from rdmepar.results.summary import summarise
 
 
 class Result(ResultData):
-    """``result["A"]`` gives the counts of a species, or the values of a rule, as (time, subvolume).
+    """``result["A"]`` gives the counts of a species, or the values of a variable or a rule, as (time, subvolume).
 
     Attributes:
         times: The output times, in seconds.
         mesh: The mesh, with its regions.
-        names: The species; then each side of those that an interface splits, such as "A in nucleus"; then the rules;
-            then counted firings and totals within regions, such as "A within spine".
+        names: The species; then each side of those that an interface splits, such as "A in nucleus"; then the
+            variables, the parameters with a rate and the rules; then counted firings and totals within regions, such
+            as "A within spine".
         recorded: Those of them that were kept by subvolume.
         seed: Repeats the run.
         method: "ssa", "split", "nrm", "pde" or "parareal".
@@ -150,4 +151,6 @@ class Result(ResultData):
     def chosen(self, species: Any) -> list[str]:
         if isinstance(species, str) and "." in species:
             raise InputError(f"to save the picture, give the file as path={species!r}")
-        return self.species[:10] if species is None else [species] if isinstance(species, str) else list(species)
+        if species is None:
+            return [*self.species, *self.variables][:10]
+        return [species] if isinstance(species, str) else list(species)

@@ -16,6 +16,7 @@ def rule_in_region(
     name: str,
     declarations: Mapping[str, list[dict[str, Any]]],
     changed: Collection[str],
+    variables: Collection[str],
     dimensions: Mapping[str, int],
     times: np.ndarray,
     total_of: Callable[[str], np.ndarray],
@@ -25,17 +26,20 @@ def rule_in_region(
 
     Args:
         changed: The parameters that events changed, in this run or in one that it went on from.
+        variables: With the parameters that have a rate. `total_of` gives their averages.
         dimensions: That of each species' place.
         total_of: Gives the molecules of a species in the region.
         size_of: Gives the room that it has there.
     """
     scope = _scope_of(declarations, dimensions)
-    rule = with_limits(scope.rules[name], scope.values)
+    rule = with_limits(scope.rules[name], scope.values, [one for one in variables if one in scope.values])
     reads_concentrations = scope.reads_concentrations(scope.rules[name], lambda one: Dimension(-dimensions[one]))
 
     def value_of(leaf: Node) -> Any:
         if leaf.op == "time":
             return times
+        if leaf.value in variables:
+            return total_of(leaf.value)
         if leaf.value in dimensions:
             return total_of(leaf.value) / (size_of(leaf.value) if reads_concentrations else 1)
         if leaf.value not in scope.parameters or leaf.value in changed:
@@ -55,6 +59,9 @@ def _scope_of(declarations: Mapping[str, list[dict[str, Any]]], species: Mapping
     # A table stands as a name without units, so that a rule which reads it can be told from one that does not.
     for name in (*species, *(table["name"] for table in declarations.get("table", []))):
         scope.kinds[name] = "species"
+    for variable in declarations.get("variable", []):
+        scope.kinds[variable["name"]] = "variable"
+        scope.variables = {**scope.variables, variable["name"]: None}
     for field in declarations.get("field", []):
         scope.kinds[field["name"]] = "species"
     for rule in declarations.get("rule", []):

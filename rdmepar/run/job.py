@@ -138,6 +138,8 @@ def following(job: Job, model: Model, earlier: Earlier | None) -> Job:
         return job
     result, goes_on = earlier
     state = digest(result.seed, result.final.counts.tobytes())
+    if result.final.variables:
+        state = digest(state, *(values.tobytes() for values in result.final.variables.values()))
     lineage = result.fingerprint.get("start")
     if not goes_on:
         system = replace(job.system, initial_conditions=initial_conditions_from(result, model, job.system))
@@ -160,6 +162,8 @@ def _with_regions(readout: Readout, model: Model, regions: Any) -> Readout:
     if not (names := list(dict.fromkeys(map(str, listed)))):
         return readout
     pools = [pool for its_pools in make_pools(list(model.species.values())).values() for pool in its_pools]
+    if not pools:
+        return readout
     shares = tuple(
         np.column_stack([pool.region.shares_in(model.mesh.region(name)) for pool in pools]) for name in names
     )

@@ -94,13 +94,40 @@ def initial_conditions_from(
             warn(f"species {name} of the earlier result is not in this model, and is left out")
             continue
         pools = all_pools[name]
-        counts = sum(_by_place(name, *side, pools) for side in _last_counts(earlier, name, pools))
+        counts = np.sum([_by_place(name, *side, pools) for side in _last_counts(earlier, name, pools)], axis=0)
         span = span_of(pools)
+        if not pools[0].species.continuous and counts.min() < 0:
+            counts = _without_debts(counts)
         initial_conditions.append(InitialCondition(span, counts * (system.sizes[:, span] > 0), Placing.CARRIED))
+    initial_conditions = _with_variables_from(earlier, model, system, initial_conditions)
     for name, value in earlier.final.parameters.items():
         if model.parameters.get(name, value) != value and not goes_on:
             warn(f"an event had changed {name} to {value:g}, but start= takes the model's value; see continue_from=")
     return initial_conditions
+
+
+def _with_variables_from(
+    earlier: Result, model: Model, system: System, declared: list[InitialCondition]
+) -> list[InitialCondition]:
+    """Return the initial conditions, with the last values of the variables and of the parameters with a rate."""
+    last_values = dict(earlier.final.variables or {})
+    for name in last_values.keys() - model.variables.keys():
+        warn(f"{name} of the earlier result has no rate in this model, and its last value is left out")
+    for name, value in (earlier.final.declared or {}).items():
+        if name in last_values and model.parameters.get(name, value) != value:
+            del last_values[name]  # The user has given it another value since.
+    carried = {}
+    for variable in system.readout.variables:
+        if variable.name not in last_values:
+            continue
+        values = last_values[variable.name]
+        if np.any((variable.sizes > 0) & (earlier.variables[variable.name].sizes == 0)):
+            raise InputError(f"the earlier result has no value of {variable.name} in part of its region; keep that")
+        if variable.is_parameter:
+            values = np.full(len(values), earlier.total(variable.name)[-1])
+        amounts = (values * variable.sizes)[:, None]
+        carried[variable.pool] = InitialCondition(slice(variable.pool, variable.pool + 1), amounts, Placing.VALUES)
+    return [carried.get(initial.pools.start, initial) for initial in declared]
 
 
 def _last_counts(earlier: Result, name: str, pools: list[Pool]) -> list[tuple[np.ndarray, Region]]:
@@ -118,6 +145,12 @@ def _last_counts(earlier: Result, name: str, pools: list[Pool]) -> list[tuple[np
                 raise InputError(f"start does not say where its clamps held {name}; run it again, or record {name}")
         found.append((counts, earlier.homes[side].region))
     return found
+
+
+def _without_debts(amounts: np.ndarray) -> np.ndarray:
+    """Return amounts that are nowhere negative, with the same totals, for a species that has become discrete."""
+    positive = np.maximum(amounts, 0)
+    return positive * np.maximum(amounts.sum(axis=0), 0) / (positive.sum(axis=0) + 1e-300)
 
 
 def _by_place(name: str, counts: np.ndarray, region: Region, pools: list[Pool]) -> np.ndarray:

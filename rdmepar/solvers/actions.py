@@ -38,8 +38,14 @@ class Actions:
                 _change_parameter(change, value, state)
                 continue
             counts = state.counts[:, change.target]
-            self._change_counts(change, change.sizes, max(value, 0), counts, (time.hex(), turn, index))
-            if counts.max() > limits.COUNT:
+            if change.is_variable:
+                self._change_variable(change, change.sizes, value, counts)
+                continue
+            if not self._may_be_negative(change):
+                value = max(value, 0)
+            purpose = None if self._is_deterministic(change.target) else (time.hex(), turn, index)
+            self._change_counts(change, change.sizes, value, counts, purpose)
+            if counts.max() > self._most(change):
                 raise InputError(f"event {event.name!r} at t = {time:g} s: a count would pass 2^53")
 
     def amounts(self, event: Trigger, time: float, state: State) -> list[float]:
@@ -53,13 +59,30 @@ class Actions:
 
         values = [float(change.amount.evaluate(read)) for change in event.changes]
         for change, value in zip(event.changes, values, strict=True):
-            is_no_count = change.sizes is not None and not -_ROUNDING <= value <= limits.COUNT
+            is_count = change.sizes is not None and not self._may_be_negative(change)
+            is_no_count = is_count and not -_ROUNDING <= value <= self._most(change)
             if is_no_count or not math.isfinite(value):
                 mend = "check its formula"
                 if change.verb in ("set", "adjust") and value < 0 and self._system.readout.reservoirs:
                     mend += "; a total cannot be set below what its clamps hold"
                 raise InputError(f"event {event.name!r} at t = {time:g} s: an amount is {value:g}; {mend}")
         return values
+
+    def _is_deterministic(self, pools: Any) -> bool:
+        return self._seed is None or bool(self._system.continuum.is_continuous[pools].any())
+
+    def _may_be_negative(self, change: Change) -> bool:
+        return bool(np.any(self._system.continuum.floors[change.target] < 0))
+
+    def _most(self, change: Change) -> float:
+        return limits.AMOUNT if self._system.continuum.is_continuous[change.target].any() else limits.COUNT
+
+    def _change_variable(self, change: Change, sizes: np.ndarray, value: float, amounts: np.ndarray) -> None:
+        """A subvolume on the edge of the event's region changes by the share of it that lies inside."""
+        if change.verb == "set":
+            shares = sizes / np.maximum(self._system.sizes[:, change.target], 1e-300)
+            amounts *= np.where(shares > _WHOLLY_INSIDE, 0.0, 1 - shares)
+        amounts += -value * sizes if change.verb == "remove" else value * sizes
 
     def _convert(self, event: Trigger, time: float, state: State, turn: int) -> None:
         if not event.conversions:
@@ -80,12 +103,15 @@ class Actions:
                     f"event {event.name!r} at t = {time:g} s: its share is not from 0 to 1; check its formula"
                 )
             chances = np.minimum(shares * inside, 1)
-            if self._seed is None:
-                taken = before[:, source] * chances
-                made = taken[:, None] * weights
-            else:
-                random = amounts.generator(self._seed, "convert", time.hex(), turn, index)
+            taken = before[:, source] * chances
+            random = amounts.generator(self._seed or 0, "convert", time.hex(), turn, index)
+            makes_discrete = weights.size > 0 and not self._is_deterministic(targets)
+            if not self._is_deterministic(source):
                 taken = random.binomial(before[:, source].astype(np.int64), chances)
+            elif makes_discrete:  # Whole molecules are taken, so many on average.
+                taken = np.floor(np.maximum(taken, 0) + random.random(len(taken))).astype(np.int64)
+            made = taken[:, None] * weights
+            if makes_discrete:
                 # The last outcome is that the molecule vanishes.
                 # numpy refuses chances that add up to a rounding over 1.
                 outcomes = np.pad(weights * (1 - 1e-15), [(0, 0), (0, 1)])
@@ -94,8 +120,9 @@ class Actions:
             state.counts[:, targets] += made
 
     def _change_counts(
-        self, change: Change, sizes: np.ndarray, value: float, counts: np.ndarray, purpose: tuple
+        self, change: Change, sizes: np.ndarray, value: float, counts: np.ndarray, purpose: tuple | None
     ) -> None:
+        """Set, add or remove molecules: at random for this `purpose`, or by their expected numbers for None."""
         if change.verb == "add":
             self._add(value, sizes, counts, purpose)
             return
@@ -110,22 +137,22 @@ class Actions:
         else:
             self._remove(inside.sum() - value, inside, counts, purpose)
 
-    def _add(self, number: float, sizes: np.ndarray, counts: np.ndarray, purpose: tuple) -> None:
-        if self._seed is None:
+    def _add(self, number: float, sizes: np.ndarray, counts: np.ndarray, purpose: tuple | None) -> None:
+        if self._seed is None or purpose is None:
             counts += number * sizes / sizes.sum()
         else:
             counts += amounts.scatter(number, sizes, self._seed, "add", *purpose)
 
-    def _remove(self, number: float, inside: np.ndarray, counts: np.ndarray, purpose: tuple) -> None:
-        if self._seed is None:
+    def _remove(self, number: float, inside: np.ndarray, counts: np.ndarray, purpose: tuple | None) -> None:
+        if self._seed is None or purpose is None:
             counts -= inside * min(1.0, number / max(inside.sum(), 1e-300))
         else:
             counts -= amounts.take(number, inside, self._seed, "remove", *purpose)
 
-    def _inside(self, counts: np.ndarray, shares: np.ndarray, purpose: tuple) -> np.ndarray:
+    def _inside(self, counts: np.ndarray, shares: np.ndarray, purpose: tuple | None) -> np.ndarray:
         """Return the molecules in the event's region, which has these shares of the subvolumes."""
         shares = np.where(shares > _WHOLLY_INSIDE, 1.0, shares)
-        if self._seed is None or np.all(shares % 1 == 0):
+        if self._seed is None or purpose is None or np.all(shares % 1 == 0):
             return counts * shares
         random = amounts.generator(self._seed, "inside", *purpose)
         return random.binomial(counts.astype(np.int64), shares).astype(float)

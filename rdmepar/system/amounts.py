@@ -71,12 +71,15 @@ def draw_molecules(number: int, counts: np.ndarray, random: np.random.Generator)
 
 
 def random_start(system: System, seed: int) -> State:
-    """Return a first state with whole counts, whose mean is the expected one."""
+    """Return a first state whose mean is the expected one, with whole counts of the discrete pools."""
     counts = np.zeros(system.shape)
     carried = np.zeros(system.shape)
+    continuous = np.zeros(system.shape)
     for index, (pools, expected, placing) in enumerate(system.initial_conditions):
         by_vertex = expected.sum(axis=1)
-        if placing is not Placing.SCATTERED and is_whole(by_vertex).all():
+        if system.continuum.is_continuous[pools.start]:
+            continuous[:, pools] += expected
+        elif placing is not Placing.SCATTERED and is_whole(by_vertex).all():
             counts[:, pools] += _among_sides(by_vertex.round(), expected, seed, "sides", index)
         elif placing is Placing.CARRIED:
             carried[:, pools] = expected
@@ -86,7 +89,7 @@ def random_start(system: System, seed: int) -> State:
             counts[:, pools] += placed + scatter(rest.sum(), rest, seed, "start", index)
     if carried.any():
         counts[:] = _rounded_together(system, counts + carried, seed)
-    return system.blank.with_counts(counts)
+    return system.blank.with_counts(np.where(system.continuum.is_continuous, continuous, counts))
 
 
 def _among_sides(counts: np.ndarray, expected: np.ndarray, seed: int, *purpose: object) -> np.ndarray:

@@ -14,6 +14,7 @@ class Change(NamedTuple):
     target: int | slice
     amount: Node  # whose "count" leaves are totals
     sizes: np.ndarray | None  # (subvolumes, pools of the species): the part in the event's region
+    is_variable: bool = False  # if so, the amount is a value for each subvolume, and no number of molecules
 
 
 class PoolConversion(NamedTuple):

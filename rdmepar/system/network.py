@@ -15,7 +15,7 @@ REACTION = np.dtype(
         ("code", np.uint32),
         ("code_end", np.uint32),  # zero if it has no program
         ("timed", np.uint32),  # whether its program reads the time
-        ("unused", np.uint32),  # so that two rows fill a cache line
+        ("is_signed", np.uint32),  # whether its rate may be negative, as that of a variable may
     ]
 )
 # As a factor, a term is the count of `pool` less `amount`. As a change, it adds `amount` to that count.

@@ -11,7 +11,7 @@ from rdmepar.errors import InputError
 from rdmepar.mesh.mesh import Mesh
 from rdmepar.mesh.region import Region
 from rdmepar.model.expressions.tree import Node
-from rdmepar.model.parts import Reaction, Species
+from rdmepar.model.parts import Reaction, Species, Variable
 
 
 @dataclass(eq=False)
@@ -28,6 +28,11 @@ class Pool:
     def free(self) -> np.ndarray:
         """Where the pool has a count of its own. A clamped count stays zero, and its level stands in for it."""
         return (self.sizes > 0) & (self.clamp < 0)
+
+    @property
+    def is_parameter(self) -> bool:
+        """Whether it holds a parameter with a rate, which has the same value in every subvolume."""
+        return isinstance(self.species, Variable) and self.species.is_parameter
 
     def level_at(self, vertex: int) -> Node | None:
         """Return the concentration at which a clamp holds the pool there, or None if none does."""

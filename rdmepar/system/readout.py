@@ -12,6 +12,8 @@ from rdmepar.model.expressions.tree import Node
 from rdmepar.system.pools import Side
 from rdmepar.system.state import COUNT, State
 
+VARIABLE = "variable"  # the leaf for the value of a variable, in a rule or the level of a clamp
+
 
 class Frames(NamedTuple):
     """The outputs at some times."""
@@ -26,6 +28,24 @@ class Reservoir(NamedTuple):
     pool: int
     sizes: np.ndarray
     concentration: Node
+
+
+class VariablePool(NamedTuple):
+    """Where the amounts of a variable, or of a parameter with a rate, are among the counts."""
+
+    name: str
+    pool: int
+    sizes: np.ndarray  # its amounts are its values times these
+    is_parameter: bool
+
+    def values(self, counts: np.ndarray) -> np.ndarray:
+        """Return its value in each subvolume, which is 0 outside its region. `counts` may have time in front."""
+        return counts[..., self.pool] / np.where(self.sizes > 0, self.sizes, np.inf)
+
+    def average(self, counts: np.ndarray) -> np.ndarray:
+        if self.is_parameter:  # One subvolume has its exact value, where a sum would be rounded.
+            return counts[..., 0, self.pool]
+        return counts[..., self.pool].sum(axis=-1) / self.sizes.sum()
 
 
 class Rule(NamedTuple):
@@ -50,8 +70,10 @@ class Readout:
     species: list[str]
     first_pools: np.ndarray  # of each species
     sides: list[Side]  # of the species that a barrier splits
-    rules: list[Rule]
+    variables: list[VariablePool]  # whose pools come after those of the species
+    rules: list[Rule]  # the first of which are those variables
     counters: list[str]  # the names of the last pools, which count firings
+    continuous: list[str]  # those of the species and of the counters that are
     reservoirs: list[Reservoir]
     sizes: dict[int, np.ndarray]  # of the species whose concentrations a rule reads
     points: np.ndarray
@@ -67,6 +89,12 @@ class Readout:
     def names(self) -> list[str]:
         """The names that have a total."""
         return [*self.spatial_names, *self.counters, *self._regional_names]
+
+    @property
+    def species_pools(self) -> int:
+        """The number of pools that hold molecules."""
+        extra_sides = len(self.sides) - len({side.species for side in self.sides})
+        return len(self.species) + extra_sides
 
     @property
     def _regional_names(self) -> list[str]:
@@ -102,7 +130,9 @@ class Readout:
         """The names whose values need not be whole, even in a stochastic run."""
         clamped_pools = [reservoir.pool for reservoir in self.reservoirs]
         clamped = {self.species[index] for index in np.searchsorted(self.first_pools, clamped_pools, "right") - 1}
-        return [*self._with_their_sides(clamped), *(rule.name for rule in self.rules), *self._regional_names]
+        fluxes = [name for name in self.counters if name in self.continuous]
+        species = self._with_their_sides(clamped.union(self.continuous))
+        return [*species, *(rule.name for rule in self.rules), *fluxes, *self._regional_names]
 
     @property
     def frame_bytes(self) -> int:
@@ -120,7 +150,7 @@ class Readout:
         """Return the outputs of a stack of states."""
         all_counts = self.with_clamps(times, states)
         first_counter = all_counts.shape[2] - len(self.counters)
-        counts = all_counts[:, :, :first_counter]
+        counts = all_counts[:, :, : self.species_pools]
 
         amounts = counts
         if self.sides:
@@ -158,6 +188,9 @@ class Readout:
         def read(leaf: Node) -> np.ndarray:
             if leaf.op == COUNT:
                 return amounts[:, :, leaf.value]
+            if leaf.op == VARIABLE:
+                variable = self.variables[leaf.value]
+                return variable.average(states.counts)[:, None] if is_on_totals else variable.values(states.counts)
             if leaf.op == "time":
                 return times[:, None]
             if leaf.op == "position":

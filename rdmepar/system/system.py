@@ -29,6 +29,7 @@ class Placing(enum.Enum):
     SCATTERED = enum.auto()  # each molecule at random
     EXACT = enum.auto()  # as given, but for the fractions
     CARRIED = enum.auto()  # likewise, from an earlier result, whose conserved totals must stay
+    VALUES = enum.auto()  # as given, for a variable
 
 
 class InitialCondition(NamedTuple):
@@ -54,6 +55,35 @@ class Declared(NamedTuple):
     leaves: dict[str, Node]  # that read each one
     formulas: dict[str, Node]  # in the names of earlier ones, for those that follow from any
     built_in: frozenset[str]  # those that were worked into an array, such as a diffusion constant or an initial amount
+
+
+class Continuum(NamedTuple):
+    """What is not a whole number of molecules.
+
+    A variable is a continuous pool too. Its amount in a subvolume is its value times the pool's size there, so that it
+    diffuses and is read as a concentration is. A parameter with a rate is a variable with one value everywhere.
+    """
+
+    is_continuous: np.ndarray  # for each pool
+    is_parameter: np.ndarray  # likewise
+    floors: np.ndarray  # the least amount of each pool: 0, or minus infinity
+    tolerances: np.ndarray  # for each pool, the factor on the absolute tolerance of the rate equations
+    totals: list[tuple[int, np.ndarray]]  # that the rates of parameters read: a pool, and the weight of each subvolume
+
+
+class Partition(NamedTuple):
+    """A system with continuous pools, as the two systems that `split` runs in turn.
+
+    Each reads the other's pools as fields: one column for the start of a step, and one after it for the end.
+    """
+
+    fluxes: "System"  # the continuous pools, with the reactions that change nothing else
+    firings: "System"  # all pools, and one more that counts the `coupled` firings; with all other reactions
+    catalysts: np.ndarray  # the discrete pools that the fluxes read, in the order of their last fields
+    inputs: np.ndarray  # the continuous pools that the firings read, likewise
+    driven: np.ndarray  # for each reaction of the firings, whether its rate reads one of the inputs
+    coupled: np.ndarray  # whether it changes a continuous pool, or one that the fluxes depend on
+    abrupt: np.ndarray  # whether one firing may change the course of the continuous pools much
 
 
 @dataclass(eq=False)
@@ -84,6 +114,8 @@ class System:
     least_amount: float  # below which a count may be taken for none: 1, unless an imported model has smaller units
     courses: list[TimeCourse]  # that rates read
     encounters: list[Encounter]  # the rates that stochastic solvers correct
+    continuum: Continuum
+    partition: Partition | None = None  # if any pool is continuous
     opening: Opening | None = None
 
     @property
@@ -120,7 +152,7 @@ class System:
         scale = self.least_amount
         for initial in self.initial_conditions:
             total = initial.expected.sum()
-            if initial.placing is not Placing.CARRIED and total > 0:
+            if initial.placing in (Placing.SCATTERED, Placing.EXACT) and total > 0:
                 scale = min(scale, total)
         return max(scale, _SMALLEST_SCALE)
 
@@ -154,7 +186,12 @@ class System:
         for name, value in changed.items():
             leaf = self.declared.leaves[name]
             found[leaf.op][leaf.value] = value
-        if self.readout.with_clamps(np.array([self.origin]), State.stack([found])).min() < 0:
+        if (
+            self.readout.with_clamps(
+                np.array([self.origin]), State.stack([found.with_counts(np.abs(found.counts))])
+            ).min()
+            < 0
+        ):
             raise InputError("these values make the level of a clamp negative; it must be zero or more")
         return found
 
@@ -187,7 +224,9 @@ class System:
 
     def fault(self, reaction: int, subvolume: int, time: float, what: str) -> InputError:
         """Return the error for a fault in a run. A negative `reaction` counts back through the pools, for a jump."""
-        if reaction >= 0:
+        if reaction >= 0 and self.network.reactions[reaction]["is_signed"]:
+            name = self.reaction_names[reaction]
+        elif reaction >= 0:
             name = f"reaction {self.reaction_names[reaction]}"
         else:
             name = f"diffusion of {self.pool_names[reaction]}"

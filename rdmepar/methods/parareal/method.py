@@ -96,6 +96,7 @@ class Parareal(Method):
         return self.streams == "measure"
 
     def check(self, system: System) -> None:
+        super().check(system)
         if self.streams == "clock" and system.is_timed:
             raise InputError("streams='clock' cannot sample rates that depend on t; use streams='measure'")
         if self.average and system.events:

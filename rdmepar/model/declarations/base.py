@@ -2,14 +2,14 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 from rdmepar.errors import check_keywords, located, quote
 from rdmepar.mesh.mesh import Mesh
 from rdmepar.model import declared, placement
 from rdmepar.model.expressions.scope import Scope
-from rdmepar.model.parts import Event, Reaction, Species
+from rdmepar.model.parts import Event, Reaction, Species, Variable
 from rdmepar.units import Dimension
 
 _Method = TypeVar("_Method", bound=Callable[..., None])
@@ -46,6 +46,9 @@ def declares(what: str) -> Callable[[_Method], _Method]:
 
 
 class Declarations:
+    # The variables, and the parameters that have a rate. It is replaced, and never changed in place.
+    variables: Mapping[str, Variable] = {}
+
     def __init__(self, mesh: Mesh) -> None:
         self.mesh = mesh
         self.species: dict[str, Species] = {}
@@ -53,6 +56,11 @@ class Declarations:
         self.events: list[Event] = []
         self.scope = Scope(mesh.points)
         self._calls: list[tuple[str, dict[str, Any]]] = []
+
+    @property
+    def quantities(self) -> dict[str, Species]:
+        """The species and the variables, which each live in a region."""
+        return self.species | {name: one for name, one in self.variables.items() if not one.is_parameter}
 
     def _concentration(self, species: str) -> Dimension:
         return placement.concentration_of(self.species[species].region)

@@ -33,12 +33,13 @@ class Events(Declarations):
         """Change species or parameters at given times, or whenever a condition turns true.
 
         In conditions and amounts, a species stands for its total over the mesh. ``total(Ca, spine)`` and
-        ``concentration(Ca, spine)`` read it in a region.
+        ``concentration(Ca, spine)`` read it in a region. A variable stands for its average, and
+        ``average(w, spine)`` for that in a region.
 
         Args:
             at: A time, or several. An output at that very time shows the state after the event.
             when: A condition, such as ``"A > 100 and t >= 5"``.
-            set: New values of parameters, and new totals or concentrations of species.
+            set: New values of parameters and variables, and new totals or concentrations of species.
             add: What to add to them. Molecules are scattered by volume.
             remove: What to take away, at random, and at most all that there are.
             region: Where molecules are converted, set, added or removed.
@@ -55,7 +56,7 @@ class Events(Declarations):
             action
             for verb, changes in {"set": set, "remove": remove, "add": add}.items()
             if changes is not None
-            for action in events.event_actions(self.mesh, self.scope, self.species, verb, changes, region)
+            for action in events.event_actions(self.mesh, self.scope, self.quantities, verb, changes, region)
         ]
         conversions = events.conversions(self.mesh, self.scope, self.species, convert, share, region)
         if not actions and not conversions:
@@ -64,7 +65,7 @@ class Events(Declarations):
         condition = (
             None
             if when is None
-            else events.event_condition(self.scope, when, events.regional_reader(self.mesh, self.species))
+            else events.event_condition(self.scope, when, events.regional_reader(self.mesh, self.quantities))
         )
         actions = [self._on_the_level(action) for action in actions]
         title = str(name or (f"at {quote(at)}" if when is None else f"when {when}"))

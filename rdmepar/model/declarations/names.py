@@ -1,26 +1,78 @@
-"""Names for values: parameters, rules, tables and fields."""
+"""Names for values: parameters, variables, rules, tables and fields."""
 
 from typing import Any
 
+import numpy as np
+
 from rdmepar import units
-from rdmepar.errors import InputError, check_choice
+from rdmepar.errors import InputError, check_choice, quote
 from rdmepar.files import PathLike
-from rdmepar.model import declared, transport
+from rdmepar.mesh.mesh import RegionLike
+from rdmepar.model import declared, transport, variables
 from rdmepar.model.declarations.base import Declarations, declares
 from rdmepar.model.expressions import time_course, tree
 from rdmepar.model.expressions.tree import Node
+from rdmepar.model.parts import Variable
 
 
 class Names(Declarations):
     @declares("parameter")
-    def add_parameter(self, name: str, value: Any) -> None:
+    def add_parameter(self, name: str, value: Any, *, rate: Any = None) -> None:
         """Name a number, a quantity, or an expression in earlier parameters.
 
         Args:
             name: Any identifier that is not yet taken.
             value: Such as ``5``, ``"2 uM"`` or ``"k_off / k_on"``.
+            rate: Its change in a second, such as ``"concentration(A) - load"``; `value` is then where it starts. It
+                reads species as an event does, and may name what is declared later. The result records its course.
         """
         self.scope.add_parameter(name, value)
+        if rate is not None:
+            values = np.full(len(self.mesh.points), self.scope.values[name])
+            variable = Variable(name, self.mesh.whole, [], [], values=values, rate=rate, is_parameter=True)
+            self._add_rate(variable, self.scope.parameters[name].dimension)
+
+    @declares("variable")
+    def add_variable(
+        self, name: str, initial: Any = 0, rate: Any = 0, region: RegionLike | None = None, diffusion: Any = 0
+    ) -> None:
+        """Declare a number in each subvolume that follows a differential equation, such as a gate's open share.
+
+        Rates, laws, clamps, rules and events may read it. It may be negative.
+
+        Args:
+            name: Any identifier that is not yet taken.
+            initial: A number or a quantity; a function or an expression in x, y and z; a value for each subvolume; or
+                a mapping from regions to any of these, with 0 elsewhere.
+            rate: Its change in a second, such as ``"(A / km - w) / tau"``. Species are concentrations, as in a law. It
+                may name what is declared later.
+            region: The volume or surface where it lives.
+            diffusion: As for a species.
+        """
+        self.scope.check_new(name)
+        home = self.mesh.region(region)
+        if not home:
+            raise InputError(f"its region {quote(region)} is empty on this mesh; choose another")
+        variable = Variable(name, home, transport.diffusion_by_region(self.mesh, self.scope, home, diffusion), [])
+        variable.values, dimension = variables.initial_values(self.mesh, self.scope, variable, initial)
+        variable.rate = rate
+        self.scope.kinds[name] = "variable"
+        self._add_rate(variable, dimension)
+
+    def _add_rate(self, variable: Variable, dimension: units.Dimension | None) -> None:
+        """Check the rate now, unless it names what is still to be declared. A refused one leaves no trace."""
+        before = self.variables, self.scope.variables
+        variable.continuous = True
+        self.variables = {**self.variables, variable.name: variable}
+        self.scope.variables = {**self.scope.variables, variable.name: dimension}
+        try:
+            if not variables.names_the_unknown(self.scope, variable.rate):
+                variables.read_rate(self.mesh, self.scope, self.quantities, variable)
+        except InputError:
+            self.variables, self.scope.variables = before
+            for table in (self.scope.kinds, self.scope.parameters, self.scope.values):
+                table.pop(variable.name, None)
+            raise
 
     @declares("rule")
     def add_rule(self, name: str, expression: Any) -> None:

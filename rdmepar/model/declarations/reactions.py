@@ -33,8 +33,8 @@ class Reactions(Declarations):
 
         Args:
             equation: Such as ``"A + B <-> C"`` or ``"2 A -> 0"``.
-            rate: The mass-action constant k, which may depend on ``t``, the place, tables and fields. ``2 A -> B``
-                fires at ``k a (a - 1) / V``, with no factor 1/2.
+            rate: The mass-action constant k, which may depend on ``t``, the place, tables, fields and variables.
+                ``2 A -> B`` fires at ``k a (a - 1) / V``, with no factor 1/2.
             propensity: Events per second in each subvolume, from the counts in it.
             law: Events per second and um^3 (um^2 on a surface), from concentrations.
             region: Where it takes place. By default, wherever all its species meet.
@@ -75,8 +75,9 @@ class Reactions(Declarations):
         allowed = ["time", "position", *["species"] * (kind != "rate")]
         value = self.scope.read(given, allowed, self._concentration if kind == "law" else None)
         self.scope.warn_of_file_units(value.node, given)
-        mentioned = [n for n in value.node.leaves("name") if n in self.species]
-        involved = [self.species[n] for n in dict.fromkeys([*reactants, *products, *mentioned])]
+        mentioned = [n for n in value.node.leaves("name") if self.scope.kinds[n] in ("species", "variable")]
+        named = dict.fromkeys([*reactants, *products, *mentioned])
+        involved = [self.species.get(n) or self.variables[n] for n in named]
         place, sides = placement.reaction_place(self.mesh, involved, region, ends[0])
         targets: dict[str, Region] = {}
         if ends[1] is not ends[0]:

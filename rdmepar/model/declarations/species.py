@@ -22,6 +22,7 @@ class Molecules(Declarations):
         *,
         volume: Any = None,
         velocity: Any = None,
+        continuous: bool = False,
     ) -> None:
         """Declare a species.
 
@@ -36,6 +37,7 @@ class Molecules(Declarations):
             volume: In a well-mixed model, the size of the species' own compartment, if it differs from the model's.
             velocity: Its drift in um/s: three numbers or expressions, or a function of x, y and z that gives three.
                 Walls let nothing through.
+            continuous: Whether its amounts are real numbers with no noise of their own, as suits an abundant buffer.
         """
         self.scope.check_new(name)
         if len(self.species) >= limits.SPECIES:
@@ -44,6 +46,9 @@ class Molecules(Declarations):
         if not home:
             raise InputError(f"its region {quote(region)} is empty on this mesh; choose another")
         species = Species(name, home, transport.diffusion_by_region(self.mesh, self.scope, home, diffusion), [])
+        if continuous not in (True, False):
+            raise InputError(f"continuous must be true or false, not {quote(continuous)}")
+        species.continuous = bool(continuous)
         if volume is not None:
             if len(self.mesh.points) > 1:
                 raise InputError("volume is for well-mixed models; on a mesh, use region")
@@ -60,7 +65,8 @@ class Molecules(Declarations):
     ) -> None:
         """Hold a species at a concentration, or at a total `count`, in the subvolumes that `region` touches.
 
-        They act as a reservoir. The level may depend on parameters, the place and ``t``, and need not be whole.
+        They act as a reservoir. The level may depend on parameters, variables, the place and ``t``.
+        It need not be whole.
 
         Args:
             species: Its name.

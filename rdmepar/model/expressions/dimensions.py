@@ -1,6 +1,6 @@
 """The units of an expression, as far as they can be told."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Protocol
 
 from rdmepar import units
@@ -22,6 +22,7 @@ class KnownParameters(Protocol):
     """This is what is needed of a `Scope`, which itself asks for units."""
 
     parameters: dict[str, Any]  # each with its `dimension`
+    variables: Mapping[str, Dimension | None]
 
     def constant(self, node: Node) -> float: ...
 
@@ -40,11 +41,13 @@ class Dimensions:
 
     def stated(self, node: Node) -> list[Dimension]:
         """Those of its parameters and quantities."""
-        leaves = (leaf for leaf in node.walk() if leaf.dimension or self._is_parameter(leaf))
+        leaves = (leaf for leaf in node.walk() if leaf.dimension or self._is_parameter(leaf) or self._is_variable(leaf))
         return list(filter(None, map(self.of, leaves)))
 
     def of(self, node: Node) -> Dimension | None:
         """None where a bare number leaves the units open."""
+        if self._is_variable(node):
+            return self._scope.variables[node.value]
         if node.op == "name":
             is_parameter = self._is_parameter(node)
             return self._scope.parameters[node.value].dimension if is_parameter else self._of_species(node.value)
@@ -73,7 +76,11 @@ class Dimensions:
         return None
 
     def reads_species(self, node: Node) -> bool:
-        return any(name not in self._scope.parameters for name in node.leaves("name"))
+        names = node.leaves("name")
+        return any(name not in self._scope.parameters and name not in self._scope.variables for name in names)
+
+    def _is_variable(self, node: Node) -> bool:
+        return node.op == "name" and node.value in self._scope.variables
 
     def _is_parameter(self, node: Node) -> bool:
         return node.op == "name" and node.value in self._scope.parameters

@@ -11,7 +11,8 @@ from rdmepar.model.expressions import tree
 from rdmepar.model.expressions.functions import call, compare
 from rdmepar.model.expressions.tree import Node
 
-RegionalReader = Callable[[str, str, str | None], Node]  # from "total" or "concentration", a species and a region
+# It takes "total", "concentration" or "average", a species and a region.
+RegionalReader = Callable[[str, str, str | None], Node]
 NAME = r"[^\W\d]\w*"
 _TOKEN = re.compile(rf"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{NAME}|\*\*|[<>=!]=|&&|\|\||\S")
 _TYPOGRAPHY = str.maketrans(
@@ -161,11 +162,13 @@ class _Parser:
             words.append(self._tokens.pop())
         self._expect(")")
         if self._regional is None or words[1:2] not in ([], [","]) or not words:
-            raise InputError(f"{function} is for an event's condition or amount, as in '{function}(Ca, spine) > 5'")
+            raise InputError(
+                f"{function} is for an event, or the rate of a parameter, as in '{function}(Ca, spine) > 5'"
+            )
         return self._regional(function, words[0], "".join(word for word in words[2:] if word not in "'\"") or None)
 
     def _call(self, function: str) -> Node:
-        if function in ("total", "concentration"):
+        if function in ("total", "concentration", "average"):
             return self._in_region(function)
         args = [self._conditional()]
         while self._accept(","):

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -54,15 +54,18 @@ class Imported:
     # The parameters that are numbers in their file's units; with the worth of that unit, where the file states it.
     units: dict[str, Quantity | None] = field(default_factory=dict)
     constant_species: set[str] = field(default_factory=set)  # which events may give another level
+    signed_species: frozenset[str] = frozenset()  # the continuous ones, which may turn negative as in SBML
 
 
 class Scope:
     # The parameters whose values a declaration has worked into a number or an array, such as an initial amount.
     evaluated: frozenset[str] = frozenset()
+    # The units of the variables, and of the parameters that have a rate. It is replaced, and never changed in place.
+    variables: Mapping[str, Dimension | None] = {}
 
     def __init__(self, points: np.ndarray | None = None) -> None:
         self.points = np.zeros((1, 3)) if points is None else points
-        self.kinds: dict[str, str] = {}  # name: "parameter", "species", "rule", "table" or "field"
+        self.kinds: dict[str, str] = {}  # name: "parameter", "variable", "species", "rule", "table" or "field"
         self.inputs: dict[str, Node] = {}  # the tables and fields
         self.parameters: dict[str, Value] = {}
         self.values: dict[str, float] = {}
@@ -122,6 +125,17 @@ class Scope:
         if name in self._built_ins_used:
             raise InputError(f"an earlier expression took {name!r} as the built-in one; declare it before its use")
 
+    def changes_continuously(self, node: Node) -> bool:
+        """Return True if a formula reads a variable or a parameter with a rate, itself or through other parameters."""
+        if not self.variables:
+            return False
+        for name in node.leaves("name"):
+            if name in self.variables:
+                return True
+            if name in self.parameters and self.changes_continuously(self.parameters[name].node):
+                return True
+        return False
+
     def named(self, kind: str) -> list[str]:
         return [name for name, its_kind in self.kinds.items() if its_kind == kind]
 
@@ -170,6 +184,8 @@ class Scope:
         for leaf in node.walk():
             is_species = leaf.op == "name" and self.kinds[leaf.value] == "species"
             is_species = is_species or leaf.op == "regional"
+            if leaf.op == "name" and self.kinds[leaf.value] == "variable" and "time" not in allow:
+                raise InputError(f"{quote(given)} cannot depend on the variable {leaf!r} here; remove it")
             if (is_species and "species" not in allow) or (leaf.op == "time" and "time" not in allow):
                 mend = "for a rate that depends on species, use propensity= or law=" if "time" in allow else "remove it"
                 raise InputError(f"{quote(given)} cannot depend on {leaf!r} here; {mend}")

@@ -3,12 +3,13 @@
 from collections.abc import Collection
 from pathlib import Path
 
-from rdmepar.errors import InputError, check_choice
+from rdmepar.errors import InputError, check_choice, located
 from rdmepar.mesh.mesh import Mesh
 from rdmepar.model.io import toml_mesh
 from rdmepar.model.io.sbml import read_sbml
 from rdmepar.model.io.toml_tables import Table, read_tables
 from rdmepar.model.model import Model
+from rdmepar.model.variables import read_rate
 
 SBML_SUFFIXES = (".xml", ".sbml", ".omex")
 RUN_KEYS = (
@@ -43,6 +44,7 @@ _TOP_KEYS = (
     "tables",
     "fields",
     "species",
+    "variables",
     "rules",
     *_LISTS,
     "run",
@@ -75,6 +77,9 @@ def model_of(document: Table, mesh_file: Path | None, unit: str | None, volume: 
 
     parameters, species, rules = (document.table(key) for key in ("parameters", "species", "rules"))
     for name, value in parameters.entries.items():
+        if isinstance(value, dict):
+            parameters.table(name).call(model.add_parameter, name)
+            continue
         with parameters.at(name):
             (model.set_parameter if name in model.parameters else model.add_parameter)(name, value)
     tables = document.table("tables")
@@ -89,14 +94,23 @@ def model_of(document: Table, mesh_file: Path | None, unit: str | None, volume: 
             model.add_field(name, value)
     for name in species.entries:
         species.table(name).call(model.add_species, name)
+    variables = document.table("variables")
+    for name in variables.entries:
+        variables.table(name).call(model.add_variable, name)
     for name, expression in rules.entries.items():
         with rules.at(name):
             model.add_rule(name, expression)
     for key, method in _LISTS.items():
         for table in document.tables(key):
             table.call(getattr(model, method))
+    for name, variable in model.variables.items():  # Only now are all the names known that a rate may have.
+        with (
+            (parameters if variable.is_parameter else variables).table(name).at("rate"),
+            located(f"the rate of {name}"),
+        ):
+            read_rate(model.mesh, model.scope, model.quantities, variable)
     with document.at():
-        if not model.species:
+        if not model.species and not model.variables:
             raise InputError("there are no species; declare each under a heading such as [species.A]")
     return model
 

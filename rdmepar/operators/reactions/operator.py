@@ -36,6 +36,8 @@ class Reactions(Operator):
 
     Attributes:
         scales: (reactions, subvolumes): the coefficients, which the solver corrects for its step.
+        reports: For each thread, PROGRESS records of which it uses the first.
+        network: With the parameters last loaded, and its subvolumes in the order of the subdomains.
     """
 
     reads = (COUNT, PARAMETER, CONSTANT)
@@ -45,12 +47,12 @@ class Reactions(Operator):
         self.scales = np.zeros((len(system.rates), 0))
         self._system = system
         self._permutation = permutation
-        self._padded_reports = np.zeros((threads, _REPORTS_APART), chemistry.PROGRESS)
-        self._reports = self._padded_reports[:, 0]
+        self.reports = np.zeros((threads, _REPORTS_APART), chemistry.PROGRESS)
+        self._reports = self.reports[:, 0]
 
     def load(self, state: State) -> None:
-        network = reordered(self._system.network_for(state), self._permutation)
-        self._reactors = [make_reactor(network, self._system.shape[1], report) for report in self._padded_reports]
+        self.network = reordered(self._system.network_for(state), self._permutation)
+        self._reactors = [make_reactor(self.network, self._system.shape[1], report) for report in self.reports]
 
     def prepare(self, span: float, totals: np.ndarray) -> int:
         self._reports["status"] = chemistry.RUNNING

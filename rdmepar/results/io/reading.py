@@ -80,13 +80,16 @@ def read_parts(where: Path) -> dict[str, Any]:
             mesh_arrays = {name: values[...] for name, values in own["mesh"].items()}
             mesh, regions = restoring.restore(points, cells, mesh_arrays, header.pop("mesh"))
             homes, final = header.pop("homes"), header.pop("final")
+            variables = header.pop("variables", {})  # Formats 1 and 2 had none.
+            last_values = dict(zip(variables, own["final_variables"][...], strict=True)) if variables else {}
             parts = dict(
                 times=times,
                 mesh=mesh,
                 homes={name: Home(regions[index], factor) for name, (index, factor) in homes.items()},
                 fields=_FileFields(source, where, header["recorded"], (len(times), len(points))),
                 totals=own["totals"][...],
-                final=FinalState(counts=own["final"][...], **final),
+                final=FinalState(counts=own["final"][...], variables=last_values, **final),
+                variables={name: regions[index] for name, index in variables.items()},
                 **header,
             )
     except BaseException:

@@ -16,7 +16,7 @@ from rdmepar.results.data import ResultData
 from rdmepar.results.io import vtk_arrays
 from rdmepar.version import __version__
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _CHUNK = 2**16
 
 
@@ -76,12 +76,14 @@ def _versions() -> dict[str, str]:
 
 def _write_own(group: h5py.Group, result: ResultData) -> None:
     plain = ("names", "recorded", "fractional", "seed", "method", "options", "model", "fingerprint", "stats", "partial")
-    places = list(dict.fromkeys([*result.mesh.regions.values(), *(home.region for home in result.homes.values())]))
+    homes = [*(home.region for home in result.homes.values()), *result.variables.values()]
+    places = list(dict.fromkeys([*result.mesh.regions.values(), *homes]))
     header = {key: getattr(result, key) for key in plain} | {
         "event_times": result.event_times,
         "trigger_times": result.trigger_times,
         "homes": {name: [places.index(home.region), home.size_factor] for name, home in result.homes.items()},
-        "final": {key: value for key, value in result.final._asdict().items() if key != "counts"},
+        "final": {key: value for key, value in result.final._asdict().items() if key not in ("counts", "variables")},
+        "variables": {name: places.index(region) for name, region in result.variables.items()},
         "convergence": result.convergence and result.convergence.to_plain(),
         "mesh": stored.describe(result.mesh, places),
         "versions": result.versions or _versions(),
@@ -89,6 +91,8 @@ def _write_own(group: h5py.Group, result: ResultData) -> None:
     group.attrs["format_version"], group.attrs["partial"] = FORMAT_VERSION, int(result.partial)
     text = np.frombuffer(json.dumps(header).encode(), np.uint8)
     _put(group, {"header": text, "totals": result.totals, "final": result.final.counts})
+    last_values = [(result.final.variables or {})[name] for name in result.variables]
+    _put(group, {"final_variables": np.reshape(last_values, (len(last_values), len(result.mesh.points)))})
     _put(group.create_group("mesh"), stored.to_arrays(result.mesh, places))
 
 

@@ -3,6 +3,7 @@
 partners   reactions of second and higher order, which slow down as subvolumes shrink
 laws       saturating and cooperative laws, on subvolumes that hold few molecules
 pores      clamps and absorbing patches that are small for the mesh
+continuous discrete sites that bind a continuous ligand faster than it comes to them
 regions    events whose edge runs through subvolumes; sides with no barrier between them
 forecast   the counts at which the first two are judged
 """
@@ -13,7 +14,7 @@ import numpy as np
 
 from rdmepar.errors import InputError, warn
 from rdmepar.model.model import Model
-from rdmepar.run.diagnostics import laws, partners, pores, regions
+from rdmepar.run.diagnostics import continuous, laws, partners, pores, regions
 from rdmepar.run.diagnostics.forecast import forecast
 from rdmepar.run.job import WHOLE_MODEL, Job, digest
 from rdmepar.solvers.trajectory import SAME_MOMENT
@@ -41,10 +42,14 @@ def diagnostics(model: Model, system: System, end: float, is_stochastic: bool) -
     found += regions.missing_barriers(model) + regions.blurred_events(model) + pores.warnings_for(model, system, end)
     if not is_stochastic:
         return found
+    if system.partition:
+        found += continuous.warnings_for(system)
+        system = continuous.discrete_part(system)
     rounded = [
         f"{species.name} starts with {math.floor(total)} or {math.ceil(total)} molecules, {total:.3g} on average"
         for species in model.species.values()
-        if (total := sum(placed.expected.sum() for placed in species.initial))
+        if not species.continuous
+        and (total := sum(placed.expected.sum() for placed in species.initial))
         and abs(round(total) / total - 1) > _WORST_ROUNDING
     ]
     if rounded:

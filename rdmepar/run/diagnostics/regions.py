@@ -15,7 +15,11 @@ def blurred_events(model: Model) -> list[str]:
     found = []
     for event in model.events:
         changed = [(conversion.source, conversion.region) for conversion in event.conversions]
-        changed += [(one.target, one.region) for one in event.actions if one.region and _replaces_most(model, one)]
+        changed += [
+            (one.target, one.region)
+            for one in event.actions
+            if one.region and one.target in model.species and _replaces_most(model, one)
+        ]
         blur, name = max(((_blur(model.species[name], region), name) for name, region in changed), default=(0.0, ""))
         if blur > _WORST_BLUR:
             found.append(

@@ -3,8 +3,9 @@
 1. `reactions` gives the rates and their exact Jacobian in each subvolume.
 2. `rosenbrock` takes a linearly implicit step, by RODAS3 or RODAS4, and estimates its error.
 3. `dense` solves the linear systems of a step where they are small, by `lu`. `sparse` solves the others, by LU or by
-   `gmres`. That is preconditioned by `multigrid`, on the levels of `hierarchy`, whose matrices are `bundled`.
+   `krylov/`, whose matrices are `bundled`. `chunked/` is for the short steps that `split` takes. `coupling` adds the
+   totals that the rates of parameters read.
 4. `safeguards` refuses a step in whose middle a law does what neither end shows. `excursions` searches that middle,
    for laws and for the conditions of events.
-5. `solver` drives the steps, and stops them at events.
+5. `solver` drives the steps, and stops them at events. `failures` says why they could go no further.
 """

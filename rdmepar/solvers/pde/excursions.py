@@ -14,6 +14,7 @@ from rdmepar.kernels.jit import inlined, kernel, subroutine
 from rdmepar.system.network import Network
 from rdmepar.system.programs import program
 from rdmepar.system.programs.intervals import Interval, widen_over_counts
+from rdmepar.system.system import System
 
 # `excursion` returns this in place of a share if the formula stays in its range. No share is negative.
 NONE = -1.0
@@ -29,6 +30,13 @@ class Line(NamedTuple):
     start: float  # s
     end: float  # s
     corners: np.ndarray  # (2, pools): working space, for the least and the largest counts
+    floors: np.ndarray  # below which no count is taken to be
+
+
+def floors_of_totals(system: System) -> np.ndarray:
+    """Return the floor of each total that conditions read."""
+    floors = system.continuum.floors
+    return np.append(floors, floors[system.network.regional_pools])
 
 
 @subroutine
@@ -41,8 +49,8 @@ def bounds_on(
     for i in range(len(code)):
         if code[i, program.OPERATION] == program.COUNT:
             pool = code[i, program.A]
-            first = max(line.first[pool], 0.0)
-            rise = max(line.last[pool], 0.0) - first
+            first = max(line.first[pool], line.floors[pool])
+            rise = max(line.last[pool], line.floors[pool]) - first
             least_counts[pool] = first + min(left * rise, right * rise)
             most_counts[pool] = first + max(left * rise, right * rise)
     start = line.start + left * (line.end - line.start)

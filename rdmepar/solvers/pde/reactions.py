@@ -39,10 +39,12 @@ class Reactions(NamedTuple):
     inputs: np.ndarray  # the pools that each reaction reads
     inputs_at: np.ndarray  # (reactions + 1,): where each reaction's inputs start
     targets: np.ndarray  # for each reaction, input and change in turn: where the derivative goes in a subvolume's block
-    local_counts: np.ndarray  # (pools,): working space, for one subvolume's counts, never negative
+    local_counts: np.ndarray  # (pools,): working space, for one subvolume's counts, never below their floors
     gradient: np.ndarray  # (pools,): working space, zero between uses
     corners: np.ndarray  # (2, pools): working space
     reads_counts: np.ndarray  # (reactions,): whether it has a formula that does
+    floors: np.ndarray  # (pools,): 0, or minus infinity for a pool that may be negative
+    tolerances: np.ndarray  # (pools,): the factor on the absolute tolerance
     last_trace: float  # molecules
     is_mass_action: bool  # all of them, with whatever rates in t
 
@@ -85,8 +87,10 @@ def reactions_of(system: System, state: State) -> Reactions:
         gradient=np.zeros(pools),
         corners=np.zeros((2, pools)),
         reads_counts=np.array(reads_counts, bool),
+        floors=system.continuum.floors,
+        tolerances=system.continuum.tolerances,
         last_trace=_LAST_TRACE * system.absolute_tolerance_scale,
-        is_mass_action=not np.any(has_inputs & has_no_factors),
+        is_mass_action=not (np.any(has_inputs & has_no_factors) or any(reads_counts)),
     )
 
 
@@ -95,17 +99,24 @@ def load_counts(reactions: Reactions, x: np.ndarray, v: int) -> None:
     """Copy the counts of subvolume v to `local_counts`, where the parts of a rate read them."""
     pools = len(reactions.local_counts)
     for pool in range(pools):
-        reactions.local_counts[pool] = max(x[v * pools + pool], 0.0)
+        reactions.local_counts[pool] = max(x[v * pools + pool], reactions.floors[pool])
 
 
 @inlined
 def product_of_factors(reactions: Reactions, reaction: Any, skipped_term: int) -> float:
-    """Return the product of the reactants' counts. With one left out, it is the derivative by that one."""
+    """Return the product of the reactants' counts. With one left out, it is the derivative by that one.
+
+    A reactant that is in debt makes the reaction run backward, which repays that. Two of them would run it forward.
+    """
     product = 1.0
+    debts = 0
     for i in range(reaction.factors, reaction.factors_end):
+        count = reactions.local_counts[reactions.network.terms[i].pool]
+        if count < 0:
+            debts += 1
         if i != skipped_term:
-            product *= reactions.local_counts[reactions.network.terms[i].pool]
-    return product
+            product *= count
+    return product if debts < 2 else 0.0
 
 
 @inlined
@@ -131,12 +142,12 @@ def fade_of(reactions: Reactions, reaction: Any, skipped_pool: int) -> float:
     if reaction.factors == reaction.factors_end:
         for change in reactions.network.terms[reaction.changes : reaction.changes_end]:
             if _is_running_out(reactions, change) and int64(change.pool) != skipped_pool:
-                fade *= reactions.local_counts[change.pool] / reactions.last_trace
+                fade *= max(reactions.local_counts[change.pool], 0.0) / reactions.last_trace
     return fade
 
 
 @inlined
-def _rate(reactions: Reactions, r: int, v: int, t: float) -> float:
+def rate_of(reactions: Reactions, r: int, v: int, t: float) -> float:
     """Return the rate of reaction r in subvolume v, whose counts must be loaded."""
     reaction = reactions.network.reactions[r]
     product = product_of_factors(reactions, reaction, SKIP_NONE)
@@ -155,7 +166,7 @@ def add_rates(reactions: Reactions, t: float, x: np.ndarray, out: np.ndarray) ->
     for v in range(len(reactions.coefficients)):
         load_counts(reactions, x, v)
         for r, reaction in enumerate(network.reactions):
-            rate = _rate(reactions, r, v, t)
+            rate = rate_of(reactions, r, v, t)
             for change in network.terms[reaction.changes : reaction.changes_end]:
                 out[v * pools + int64(change.pool)] += change.amount * rate
 
@@ -178,7 +189,7 @@ def differentiate(reactions: Reactions, reaction: Any, v: int, t: float, coeffic
 
     if fade < 1 and value > 0:
         for change in network.terms[reaction.changes : reaction.changes_end]:
-            if _is_running_out(reactions, change):
+            if _is_running_out(reactions, change) and reactions.local_counts[change.pool] >= 0:
                 fade_of_others = fade_of(reactions, reaction, int64(change.pool))
                 gradient[change.pool] += coefficient * value * fade_of_others / reactions.last_trace
 
@@ -231,8 +242,8 @@ def _may_be_negative(reactions: Reactions, r: int, v: int, t: float, rtol: float
     hi = network.registers[1]
 
     for pool, count in enumerate(reactions.local_counts):
-        least[pool] = count * max(1 - _GATHERED_ERROR * rtol, 0.0)
-        most[pool] = count * (1 + _GATHERED_ERROR * rtol)
+        least[pool] = max(count - abs(count) * _GATHERED_ERROR * rtol, reactions.floors[pool])
+        most[pool] = count + abs(count) * _GATHERED_ERROR * rtol
     execute(code, network.values, fields, least, 1, t, lo)
     upper_bound = widen_over_counts(code, network.values, most, t, t, lo, hi)[1]
     if upper_bound >= 0:
@@ -258,9 +269,11 @@ def first_bad_rate(reactions: Reactions, t: float, x: np.ndarray, rtol: float) -
         for r, reaction in enumerate(reactions.network.reactions):
             if reaction.code_end == 0:  # only a formula can go wrong
                 continue
-            rate = _rate(reactions, r, v, t)
-            if math.isnan(rate) or rate == math.inf:
+            rate = rate_of(reactions, r, v, t)
+            if math.isnan(rate) or rate == math.inf or (reaction.is_signed and rate == -math.inf):
                 return r, v, rate
+            if reaction.is_signed or product_of_factors(reactions, reaction, SKIP_NONE) < 0:
+                continue
             if rate < -negligible_rate and not _may_be_negative(reactions, r, v, t, rtol):
                 return r, v, rate
     return -1, 0, 0.0

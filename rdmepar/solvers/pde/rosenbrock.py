@@ -62,6 +62,8 @@ _LEAST_GROWTH = 0.1
 _LEAST_ERROR = 1e-9
 # A step that a safeguard refuses is given this error, which about halves the next.
 _REFUSED = 8.0
+# The error allowed in a pool that may be negative is at least that for this share of its mean size.
+_SHARE_OF_THE_MEAN = 0.1
 
 
 class Accuracy(NamedTuple):
@@ -144,52 +146,71 @@ def _combine(out: np.ndarray, x: np.ndarray, scale: float, weights: np.ndarray, 
 
 
 @kernel
-def _clip(out: np.ndarray, x: np.ndarray) -> bool:
-    """Copy `x` to `out`, with zero in place of a negative count. Return True if there was one."""
-    least = 0.0
-    for i in range(len(out)):
-        out[i] = max(x[i], 0.0)
-        least = min(least, x[i])
-    return least < 0
+def _clip(out: np.ndarray, x: np.ndarray, floors: np.ndarray) -> bool:
+    """Copy `x` to `out`, with its pool's floor in place of a count below that. Return True if there was one."""
+    has_clipped = False
+    for first in range(0, len(out), len(floors)):
+        for pool, floor in enumerate(floors):
+            out[first + pool] = max(x[first + pool], floor)
+            has_clipped |= x[first + pool] < floor
+    return has_clipped
 
 
 @inlined
-def _allowed_error(control: Any, count: float) -> float:
+def _allowed_error(control: Any, atol: float, count: float) -> float:
     """Return the molecules by which a step may miss this count."""
-    return control.atol + control.rtol * count + control.noise * math.sqrt(count + 1)
+    allowed = atol + control.rtol * count
+    if control.noise > 0:
+        allowed += control.noise * math.sqrt(count + 1)
+    return allowed
+
+
+@inlined
+def _absolute_tolerance(reactions: Reactions, control: Any, pool: int, counts: np.ndarray) -> float:
+    """A pool that may be negative passes through zero, where it is judged beside its size elsewhere."""
+    atol = control.atol * reactions.tolerances[pool]
+    if reactions.floors[pool] == 0:
+        return atol
+    total = 0.0
+    for i in range(pool, len(counts), control.pools):
+        total += abs(counts[i])
+    return atol + _SHARE_OF_THE_MEAN * control.rtol * total * control.pools / len(counts)
 
 
 @kernel
-def _error_norm(controls: np.ndarray, old: np.ndarray, new: np.ndarray, error: np.ndarray) -> float:
+def _error_norm(
+    reactions: Reactions, controls: np.ndarray, old: np.ndarray, new: np.ndarray, error: np.ndarray
+) -> float:
     """Return the worst pool's error over what is allowed, as a root mean square over subvolumes or in its total.
 
-    A negative count is an error too.
+    A count below its floor is an error too.
     """
     control = controls[0]
     worst = 0.0
-    for pool in range(control.pools):
+    for pool, floor in enumerate(reactions.floors):
+        atol = _absolute_tolerance(reactions, control, pool, old)
         squares = 0.0
         total = 0.0
         total_error = 0.0
         for i in range(pool, len(old), control.pools):
-            count = max(old[i], new[i])
-            local_error = abs(error[i]) - min(new[i], 0.0)
-            squares += (local_error / _allowed_error(control, count)) ** 2
+            count = max(abs(old[i]), abs(max(new[i], floor)))
+            local_error = abs(error[i]) + max(floor - new[i], 0.0)
+            squares += (local_error / _allowed_error(control, atol, count)) ** 2
             total += count
             total_error += error[i]
         if not math.isfinite(squares + total):
             return math.inf
         by_subvolume = math.sqrt(squares * control.pools / len(old))
-        in_total = abs(total_error) / _allowed_error(control, total)
+        in_total = abs(total_error) / _allowed_error(control, atol, total)
         worst = max(worst, by_subvolume, in_total)
     return worst
 
 
 @kernel
 def _has_passed_a_pole(old: np.ndarray, new: np.ndarray, old_rates: np.ndarray) -> bool:
-    """Return True if a count that was rising has come out far lower, as it does beyond a blow-up."""
+    """Return True if a count that was moving away from zero has come out far short, as it does beyond a blow-up."""
     for i in range(len(old)):  # noqa: SIM110 (numba cannot compile `any` of a generator)
-        if old_rates[i] > 0 and old[i] > 1 and new[i] < old[i] / 2:
+        if old_rates[i] * old[i] > 0 and abs(old[i]) > 1 and new[i] / old[i] < 0.5:
             return True
     return False
 
@@ -244,7 +265,7 @@ def make_integrator(rates: Any, linearise: Any, solve: Any, is_compiled: bool) -
         estimate = work[_FIRST_STAGE + len(tableau.alphas) - 1]
         if not reactions.is_mass_action:
             undamp(reactions, t, t + h, x, y, estimate)
-        error = _error_norm(controls, x, y, estimate) / tableau.caution
+        error = _error_norm(reactions, controls, x, y, estimate) / tableau.caution
         if error > 1:
             return error
 
@@ -314,7 +335,7 @@ def make_integrator(rates: Any, linearise: Any, solve: Any, is_compiled: bool) -
                 continue
             if h >= _RECOVERED * shortest:
                 control["forced"] = 0
-            if _clip(x, y):
+            if _clip(x, y, reactions.floors):
                 control["was_clipped"] = 1
             control["time"] = until if is_last else t + h
             control["steps"] += 1

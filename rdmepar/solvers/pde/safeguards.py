@@ -5,6 +5,7 @@ subvolumes times pools, and times are in seconds.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -22,6 +23,15 @@ from rdmepar.solvers.pde.reactions import (
 from rdmepar.system.programs.intervals import widen
 
 
+@inlined
+def _tolerance_of(reactions: Reactions, reaction: Any) -> float:
+    """Return the least factor on the absolute tolerance among the pools that a reaction changes."""
+    least = math.inf
+    for change in reactions.network.terms[reaction.changes : reaction.changes_end]:
+        least = min(least, reactions.tolerances[change.pool])
+    return least
+
+
 @kernel
 def unseen_events(reactions: Reactions, start: float, end: float, x: np.ndarray, rtol: float) -> float:
     """Return the most firings that a pulse in time might hide between the ends of a step, at the counts `x`."""
@@ -31,19 +41,24 @@ def unseen_events(reactions: Reactions, start: float, end: float, x: np.ndarray,
         if not reaction.timed:
             continue
         code = network.code[reaction.code : reaction.code_end]
+        floor = -math.inf if reaction.is_signed else 0.0
         for v in range(len(reactions.coefficients)):
+            if reactions.coefficients[v, r] == 0:
+                continue
             load_counts(reactions, x, v)
             first = formula_value(reactions, reaction, v, start)
             last = formula_value(reactions, reaction, v, end)
             least, most = widen(code, network.values, start, end, network.registers[0], network.registers[1])
 
             peak = most - max(first, last)
-            dip = min(first, last) - max(least, 0.0)
-            slack = abs(last - first) / 2 + math.sqrt(rtol) * max(first, last)  # bounds are loose on any slope
+            dip = min(first, last) - max(least, floor)
+            slack = abs(last - first) / 2 + math.sqrt(rtol) * max(
+                abs(first), abs(last)
+            )  # bounds are loose on any slope
             excess = max(peak, dip) - slack
             scale = reactions.coefficients[v, r] * product_of_factors(reactions, reaction, SKIP_NONE)
             if scale > 0 and excess > 0:
-                worst = max(worst, excess * scale * (end - start))
+                worst = max(worst, excess * scale * (end - start) / _tolerance_of(reactions, reaction))
     return worst
 
 
@@ -63,17 +78,17 @@ def hides_a_band(
             if not coefficient > 0:
                 continue
             fields = network.fields[v]
-            line = Line(first=x[v * pools :], last=y[v * pools :], start=start, end=end, corners=reactions.corners)
+            line = Line(x[v * pools :], y[v * pools :], start, end, reactions.corners, reactions.floors)
             first = bounds_on(network, code, fields, line, 0.0, 0.0)[0]
             last = bounds_on(network, code, fields, line, 1.0, 1.0)[0]
 
             # The formula may range from `least` to `most` on the way.
             slack = abs(last - first) / 2 + math.sqrt(rtol) * max(abs(first), abs(last))
-            negligible = few / (coefficient * (end - start))
+            negligible = few * _tolerance_of(reactions, reaction) / (coefficient * (end - start))
             least = min(first, last) - slack - negligible
             most = max(first, last) + slack + negligible
             load_counts(reactions, x, v)
-            if last >= 0 and (first >= 0 or fade_of(reactions, reaction, SKIP_NONE) == 0):
+            if not reaction.is_signed and last >= 0 and (first >= 0 or fade_of(reactions, reaction, SKIP_NONE) == 0):
                 least = max(least, -negligible)  # a law that is negative on the way must be seen to be
             if math.isfinite(slack) and excursion(network, code, fields, line, least, most) >= 0:
                 return True

@@ -1,6 +1,5 @@
 """`pde`: the solver that a Trajectory drives."""
 
-import bisect
 import math
 from collections.abc import Callable
 from functools import cached_property
@@ -12,9 +11,12 @@ from rdmepar import limits
 from rdmepar.errors import InputError
 from rdmepar.solvers.interface import Restart
 from rdmepar.solvers.pde import dense, sparse
-from rdmepar.solvers.pde.excursions import Line, passing_condition
-from rdmepar.solvers.pde.reactions import first_bad_rate, reactions_of
+from rdmepar.solvers.pde.coupling import coupled, even_out_parameters, make_operations
+from rdmepar.solvers.pde.excursions import Line, floors_of_totals, passing_condition
+from rdmepar.solvers.pde.failures import Chatter, blow_up, check_rates, why_stuck
+from rdmepar.solvers.pde.reactions import reactions_of
 from rdmepar.solvers.pde.rosenbrock import CONTROL, MOST_FORCED, RODAS3, RODAS4, WORK_ROWS, Accuracy
+from rdmepar.solvers.switches import INSTANT, Switches
 from rdmepar.system.conservation import conservation_laws
 from rdmepar.system.firing.conditions import conditions_at
 from rdmepar.system.network import totals_of
@@ -23,16 +25,9 @@ from rdmepar.system.system import System
 from rdmepar.threads import one_blas_thread
 
 _SMOOTHING = 0.01  # of the span, for which rough counts are diffused; chosen by trial
-_MOST_ROWS = 2000  # of a table, for a step to end at each; past that, step control is cheaper
 _SDIRK = 1 - math.sqrt(0.5)  # the diagonal of Alexander's (1977) L-stable rule of order 2
-_BLOWN_UP = 1e100  # molecules; their square is still finite
-_INSTANT = 1e-200  # s; the inverse of a shorter step, as to where `t > 0` turns true, may overflow
 _ATTEMPTS_PER_CALL = 1000  # of a small system's steps: some milliseconds, so that Ctrl-C is seen
 _BISECTIONS = 30  # to find when a condition turns true, to within 1e-9 of a step
-_NUDGE = 1e-6  # of the counts; enough to cross the edge of a formula's domain, where the steps have stalled
-_RUNAWAY = 1e6  # times the first counts; a solver that stalls below that has more likely met a switching law
-_AT_ONCE = 1e-7  # of the time; an event that fires again so soon is chattering
-_MOST_AT_ONCE = 20  # such firings in a row; a round number
 
 
 class _Point(NamedTuple):
@@ -43,7 +38,7 @@ class _Point(NamedTuple):
 class PdeSolver:
     """The path depends only on the time and state at `start`.
 
-    Counts stay non-negative, and conserved totals are kept.
+    Counts of molecules stay non-negative, and conserved totals are kept.
     """
 
     def __init__(self, system: System, accuracy: Accuracy) -> None:
@@ -55,10 +50,11 @@ class PdeSolver:
         self.is_small = system.sizes.size <= dense.MOST_UNKNOWNS
         self._accuracy = accuracy
         self._operations: Any = dense if self.is_small else sparse
+        if system.continuum.totals:
+            self._operations = make_operations(self._operations, is_compiled=False)
         self._work = np.zeros((WORK_ROWS, system.sizes.size))
         self._settings: bytes | None = None
-        self._crossed_at = -math.inf
-        self._quick_crossings = 0
+        self._chatter = Chatter()
 
         self._controls = np.zeros(1, CONTROL)
         self._control = self._controls[0]
@@ -95,9 +91,7 @@ class PdeSolver:
         self._first_state = state.with_counts(self.system.blank.counts)
         self._x = state.counts.flatten()
         self._conserved_from = state.counts.copy()
-        if time != self._crossed_at:
-            self._crossed_at = -math.inf
-            self._quick_crossings = 0
+        self._chatter.start(time)
         may_smooth = not self.is_small and self._accuracy.noise > 0 and not len(self.held)
         self._is_rough = may_smooth and memory is None
         self._control["time"] = time
@@ -110,12 +104,15 @@ class PdeSolver:
             self.problem: Any = dense.dense_problem(reactions, sparse.diffusion_matrix(self.system).toarray())
         else:
             self.problem = sparse.sparse_problem(self.system, reactions, self._accuracy)
-        times = {float(switch.evaluate(state.read)) for switch in self.system.switches}
-        self._switches = [*sorted(time for time in times if 0 < time < math.inf), math.inf]
+        if self.system.continuum.totals:
+            self.problem = coupled(self.system, self.problem)
+        self._switches = Switches(self.system, state)
         self._rule = RODAS4 if reactions.is_mass_action and not self._accuracy.noise else RODAS3
 
     def counts(self) -> np.ndarray:
-        return self._x.reshape(self.system.shape).copy()
+        counts = self._x.reshape(self.system.shape).copy()
+        even_out_parameters(self.system, counts)
+        return counts
 
     def state(self) -> State:
         return self._first_state.with_counts(self.counts())
@@ -144,7 +141,7 @@ class PdeSolver:
 
     def _advance(self, until: float) -> bool:
         began = self._point()
-        if 0 < until - self.time < _INSTANT:
+        if 0 < until - self.time < INSTANT:
             self._control["time"] = until
         if self._is_rough and self.time < until:
             self._smooth(until)
@@ -168,17 +165,14 @@ class PdeSolver:
         self._stop_within_a_passing_condition(before)
         if self._has_turned_true():
             self._find_crossing(before)
-            self._check_not_chattering(until)
+            self._chatter.note_crossing(self.time, until)
             return False
         self.held &= self._holds()
         return True
 
     def _step_to_a_switch(self, until: float, attempts: int) -> None:
         """Step, but not past a known jump of a rate. Step control would find that too, but in dozens of steps."""
-        switch = self._switches[bisect.bisect_left(self._switches, self.time)]
-        for course in self.system.courses:
-            if len(course.times) <= _MOST_ROWS:
-                switch = min(switch, course.next_row(max(self.time, _INSTANT)))
+        switch = self._switches.next_from(self.time)
         just_before = math.nextafter(switch, 0)
         if self.time >= just_before:
             self._control["time"] = min(math.nextafter(switch, math.inf), until)
@@ -187,66 +181,33 @@ class PdeSolver:
 
     def _step(self, until: float, attempts: int) -> None:
         self._operations.integrate(self.problem, self._rule, self._controls, self._x, self._work, until, attempts)
+        rtol = self._accuracy.rtol
         if self._control["forced"] > MOST_FORCED:
-            raise self._why_stuck(until)
+            first = self._conserved_from
+            raise why_stuck(self.system, self.problem, self._operations.rates, self.time, until, self._x, first, rtol)
         if self._control["checks_rates"]:
-            self._check_rates(self.time, self._x)
-        if self._x.max() > _BLOWN_UP:
-            raise self._blow_up()
-
-    def _why_stuck(self, until: float) -> InputError:
-        """Return the error for steps that can be made no shorter; or raise that for a rate which has no value."""
-        self._check_rates(self.time, self._x)
-        for nudge in (_NUDGE, -_NUDGE):
-            self._check_rates(self.time + 1e-9 * until, self._x * (1 + nudge))
-        if self._x.max() < _RUNAWAY * (1 + self._conserved_from.max()):
-            return InputError(
-                f"at t = {self.time:.6g} s the rate equations blow up, or a law switches back and forth without end; "
-                "check for runaway growth, smooth the law, or use a stochastic method"
-            )
-        return self._blow_up()
+            check_rates(self.system, self.problem.reactions, self.time, self._x, rtol)
+        largest = int(np.abs(self._x).argmax())
+        if abs(self._x[largest]) > limits.AMOUNT:
+            raise blow_up(self.system, self.time, self._x, largest)
 
     def _check_no_runaway(self, early: _Point) -> None:
         """Counts may come to rest past what a stochastic run could hold, but not go on growing there unchecked."""
         largest = int(self._x.argmax())
         has_grown_past_the_limit = self._x[largest] > max(limits.COUNT, early.x[largest] * (1 + 1e-6))
-        if has_grown_past_the_limit and not self._accuracy.noise:
+        is_continuous = self.system.continuum.is_continuous[largest % self.system.shape[1]]
+        if has_grown_past_the_limit and not (self._accuracy.noise or is_continuous):
             rates = self._work[0]
             self._operations.rates(self.problem, self.time, self._x, rates)
             growth = self._x[largest] - early.x[largest]
             is_slowing_down = rates[largest] * (self.time - early.time) < (1 - 1e-3) * growth
             if not is_slowing_down:
-                raise self._blow_up()
-
-    def _blow_up(self) -> InputError:
-        where, pool = divmod(int(self._x.argmax()), self.system.shape[1])
-        return InputError(
-            f"at t = {self.time:.6g} s the rate equations blow up: {self.system.pool_names[pool]} is "
-            f"{self._x.max():.3g} in subvolume {where}; check for runaway growth"
-        )
+                raise blow_up(self.system, self.time, self._x, largest)
 
     def _smooth(self, until: float) -> None:
         """Diffuse the rough counts of a stochastic run for a moment. They would else force many short steps."""
         self._is_rough = False
         self.problem.diffuse(self._x, _SMOOTHING * (until - self.time))
-
-    def _check_rates(self, time: float, x: np.ndarray) -> None:
-        reaction, where, rate = first_bad_rate(self.problem.reactions, time, x, self._accuracy.rtol)
-        if reaction >= 0:
-            raise self.system.fault(reaction, where, time, f"its propensity is {rate:g}; it must stay zero or more")
-
-    def _check_not_chattering(self, until: float) -> None:
-        if self.time - self._crossed_at < _AT_ONCE * until:
-            self._quick_crossings += 1
-        else:
-            self._quick_crossings = 0
-        self._crossed_at = self.time
-        if self._quick_crossings > _MOST_AT_ONCE:
-            self._quick_crossings = 0
-            raise InputError(
-                f"at t = {self.time:.6g} s an event fires without end in the rate equations, as it puts the state "
-                "right back on its threshold; move the state further, or use a stochastic method"
-            )
 
     def _holds(self) -> np.ndarray:
         return conditions_at(self.problem.reactions.network, self.time, self._x.reshape(self.system.shape))
@@ -262,7 +223,7 @@ class PdeSolver:
         while self.time > early.time:
             middle = (early.time + self.time) / 2  # Comparisons with t change only where a Trajectory stops.
             last = totals_of(network, self._x.reshape(self.system.shape))
-            line = Line(first, last, middle, middle, corners)
+            line = Line(first, last, middle, middle, corners, floors_of_totals(self.system))
             index, share = passing_condition(network, line, self.held, self._holds())
             if share < 0:
                 self._check_no_equality_is_passed(index)

@@ -8,8 +8,8 @@ from scipy.linalg.lapack import dgbtrf, dgbtrs
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
-from rdmepar.solvers.pde import gmres, multigrid
-from rdmepar.solvers.pde.hierarchy import hierarchy_of
+from rdmepar.solvers.pde.krylov import gmres, multigrid
+from rdmepar.solvers.pde.krylov.hierarchy import hierarchy_of
 from rdmepar.solvers.pde.reactions import Reactions, add_rates, jacobian
 from rdmepar.solvers.pde.rosenbrock import Accuracy, make_integrator
 from rdmepar.system.system import System, per_system
@@ -156,7 +156,7 @@ class Krylov(Sparse):
         rows, columns = divmod(reactions.targets, pools)
         super().__init__(system, reactions._replace(targets=columns * pools + rows))
         self._cycle = multigrid.make_cycle(hierarchy_of(system))
-        self._gmres = gmres.make_gmres(self._cycle, accuracy, system.sizes)
+        self._gmres = gmres.make_gmres(self._cycle, accuracy, system.sizes, reactions.tolerances)
         self._blocks = self._cycle.blocks[:vertices]
         self._jump_rate = system.diffusion.leaving.mean(axis=0).max()  # of the fastest pool, in 1/s
         self.solves = 0

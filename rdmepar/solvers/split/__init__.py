@@ -10,4 +10,5 @@ composition    the sequence of the operators within a step, and the threads that
 kernel         the compiled loop in which threads claim the tasks of that sequence
 audit          the last task of a step: the totals and the events' conditions
 dense_output   the state between two steps
+hybrid/        the same operators in turn with the rate equations, for a model with continuous pools
 """

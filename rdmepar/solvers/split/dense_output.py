@@ -73,7 +73,7 @@ class DenseOutput:
             placed = self._composition.copy(self._start)
             epoch = self._epoch._replace(key=key_for(self._epoch.key, "before"))
             if self._run(placed, epoch, lead=self._lag + span, span=span).fault is None:
-                self._take_places(state, placed, span)
+                take_places(state, placed, self._jumps, amounts.generator(self._epoch.key, self._number, span))
         return state, outcome
 
     def _run(self, state: WorkingState, epoch: Epoch, lead: float, span: float) -> Outcome:
@@ -97,24 +97,24 @@ class DenseOutput:
         state = self._composition.copy(self._diffused)
         return state, self._run(state, self._epoch, lead=0.0, span=span)
 
-    def _take_places(self, path: WorkingState, placed: WorkingState, span: float) -> None:
-        """Give the path the places of `placed`, but keep its totals in each connected part of the mesh.
 
-        What `placed` has too many of goes at random. What it lacks comes from where the path has some.
-        """
-        random = amounts.generator(self._epoch.key, self._number, span)
-        for pool in self._mobile_pools:
-            wanted = path.counts[pool]
-            counts = placed.counts[pool]
-            parts = self._jumps.parts[self._jumps.table_of[pool]]
-            excess = np.bincount(parts, counts - wanted)
-            for part in np.flatnonzero(excess):
-                number = int(abs(excess[part]))
-                if excess[part] > 0:
-                    counts -= _some_molecules(number, np.where(parts == part, counts, 0.0), random)
-                else:
-                    counts += _some_molecules(number, np.where(parts == part, wanted, 0.0), random)
-            path.counts[pool] = counts
+def take_places(path: WorkingState, placed: WorkingState, jumps: JumpRates, random: np.random.Generator) -> None:
+    """Put the path's mobile molecules where `placed` has them, but keep its totals in each connected part of the mesh.
+
+    What `placed` has too many of goes at random. What it lacks comes from where the path has some.
+    """
+    for pool in np.flatnonzero(jumps.table_of >= 0):
+        wanted = path.counts[pool]
+        counts = placed.counts[pool]
+        parts = jumps.parts[jumps.table_of[pool]]
+        excess = np.bincount(parts, counts - wanted)
+        for part in np.flatnonzero(excess):
+            number = int(abs(excess[part]))
+            if excess[part] > 0:
+                counts -= _some_molecules(number, np.where(parts == part, counts, 0.0), random)
+            else:
+                counts += _some_molecules(number, np.where(parts == part, wanted, 0.0), random)
+        path.counts[pool] = counts
 
 
 def _some_molecules(number: int, counts: np.ndarray, random: np.random.Generator) -> np.ndarray:

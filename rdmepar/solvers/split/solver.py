@@ -29,9 +29,9 @@ _FIRST_EPOCH = 4  # steps; each epoch may be four times as long as the one befor
 _LONGEST_EPOCH = 256  # steps, which outweigh a plan
 _LONGEST_EPOCH_NS = 1e8  # a cheap epoch may have more steps, up to this much work
 _CALL_NS = 1e8  # of work in one call, so that it returns in time for Ctrl-C
-_PLAINLY_TOO_LONG = 3  # times the step that is needed; the error is then nine times what is aimed at
+PLAINLY_TOO_LONG = 3  # times the step that is needed; the error is then nine times what is aimed at
 # An epoch ends when a total has changed by this factor, and by so many molecules more. These were chosen by trial.
-_SLACK = (1.4, 10)
+SLACK = (1.4, 10)
 _SLACK_WITHOUT_DIFFUSION = (10, 1000)  # The step then only bounds the tau-leaps, which check themselves.
 _GROWTH_WITHOUT_DIFFUSION = 1e3  # times the usual, for the same reason
 _LONGEST_STEP = 1e200  # s; so that sums of steps stay finite
@@ -54,7 +54,7 @@ class Memory:
         return np.frombuffer(text + b" " * (-len(text) % 8), np.uint64)
 
 
-def _rounded_down(step: float) -> float:
+def rounded_down(step: float) -> float:
     decade = 10.0 ** math.floor(math.log10(step))
     rung = max(bisect.bisect(_LADDER, step / decade) - 1, 0)
     return float(f"{decade * _LADDER[rung]:.3g}")
@@ -164,7 +164,7 @@ class SplitSolver:
         (step, cause), threshold_bounds = self._step_size.near_thresholds(self._path.counts, limit)
         is_at_a_threshold = step < limit.step
         if is_at_a_threshold:
-            step = min(max(_rounded_down(step), time * _FINEST_AT_A_THRESHOLD), limit.step)
+            step = min(max(rounded_down(step), time * _FINEST_AT_A_THRESHOLD), limit.step)
         if step < time / chemistry.MOST_WAITS:
             raise InputError(f"at t = {time:g} s, a step of {step:g} s (set by {cause}) no longer moves the clock")
         if repr(step) not in memory.usage:
@@ -197,7 +197,7 @@ class SplitSolver:
         """Return the least and the most of each total and regional total, outside which a new plan is due."""
         totals = self._path.totals
         needs_care = self._layout.jumps.tables or len(self.held)
-        factor, margin = _SLACK if needs_care else _SLACK_WITHOUT_DIFFUSION
+        factor, margin = SLACK if needs_care else _SLACK_WITHOUT_DIFFUSION
         bounds = np.empty_like(self._composition.audit.bounds)
         bounds[:] = [[-np.inf], [np.inf]] if near_thresholds is None else near_thresholds
         least, most = bounds[:, : len(totals)]
@@ -235,10 +235,10 @@ class SplitSolver:
             return Limit(last.step, cause), firing_rate
         if not (fastest_jumps or is_wary):
             ramp *= _GROWTH_WITHOUT_DIFFUSION
-        return Limit(_rounded_down(min(step, ramp)), cause), firing_rate
+        return Limit(rounded_down(min(step, ramp)), cause), firing_rate
 
     def _warn_if_too_long(self, step: float, needed: Limit, time: float) -> None:
-        if step > _PLAINLY_TOO_LONG * needed.step and not self._has_warned:
+        if step > PLAINLY_TOO_LONG * needed.step and not self._has_warned:
             self._has_warned = True
             warn(
                 f"a step of {step:g} s is too long for {needed.cause}, which needs "

@@ -1,6 +1,5 @@
 """From a Model to a System."""
 
-import math
 from collections.abc import Callable, Container, Iterable
 from dataclasses import replace
 
@@ -13,17 +12,25 @@ from rdmepar.model.expressions import tree
 from rdmepar.model.expressions.tree import Node
 from rdmepar.model.model import Model
 from rdmepar.model.parts import Reaction, Species
-from rdmepar.system.compiler.assembly import build_network, needs_program
+from rdmepar.system.compiler.assembly import build_network, constant_factors
 from rdmepar.system.compiler.events import EventBuilder, equates_totals
 from rdmepar.system.compiler.outputs import build_readout
 from rdmepar.system.compiler.parameters import Parameters
+from rdmepar.system.compiler.partition import check_conditions, partition
 from rdmepar.system.compiler.places import as_columns
-from rdmepar.system.compiler.reactions import PoolReaction, ReactionBuilder
+from rdmepar.system.compiler.reactions import ReactionBuilder, needs_program
+from rdmepar.system.compiler.variables import (
+    RateBuilder,
+    check_variables_are_there,
+    describe_continuum,
+    initial_values,
+    variable_pools,
+    warn_of_clamps_on_variables,
+)
 from rdmepar.system.encounters import find_encounters
 from rdmepar.system.jumps import build_diffusion, diffusion_pieces
 from rdmepar.system.pools import Pool, make_pools, span_of
 from rdmepar.system.readout import firings_name
-from rdmepar.system.state import CONSTANT, PARAMETER, State
 from rdmepar.system.system import InitialCondition, Placing, System
 
 _BYTES_PER_CHANNEL = 100  # a round figure for the tables of `nrm`, which needs the most
@@ -37,6 +44,8 @@ def build_system(model: Model, carried: Iterable[str] = ()) -> System:
     by_species = make_pools([_with_limits(species, parameters.with_limits) for species in model.species.values()])
     _check_diffusion_is_fixed(model, parameters)
     pools = [pool for its_pools in by_species.values() for pool in its_pools]
+    variables = variable_pools(model, first_index=len(pools))
+    pools += variables.values()
     counters = _counters(model, first_index=len(pools))
     pools += counters.values()
     blank = parameters.blank_state(subvolumes, len(pools))
@@ -46,24 +55,33 @@ def build_system(model: Model, carried: Iterable[str] = ()) -> System:
     declared = [replace(reaction, formula=parameters.with_limits(reaction.formula)) for reaction in model.reactions]
     forward, backward = _by_sign(declared, model.scope.signed)
     counter_pools = {name: pool.index for name, pool in counters.items()}
-    builder = ReactionBuilder(by_species, parameters.bind, model.scope, counter_pools)
+    builder = ReactionBuilder(by_species, variables, parameters.bind, model.scope, counter_pools)
     reactions = [one for reaction in forward for one in builder.for_reaction(reaction)]
     reactions += builder.for_interfaces()
-    reactions += [one for pool in pools for one in builder.for_reservoirs(pool, pieces[pool.index])]
+    inflows = [one for pool in pools for one in builder.for_reservoirs(pool, pieces[pool.index])]
+    reactions += inflows
     declared_reactions = len(reactions)
     reactions += [one for reaction in backward for one in builder.for_reaction(reaction)]
-    rates, rate_formulas = _constant_factors(reactions, blank)
+    rate_builder = RateBuilder(
+        model, pools, builder, EventBuilder(by_species, variables, len(pools), parameters, model.scope)
+    )
+    reactions += rate_builder.rates(variables, parameters)
+    check_variables_are_there(reactions, variables)
+    warn_of_clamps_on_variables(inflows, variables)
+    rates, rate_formulas = constant_factors(reactions, blank)
 
-    events = EventBuilder(by_species, len(pools), parameters, model.scope)
+    events = EventBuilder(by_species, variables, len(pools), parameters, model.scope)
     conditions = events.conditions(model.events)
     triggers = events.triggers(model.events)
 
     fields = as_columns(builder.fields, subvolumes)
-    readout = build_readout(model, by_species, list(counters.values()), parameters)
+    continuum = describe_continuum(model, pools, reactions, list(counters.values()), rate_builder.totals)
+    initial_conditions = [one for its_pools in by_species.values() for one in _initial_conditions(its_pools)]
+    readout = build_readout(model, by_species, variables, list(counters.values()), parameters, continuum.is_continuous)
     switches = [time for reaction in reactions for time in time_thresholds(reaction.formula)]
     courses = [course for reaction in reactions for course in reaction.formula.leaves("course")]
     system = System(
-        network=build_network(reactions, conditions, blank, fields, events.regional_totals),
+        network=build_network(reactions, conditions, blank, fields, events.regional_totals, len(continuum.totals)),
         reaction_names=[reaction.name for reaction in reactions],
         reaction_kinds=[reaction.kind for reaction in reactions],
         pool_names=[pool.species.name for pool in pools],
@@ -75,7 +93,7 @@ def build_system(model: Model, carried: Iterable[str] = ()) -> System:
         points=model.mesh.points,
         dimension=model.mesh.dimension,
         blank=blank,
-        initial_conditions=[one for its_pools in by_species.values() for one in _initial_conditions(its_pools)],
+        initial_conditions=initial_conditions + initial_values(model, variables),
         parameter_names=parameters.changed_by_events,
         declared=parameters.declared(),
         events=triggers,
@@ -87,26 +105,40 @@ def build_system(model: Model, carried: Iterable[str] = ()) -> System:
         least_amount=model.scope.least_amount,
         courses=list(dict.fromkeys(courses)),
         encounters=[],
+        continuum=continuum,
     )
+    start = system.expected_start.counts
+    if not continuum.is_continuous.any():
+        return _with_encounters(system, start) if model.encounters == "corrected" else system
+    check_conditions(system, conditions)
+    parts = partition(system, pools, pieces, reactions, conditions)
     if model.encounters == "corrected":
-        encounters = find_encounters(system.network, system.diffusion, system.sizes, system.expected_start.counts)
-        return replace(system, encounters=encounters)
-    return system
+        parts = parts._replace(firings=_with_encounters(parts.firings, np.pad(start, [(0, 0), (0, 1)]).clip(0)))
+    return replace(system, partition=parts)
+
+
+def _with_encounters(system: System, start: np.ndarray) -> System:
+    return replace(system, encounters=find_encounters(system.network, system.diffusion, system.sizes, start))
 
 
 def _check_size(model: Model) -> None:
     if not isinstance(model, Model):
         raise InputError(f"expected a Model, not {quote(model)}; for a file, use read_model")
-    if not model.species:
+    if not model.species and not model.variables:
         raise InputError("the model has no species; declare some with add_species, or under [species] in its file")
-    channels = len(model.mesh.points) * (len(model.species) + len(model.reactions))
+    channels = len(model.mesh.points) * (len(model.species) + len(model.variables) + len(model.reactions))
     if channels > min(limits.CHANNELS, limits.memory_bytes() / _BYTES_PER_CHANNEL):
         raise InputError(f"{channels:,} channels (species and reactions by subvolume) will not fit; use fewer")
 
 
 def _check_diffusion_is_fixed(model: Model, parameters: Parameters) -> None:
-    for species in model.species.values():
+    for species in model.quantities.values():
         formulas = [*species.velocity_formulas, *(part for one in species.diffusion for part in one.formulas)]
+        if any(map(model.scope.changes_continuously, formulas)):
+            raise InputError(
+                f"the diffusion constant or velocity of {species.name} reads a parameter with a rate, but must stay "
+                "fixed; convert the molecules to a second species instead"
+            )
         if any(map(parameters.varies, formulas)):
             raise InputError(
                 f"an event changes the diffusion constant or velocity of {species.name}, which must stay fixed; "
@@ -148,24 +180,6 @@ def _by_sign(reactions: list[Reaction], signed: Container[str]) -> tuple[list[Re
         else:
             forward.append(one)
     return forward, backward
-
-
-def _constant_factors(reactions: list[PoolReaction], blank: State) -> tuple[np.ndarray, dict[int, Node]]:
-    """Return the value of each formula that needs no program, or else 1; and those of them that read a parameter."""
-    rates = np.ones(len(reactions))
-    formulas = {}
-    for r, reaction in enumerate(reactions):
-        if needs_program(reaction.formula):
-            continue
-        rates[r] = reaction.formula.evaluate(blank.read)
-        if not 0 <= rates[r] < math.inf:
-            raise InputError(
-                f"reaction {reaction.name} in subvolume {reaction.geometry.argmax()} at t = 0 s: "
-                f"its propensity is {rates[r]:g}; it must be zero or more, and finite"
-            )
-        if any(node.op in (PARAMETER, CONSTANT) for node in reaction.formula.walk()):
-            formulas[r] = reaction.formula
-    return rates, formulas
 
 
 def _initial_conditions(pools: list[Pool]) -> list[InitialCondition]:

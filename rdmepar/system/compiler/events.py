@@ -5,11 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from rdmepar.errors import InputError
+from rdmepar.mesh.region import Region
 from rdmepar.model.events import time_thresholds
 from rdmepar.model.expressions import tree
 from rdmepar.model.expressions.scope import Scope
 from rdmepar.model.expressions.tree import Node
-from rdmepar.model.parts import Action, Conversion, Event, RegionalTotal
+from rdmepar.model.parts import Action, Conversion, Event, Profile, RegionalTotal
 from rdmepar.system.compiler.parameters import Parameters
 from rdmepar.system.compiler.places import as_columns, separated
 from rdmepar.system.events import Change, PoolConversion, Trigger
@@ -24,18 +25,27 @@ class EventBuilder:
     """Makes the conditions and the triggers, and collects the regional totals that they read.
 
     Args:
+        variables: The pool of each variable, and of each parameter with a rate.
         pool_count: The number of all pools, after which the regional totals are numbered.
     """
 
-    def __init__(self, pools: dict[str, list[Pool]], pool_count: int, parameters: Parameters, scope: Scope) -> None:
+    def __init__(
+        self,
+        pools: dict[str, list[Pool]],
+        variables: dict[str, Pool],
+        pool_count: int,
+        parameters: Parameters,
+        scope: Scope,
+    ) -> None:
         self._pools = pools
+        self._variables = variables
         self._pool_count = pool_count
         self._parameters = parameters
         self._scope = scope
         self.regional_totals: list[tuple[int, np.ndarray]] = []  # each a pool, and the share of each subvolume
 
     def conditions(self, events: list[Event]) -> list[Node]:
-        conditions = [self._on_totals(tree.truth(event.condition)) for event in events if event.condition]
+        conditions = [self.on_totals(tree.truth(event.condition)) for event in events if event.condition]
         for condition in conditions:
             mentions_of_time = sum(node.op == "time" for node in condition.walk())
             if len(time_thresholds(condition)) < mentions_of_time:
@@ -68,17 +78,44 @@ class EventBuilder:
     def _bind(self, formula: Node) -> Node:
         return self._parameters.bind(self._parameters.with_limits(formula))
 
-    def _on_totals(self, formula: Node) -> Node:
+    def _with_averages(self, formula: Node) -> Node:
+        """Return a bound formula with each variable read as its average."""
+        return formula.substitute({name: self._average(self._variables[name], None) for name in formula.leaves("name")})
+
+    def _average(self, pool: Pool, region: Region | None) -> Node:
+        if len(pool.sizes) == 1:
+            return Node(COUNT, value=pool.index)
+        if pool.is_parameter:  # One subvolume has its exact value, where a sum would be rounded.
+            weights = np.eye(1, len(pool.sizes))[0]
+        else:
+            shares = pool.region.shares_in(region or pool.region)
+            weights = shares / (shares @ pool.sizes)
+        self.regional_totals.append((pool.index, weights))
+        return Node(COUNT, value=self._pool_count + len(self.regional_totals) - 1)
+
+    def _by_subvolume(self, formula: Node) -> Node:
+        """Return a bound formula with each variable read in each subvolume."""
+        values = {}
+        for name in formula.leaves("name"):
+            pool = self._variables[name]
+            sizes = Profile(f"the size of {name}", np.where(pool.sizes > 0, pool.sizes, np.nan))
+            values[name] = Node(COUNT, value=pool.index) / Node("profile", value=sizes)
+        return formula.substitute(values)
+
+    def on_totals(self, formula: Node) -> Node:
         """Return the formula with each species read as its total, in all or in a region."""
         formula = formula.replace(lambda leaf: self._regional_total(leaf.value) if leaf.op == "regional" else leaf)
         read = [name for name in formula.leaves("name") if name in self._pools]
-        return self._bind(formula.substitute({name: self._total(self._pools[name]) for name in read}))
+        totals = {name: self._total(self._pools[name]) for name in read}
+        return self._with_averages(self._bind(formula.substitute(totals)))
 
     def _total(self, pools: list[Pool]) -> Node:
         counts = [Node(COUNT, value=pool.index) for pool in pools]
         return tree.fold("+", counts + self._in_clamps(pools, [pool.sizes for pool in pools]))
 
     def _regional_total(self, total: RegionalTotal) -> Node:
+        if total.species in self._variables:
+            return self._average(self._variables[total.species], total.region)
         pools = self._pools[total.species]
         counts = []
         sizes = []
@@ -98,7 +135,8 @@ class EventBuilder:
             if not clamped.size:
                 continue
             profile, level = separated(self._parameters.bind(clamp.concentration), self._scope, clamped)
-            if level.is_spatial:
+            varies_in_space = any(not self._variables[name].is_parameter for name in level.leaves("name"))
+            if level.is_spatial or (varies_in_space and len(pools[0].sizes) > 1):
                 raise InputError(
                     f"an event reads the total of {pools[0].species.name}; make its clamp a product of place and t"
                 )
@@ -119,11 +157,15 @@ class EventBuilder:
                 targets=span_of(targets) if targets else slice(0, 0),
                 inside=source.region.shares_in(conversion.region),
                 weights=sizes / (sizes.sum(axis=1, keepdims=True) + 1e-300) * is_free,
-                share=self._bind(conversion.share),
+                share=self._by_subvolume(self._bind(conversion.share)),
             )
 
     def _change(self, action: Action) -> Change:
-        amount = self._on_totals(action.amount)
+        amount = self.on_totals(action.amount)
+        if action.target in self._variables:
+            pool = self._variables[action.target]
+            shares = pool.region.shares_in(action.region or pool.region)
+            return Change(action.verb, span_of([pool]), amount, (pool.sizes * shares)[:, None], is_variable=True)
         if action.region is None:
             return Change(action.verb, self._parameters.changed_by_events.index(action.target), amount, None)
         pools = self._pools[action.target]
@@ -139,7 +181,7 @@ class EventBuilder:
         elif action.verb == "set":
             in_clamps = self._in_clamps(pools, inside)
             if in_clamps:
-                amount = amount - self._bind(tree.fold("+", in_clamps))
+                amount = amount - self._with_averages(self._bind(tree.fold("+", in_clamps)))
         read = [*action.amount.leaves("name"), *(total.species for total in action.amount.leaves("regional"))]
         verb = "adjust" if action.verb == "set" and action.target in read else action.verb
         return Change(verb, span_of(pools), amount, np.column_stack(free_parts))

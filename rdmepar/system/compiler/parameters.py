@@ -13,7 +13,7 @@ from rdmepar.system.system import Declared
 
 
 class Parameters:
-    """Turns the names of parameters into leaves that read the state.
+    """Turns the names of parameters into leaves that read the state. Variables, and parameters with a rate, stay names.
 
     Args:
         carried: Parameters to treat as those that events change, though no event of this model does.
@@ -22,14 +22,19 @@ class Parameters:
     def __init__(self, model: Model, carried: Iterable[str]) -> None:
         self._scope = model.scope
         targets = [action.target for event in model.events for action in event.actions if action.region is None]
-        self.changed_by_events = list(dict.fromkeys([*targets, *carried]))
+        self.changed_by_events = list(
+            dict.fromkeys(name for name in [*targets, *carried] if name not in model.variables)
+        )
         self._constants: list[str] = []
-        self._followers: set[str] = set()  # of those that events change; each is read as its formula
+        self._followers: set[str] = set()  # the ones that vary, and have no entry in these blocks
         self._built_in = {*self._scope.evaluated, *self._scope.folded}
         self._leaves: dict[str, Node] = {}
-        self._varying: set[str] = set()  # those that events change, and those that follow from them
+        self._varying = set(model.variables)  # and those that events change, and those that follow from either
+        self._start = self._scope.values | {name: float(one.values.max()) for name, one in model.variables.items()}
         for name, value in self._scope.parameters.items():
-            if name in self.changed_by_events:
+            if name in model.variables:  # It stays a name, as what it stands for depends on where it is read.
+                self._followers.add(name)
+            elif name in self.changed_by_events:
                 self._leaves[name] = Node(PARAMETER, value=self.changed_by_events.index(name))
                 self._varying.add(name)
             elif self.varies(value.node):
@@ -47,7 +52,7 @@ class Parameters:
     def with_limits(self, formula: Node) -> Node:
         """Return a formula, still in names, that is finite where this one is 0/0."""
         names = formula.leaves("name")
-        mended = with_limits(formula, self._scope.values, [name for name in names if name in self._varying])
+        mended = with_limits(formula, self._start, [name for name in names if name in self._varying])
         if mended.size != formula.size:  # The place of the 0/0 was found from the present values.
             self._built_in.update(names)
         return mended
@@ -88,6 +93,7 @@ class Parameters:
     def declared(self) -> Declared:
         """Describe the parameters that are in the state. Call this last, when all formulas have been bound."""
         leaves = {name: self._leaves[name] for name in self._scope.parameters if name not in self._followers}
+        self._built_in.update(self._scope.variables)
         formulas = {}
         for name in leaves:
             formula = self._scope.parameters[name].node

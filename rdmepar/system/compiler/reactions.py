@@ -21,6 +21,14 @@ from rdmepar.system.state import COUNT
 PoolOf = dict[str, Pool]  # for each species of a reaction, the pool that takes part
 
 
+TOTAL = "total"  # the leaf for a total over the mesh, in the rate of a parameter
+
+
+def needs_program(formula: Node) -> bool:
+    """Return True if the formula can change between events, or from one subvolume to the next."""
+    return any(node.op in (COUNT, "field", "time", TOTAL) for node in formula.walk())
+
+
 @dataclass
 class PoolReaction:
     """It fires in subvolume v at ``geometry[v] * formula * (falling powers of the counts in orders)``."""
@@ -31,24 +39,33 @@ class PoolReaction:
     orders: dict[int, int] = field(default_factory=dict)
     changes: dict[int, int] = field(default_factory=dict)
     kind: str = "rate"  # as it was declared: "rate", "law" or "propensity"
+    is_signed: bool = False  # whether its rate may be negative, as that of a variable may
+
+    @property
+    def has_program(self) -> bool:
+        """Whether its formula is run as a program. Else it is a constant factor, which must not be negative."""
+        return self.is_signed or needs_program(self.formula)
 
 
 class ReactionBuilder:
     """Makes the reactions of pools, and collects the fields that their formulas read.
 
     Args:
+        variables: The pool of each variable, and of each parameter with a rate.
         counters: For each counted reaction, the pool that counts its firings.
     """
 
     def __init__(
         self,
         pools: dict[str, list[Pool]],
+        variables: PoolOf,
         bind_parameters: Callable[[Node], Node],
         scope: Scope,
         counters: dict[str, int],
     ) -> None:
         self._pools = pools
-        self._bind = bind_parameters
+        self._variables = variables
+        self._bind_parameters = bind_parameters
         self._scope = scope
         self._counters = counters
         self.fields: list[np.ndarray] = []  # what formulas read by subvolume: the sizes of pools, and profiles
@@ -89,6 +106,18 @@ class ReactionBuilder:
             choices = extended
         return choices
 
+    def for_variable(self, pool: Pool, rate: Node) -> Iterator[PoolReaction]:
+        """Yield the rate of a variable, as a law by which its pool is made."""
+        variable = pool.species
+        law = Reaction(f"the rate of {variable.name}", {}, {}, "law", rate, variable.region, sides={})
+        for place, sources in self._choices_of_sides(law):
+            for part in _parts_with_the_same_clamps(place.sizes, list(sources.values())):
+                found = self._in_one_part(law, part, sources, sources)
+                found.geometry = found.geometry * (pool.sizes / np.where(variable.sizes > 0, variable.sizes, np.inf))
+                found.changes = {pool.index: 1}
+                found.is_signed = True
+                yield found
+
     def for_interfaces(self) -> Iterator[PoolReaction]:
         for name, pools in self._pools.items():
             for reaction, source, target in crossings(pools):
@@ -127,12 +156,7 @@ class ReactionBuilder:
         self, reaction: Reaction, sizes: np.ndarray, sources: PoolOf, targets: PoolOf
     ) -> Iterator[PoolReaction]:
         """Yield one reaction for each part of its place in which the same clamps hold."""
-        clamps = [pool.clamp for pool in (*sources.values(), *targets.values()) if pool.species.clamps]
-        parts = [sizes]
-        if clamps:
-            patterns = np.unique(clamps, axis=1, return_inverse=True)[1].ravel()
-            parts = [np.where(patterns == pattern, sizes, 0) for pattern in np.unique(patterns[sizes > 0])]
-        for part in parts:
+        for part in _parts_with_the_same_clamps(sizes, [*sources.values(), *targets.values()]):
             found = self._in_one_part(reaction, part, sources, targets)
             if found.changes:
                 yield found
@@ -158,6 +182,8 @@ class ReactionBuilder:
             found.formula *= reaction.size_factor
         found.formula = self._bind(found.formula)
         found.changes = _net_changes(reaction, sources, targets, vertex)
+        if reaction.kind != "rate" and not reaction.reactants and len(reaction.products) == 1:
+            found.is_signed = reaction.products.keys() <= self._scope.imported.signed_species
         if reaction.counter:
             found.changes[self._counters[reaction.counter]] = 1
         return self._localised(found, np.arange(len(sizes)))
@@ -191,6 +217,19 @@ class ReactionBuilder:
             reaction.formula = with_fields(rest)
         return reaction
 
+    def _bind(self, formula: Node) -> Node:
+        """Return the formula with its parameters read from the state, and its variables in the subvolume itself."""
+        bound = self._bind_parameters(formula)
+        if not self._variables:
+            return bound
+        values = {}
+        for name in bound.leaves("name"):
+            pool = self._variables[name]
+            values[name] = Node(COUNT, value=pool.index)
+            if np.any(pool.sizes != 1):
+                values[name] /= self._size(pool)
+        return bound.substitute(values)
+
     def _size(self, pool: Pool) -> Node:
         if pool.index not in self._size_fields:
             self._size_fields[pool.index] = self._new_field(pool.sizes)
@@ -199,6 +238,15 @@ class ReactionBuilder:
     def _new_field(self, values: np.ndarray) -> Node:
         self.fields.append(values)
         return Node("field", value=len(self.fields) - 1)
+
+
+def _parts_with_the_same_clamps(sizes: np.ndarray, pools: list[Pool]) -> list[np.ndarray]:
+    """Cut a place, which has these sizes, into parts in each of which the same clamps hold these pools."""
+    clamps = [pool.clamp for pool in pools if pool.species.clamps]
+    if not clamps:
+        return [sizes]
+    patterns = np.unique(clamps, axis=1, return_inverse=True)[1].ravel()
+    return [np.where(patterns == pattern, sizes, 0) for pattern in np.unique(patterns[sizes > 0])]
 
 
 def _net_changes(reaction: Reaction, sources: PoolOf, targets: PoolOf, vertex: int) -> dict[int, int]:

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from rdmepar.solvers.pde import multigrid
 from rdmepar.solvers.pde.bundled import bundled, multiply
+from rdmepar.solvers.pde.krylov import multigrid
 
 
 @pytest.mark.parametrize("table_of", [[0], [1, 1, 1], [0] * 4, [1] * 9, [0, 1, 0, 0, 1, 1, 1, 1, 1, 0]])

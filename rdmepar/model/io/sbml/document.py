@@ -132,8 +132,6 @@ def _refuse_unsupported(model: Any) -> None:
         raise InputError(f"{what} cannot be simulated exactly; {mend}")
 
     for rule in model.getListOfRules():
-        if rule.isRate():
-            refuse(f"the rate rule for {rule.getVariable()!r}", "write it as reactions")
         if rule.isAlgebraic():
             refuse("an algebraic rule", "solve it for one variable, as an assignment rule")
     for reaction in model.getListOfReactions():

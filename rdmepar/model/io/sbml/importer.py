@@ -14,6 +14,7 @@ from rdmepar.model.expressions import tree
 from rdmepar.model.expressions.tree import Node
 from rdmepar.model.io.sbml import laws
 from rdmepar.model.io.sbml.scales import Scales, dimension_of
+from rdmepar.model.io.sbml.stoichiometry import stoichiometry_of
 from rdmepar.model.io.sbml.symbols import Symbols
 from rdmepar.model.model import Model
 
@@ -33,8 +34,9 @@ class Importer:
         self._scales = Scales(sbml, substance_unit)
         inhabited = {species.getCompartment() for species in sbml.getListOfSpecies()}
         self._compartments = {c.getId(): c for c in sbml.getListOfCompartments() if c.getId() in inhabited}
-        if not self._compartments:
-            raise InputError("the model has no species")
+        if not self._compartments and not any(rule.isRate() for rule in sbml.getListOfRules()):
+            raise InputError("the model has no species, and no rate rule")
+        self._signed_by_form: list[str] = []  # the reactions whose laws may be negative where no amount is
         self._levels: dict[str, str] = {}  # for a boundary species that events set, the parameter that holds it
         self._regions = self._map_compartments(Model(mesh).mesh, regions or {}) if mesh else {}
         measured = {
@@ -42,12 +44,12 @@ class Importer:
         }
         try:
             self._symbols = Symbols(sbml, self._scales, measured)
-            if volume is not None:
+            if volume is not None and self._compartments:
                 sizes = self._measure()
                 solid = [size for name, size in sizes.items() if dimension_of(self._compartments[name]) in (0, 3)]
                 self._scales.factor = units.positive(volume, units.VOLUME, "volume") / max(solid or sizes.values())
             self._sizes = self._measure()
-            self.model = Model(mesh) if mesh else Model(volume=next(iter(self._sizes.values())))
+            self.model = Model(mesh) if mesh else Model(volume=next(iter(self._sizes.values()), 1.0))
             self._import(diffusion)
         except RecursionError:
             raise InputError("the formulas refer to each other too deeply; simplify them") from None
@@ -67,19 +69,28 @@ class Importer:
                     f"compartment {name!r} has a size of {self._sizes[name]:.4g} um^{region.dimension}, but its "
                     f"volume on the mesh is {region.measure:.4g}; concentrations are kept, so the counts differ"
                 )
+        self._check_varying_sizes()
         rate_laws = []
+        self._stoichiometries = {}
         for reaction in self._sbml.getListOfReactions():
             with located(f"reaction {reaction.getId()!r}"):
                 rate_laws.append(symbols.expand(symbols.law(reaction)))
+                self._stoichiometries[reaction.getId()] = stoichiometry_of(symbols, reaction)
+        self._choose_continuous_species()
         self._add_parameters()
         self._add_species(diffusion)
         for name in (name for name in symbols.rules if name in symbols.species or name in symbols.parameters):
             per_unit = symbols.molecules_per_unit(name) * self._growth(name) if name in symbols.species else 1
-            self.model.add_rule(name, _times(self._on_counts(symbols.expand(tree.name(name))), per_unit))
+            value = symbols.undiluted(name, symbols.expand(tree.name(name)))
+            self.model.add_rule(name, _times(self._on_counts(value), per_unit))
+        for name in (name for name in symbols.rate_rules if name in symbols.species):
+            with located(f"the rate rule for {name!r}"):
+                per_second = symbols.molecules_per_unit(name) / self._scales.time
+                self._add_rate(f"the rate rule for {name}", name, _times(symbols.rate_of(name), per_second))
         for reaction, law in zip(self._sbml.getListOfReactions(), rate_laws, strict=True):
             with located(f"reaction {reaction.getId()!r}"):
                 self._add_reaction(reaction, law)
-        if signed := list(self.model.scope.signed):
+        if signed := self._signed_by_form:
             warn(
                 f"the laws of {len(signed)} reactions, such as {signed[0]!r}, may turn negative, or cannot be split "
                 "into two directions. They run forward when positive and backward when negative, so their noise may "
@@ -89,10 +100,41 @@ class Importer:
             with located(f"event {event.getId()!r}"):
                 self._add_event(event)
 
+    def _check_varying_sizes(self) -> None:
+        for name in filter(self._symbols.varies, self._compartments):
+            if self._mesh:
+                raise InputError(f"the size of compartment {name!r} changes in time, and a mesh cannot; leave it out")
+            warn(
+                f"the size of compartment {name!r} changes in time. The model's own laws and events follow that, and "
+                "totals are right; but a result's concentrations are over its size at the start"
+            )
+
+    def _choose_continuous_species(self) -> None:
+        """They follow their equations as SBML has them, even below zero."""
+        symbols = self._symbols
+        fractional = [name for one in self._stoichiometries.values() for name in one.real_changes]
+        continuous = frozenset([*fractional, *(name for name in symbols.rate_rules if name in symbols.species)])
+        self.model.scope.imported.signed_species = continuous
+        self._may_turn_negative = continuous | symbols.rate_rules.keys()
+        if fractional:
+            warn(
+                f"{len(set(fractional))} species, such as {fractional[0]!r}, take part in reactions whose "
+                "stoichiometry is not a fixed whole number, so they are continuous and have no noise of their own"
+            )
+
+    def _rate_of_parameter(self, name: str) -> Node | None:
+        if name not in self._symbols.rate_rules:
+            return None
+        with located(f"the rate rule for {name!r}"):
+            rate = self._symbols.rate_of(name)
+        if self._mesh and any(other in self._symbols.species for other in rate.leaves("name")):
+            warn(f"parameter {name!r} has one value for the whole mesh, so its rate rule reads the species' averages")
+        return _times(self._on_counts(rate), 1 / self._scales.time)
+
     def _add_parameters(self) -> None:
         symbols = self._symbols
         folded = self.model.scope.folded
-        mentioned = set(re.findall(r"<ci>\s*(\w+)", self._sbml.toSBML())) | symbols.assigned_by_events
+        mentioned = set(re.findall(r"<ci>\s*(\w+)", self._sbml.toSBML())) | symbols.changing
         names = [
             name
             for name, parameter in symbols.parameters.items()
@@ -100,14 +142,24 @@ class Importer:
             and (parameter.getId() in mentioned or (parameter.isSetValue() and math.isfinite(parameter.getValue())))
         ]
         for name in sorted(names, key=lambda name: len(symbols.sources(name))):
-            # An initial assignment is made once, so it must not follow a parameter that an event changes.
-            changing = [other for other in symbols.start(name).leaves("name") if other in symbols.assigned_by_events]
+            # An initial assignment is made once, so it must not follow a parameter that changes.
+            changing = [other for other in symbols.start(name).leaves("name") if other in symbols.changing]
             folded.update(changing, *map(symbols.sources, changing))
-            self.model.add_parameter(
-                name, symbols.start(name).substitute({n: tree.number(symbols.value(n)) for n in changing})
-            )
+            start = symbols.start(name).substitute({n: tree.number(symbols.value(n)) for n in changing})
+            self._add_parameter(name, start)
             self.model.scope.imported.units[name] = self._scales.of_parameter(symbols.parameters[name])
+        for name in symbols.changing_sizes_and_stoichiometries():
+            self._add_parameter(name, symbols.value(name))
+            self.model.scope.imported.units[name] = None
+            folded.add(name)
         folded.update(*map(symbols.sources, symbols.sizes_and_stoichiometries()))
+
+    def _add_parameter(self, name: str, start: Any) -> None:
+        rate = self._rate_of_parameter(name)
+        if rate is None:  # The fingerprints of stored checkpoints have no such argument.
+            self.model.add_parameter(name, start)
+        else:
+            self.model.add_parameter(name, start, rate=rate)
 
     def _map_compartments(self, mesh: Mesh, regions: Any) -> dict[str, Region]:
         if not isinstance(regions, Mapping):
@@ -145,11 +197,12 @@ class Importer:
             species = symbols.species[name]
             home = self._home(name)
             per_unit = symbols.molecules_per_unit(name) * self._growth(name)
-            if symbols.value(name) * per_unit > limits.COUNT:
+            is_continuous = name in self.model.scope.imported.signed_species
+            if symbols.value(name) * per_unit > limits.COUNT and not is_continuous:
                 raise InputError(
                     f"species {name!r} starts with {symbols.value(name) * per_unit:.3g} molecules, too many to count; "
-                    "give a smaller volume, as volume='1 fL' (--volume), or if its amounts"
-                    "  are numbers of molecules, pass substance_unit='item'"
+                    "give a smaller volume, as volume='1 fL' (--volume), or if its amounts "
+                    "are numbers of molecules, pass substance_unit='item'"
                 )
             self.model.scope.least_amount = min(self.model.scope.least_amount, per_unit)
             constant = (
@@ -157,11 +210,14 @@ class Importer:
             )
             place = {"region": self._region_names.get(home)} if self._mesh else {"volume": self._sizes[home]}
             amount = _times(symbols.start(name), per_unit)
+            if is_continuous:
+                self.model.add_species(name, constant, amount, continuous=True, **place)
+                continue
             is_set = name in symbols.assigned_by_events
             is_whole = not self._mesh and not is_set and (symbols.at_start(amount) + 1e-9) % 1 < 2e-9
             is_clamped = (species.getBoundaryCondition() or species.getConstant()) and not is_whole
             self.model.add_species(name, constant, 0 if is_clamped else amount, **place)
-            if is_clamped and (is_set or symbols.sources(name) & symbols.assigned_by_events):
+            if is_clamped and (is_set or symbols.sources(name) & symbols.changing):
                 self._levels[name] = f"{name}_molecules"
                 self.model.scope.folded.update(symbols.sources(name))
                 self.model.add_parameter(self._levels[name], symbols.at_start(amount))
@@ -182,55 +238,44 @@ class Importer:
     def _on_counts(self, formula: Node) -> Node:
         return self._in_our_units(formula, lambda name: self._symbols.molecules_per_unit(name) * self._growth(name))
 
-    def _stoichiometry(self, references: Any) -> dict[str, int]:
-        found: dict[str, int] = {}
-        for reference in references:
-            name = reference.getSpecies()
-            amount = reference.getStoichiometry()
-            if name not in self._symbols.species:
-                raise unknown("species", name, self._symbols.species)
-            if reference.isSetStoichiometryMath():
-                formula = self._symbols.expand(self._symbols.translate(reference.getStoichiometryMath().getMath()))
-                self.model.scope.folded.update(*({n} | self._symbols.sources(n) for n in formula.leaves("name")))
-                is_fixed = all(
-                    n in self.model.parameters and n not in self._symbols.assigned_by_events
-                    for n in formula.leaves("name")
-                )
-                amount = self._symbols.at_start(formula) if is_fixed and not formula.leaves("time") else math.nan
-            elif reference.isSetId():
-                amount = self._symbols.value(reference.getId())
-            species = self._symbols.species[name]
-            if species.getBoundaryCondition() or species.getConstant() or name in self._symbols.rules or amount == 0:
-                continue
-            amount /= reference.getDenominator()
-            if not amount > 0 or amount % 1:
-                raise InputError(f"the stoichiometry of {name!r} is {amount:g}; it must be a fixed whole number")
-            found[name] = found.get(name, 0) + int(amount)
-        return found
+    def _add_rate(self, name: str, species: str, rate: Node) -> None:
+        """Give a continuous species a rate, which may be negative, in molecules per second."""
+        if self._mesh:
+            self._add_in_space(name, {}, {species: 1}, rate, is_signed=True)
+        else:
+            self.model.add_reaction(f"0 -> {species}", propensity=self._on_counts(rate), name=name)
 
     def _add_reaction(self, reaction: Any, law: Node) -> None:
-        left, right = (
-            self._stoichiometry(side) for side in (reaction.getListOfReactants(), reaction.getListOfProducts())
-        )
+        left, right, real_changes, folded = self._stoichiometries[reaction.getId()]
+        self.model.scope.folded.update(folded, *map(self._symbols.sources, folded))
+        if real_changes:
+            per_second = self._scales.extent([self._symbols.species[name] for name in real_changes]) / self._scales.time
+            for name, change in real_changes.items():
+                self._add_rate(reaction.getId(), name, _times(change * law, per_second))
         if left == right:
             return
         directions = laws.split(law, self._symbols.species) if reaction.getReversible() else (law, None)
         directions = directions or (law, None)
-        if any(
-            rate and laws.may_be_negative(rate, self._symbols.species, self.model.parameters) for rate in directions
-        ):
+        parameters = self.model.parameters
+        if any(rate and laws.may_be_negative(rate, self._symbols.species, parameters) for rate in directions):
+            self._signed_by_form.append(reaction.getId())
             self.model.scope.signed[reaction.getId()] = None
+        elif not self._mesh and not self._may_turn_negative.isdisjoint(law.leaves("name")):
+            self.model.scope.signed[reaction.getId()] = None
+        is_signed = reaction.getId() in self.model.scope.signed
         per_second = self._scales.extent([self._symbols.species[name] for name in (*left, *right)]) / self._scales.time
         for rate, reactants, products in ((directions[0], left, right), (directions[1], right, left)):
             if rate is not None and self._mesh:
-                self._add_in_space(reaction.getId(), reactants, products, _times(rate, per_second))
+                self._add_in_space(reaction.getId(), reactants, products, _times(rate, per_second), is_signed)
             elif rate is not None:
                 propensity = _times(self._on_counts(rate), per_second)
                 self.model.add_reaction(
                     equation.write(reactants, products), propensity=propensity, name=reaction.getId()
                 )
 
-    def _add_in_space(self, name: str, reactants: dict[str, int], products: dict[str, int], rate: Node) -> None:
+    def _add_in_space(
+        self, name: str, reactants: dict[str, int], products: dict[str, int], rate: Node, is_signed: bool
+    ) -> None:
         """`rate` is in events per second in the whole compartment, which is spread evenly over its place."""
         symbols = self._symbols
         read = [n for n in rate.leaves("name") if n in symbols.species]
@@ -249,7 +294,7 @@ class Importer:
         counted = [n for n in read if math.isclose(symbols.molecules_per_unit(n), 1)]
         constant, orders = laws.mass_action(rate, symbols.species, counted) or (None, {})
         if (
-            name not in self.model.scope.signed
+            not is_signed
             and constant is not None
             and all(orders.get(n, 0) >= amount for n, amount in reactants.items())
         ):
@@ -272,10 +317,11 @@ class Importer:
         stated = [assignment for assignment in event.getListOfEventAssignments() if assignment.isSetMath()]
         if trigger is None or not trigger.isSetMath() or not stated:
             return  # it never fires, or does nothing
+        self._check_no_size_is_set_too({assignment.getVariable() for assignment in stated})
         assignments = {}
         for assignment in stated:
             name = assignment.getVariable()
-            value = self._on_counts(symbols.expand(symbols.translate(assignment.getMath())))
+            value = self._on_counts(symbols.undiluted(name, symbols.expand(symbols.translate(assignment.getMath()))))
             per_unit = symbols.molecules_per_unit(name) * self._growth(name) if name in symbols.species else 1
             assignments[self._levels.get(name, name)] = _times(value, per_unit)
         self.model.add_event(
@@ -286,6 +332,16 @@ class Importer:
             persistent=trigger.getPersistent(),
             values_at_trigger=event.getUseValuesFromTriggerTime(),
         )
+
+    def _check_no_size_is_set_too(self, targets: set[str]) -> None:
+        """Simulators disagree on whether the old size or the new one turns a concentration into an amount."""
+        symbols = self._symbols
+        for name in sorted(targets & symbols.species.keys()):
+            if symbols.is_diluted(name) and not targets.isdisjoint(symbols.swelling(name).leaves("name")):
+                raise InputError(
+                    f"it sets both the concentration of {name!r} and the size of its compartment; give that species "
+                    "hasOnlySubstanceUnits, and set its amount"
+                )
 
     def _with_bare_time(self, node: Node) -> Node:
         """`t / 60 >= 5` becomes `t >= 5 * 60`, whose moment is known."""

@@ -17,7 +17,9 @@ class Symbols:
         self._scales = scales
         self._unstated = unstated_sizes
         self.species = {species.getId(): species for species in model.getListOfSpecies()}
-        self.rules = {rule.getVariable(): rule for rule in model.getListOfRules() if rule.isSetMath()}
+        stated = [rule for rule in model.getListOfRules() if rule.isSetMath()]
+        self.rules = {rule.getVariable(): rule for rule in stated if rule.isAssignment()}
+        self.rate_rules = {rule.getVariable(): rule for rule in stated if rule.isRate()}
         assignments = model.getListOfInitialAssignments()
         self._assignments = {assignment.getSymbol(): assignment for assignment in assignments if assignment.isSetMath()}
         self.assigned_by_events = {
@@ -26,6 +28,7 @@ class Symbols:
             for assignment in event.getListOfEventAssignments()
             if assignment.isSetMath()
         }
+        self.changing = self.assigned_by_events | self.rate_rules.keys()
         self.parameters = {parameter.getId(): parameter for parameter in model.getListOfParameters()}
         self._references = {
             reference.getId(): reference
@@ -38,20 +41,69 @@ class Symbols:
                 self._add_local(reaction.getId(), parameter)
         self._starts: dict[str, Node | None] = {}
         self._expanded: dict[str, Node | None] = {}
-        for name in (*self.rules, *self.assigned_by_events):
-            if (
-                name not in self.parameters
-                and name not in self.species
-                and (name in self.assigned_by_events or not self._is_fixed(name))
-            ):
-                raise InputError(
-                    f"the size or stoichiometry {name!r} changes in time, which cannot be simulated exactly"
-                )
 
-    def _is_fixed(self, name: str) -> bool:
-        formula = self.expand(self.translate(self.rules[name].getMath()))
-        varying = (*self.species, *self.assigned_by_events)
-        return not formula.leaves("time") and not any(other in varying for other in formula.leaves("name"))
+    def is_fixed(self, formula: Node) -> bool:
+        """Return True if an expanded formula keeps its value throughout a run."""
+        names = formula.leaves("name")
+        return not formula.leaves("time") and not any(name in self.species or name in self.changing for name in names)
+
+    def varies(self, name: str) -> bool:
+        """Return True if the size of this compartment may change in a run."""
+        return name in self.changing or (name in self.rules and not self._follows_constants(name, set()))
+
+    def _follows_constants(self, name: str, seen: set[str]) -> bool:
+        """This does not expand the formula, since the expansion of a species asks whether its compartment varies."""
+        if name in seen:
+            return True
+        seen.add(name)
+        if name in self.rules:
+            formula = self.translate(self.rules[name].getMath())
+        elif reaction := self._model.getReaction(name):
+            formula = self.law(reaction)
+        else:
+            return name not in self.species and name not in self.changing
+        return not formula.leaves("time") and all(self._follows_constants(one, seen) for one in formula.leaves("name"))
+
+    def is_diluted(self, species: str) -> bool:
+        """Return True if its identifier is a concentration, in a compartment whose size varies."""
+        return self.is_concentration(species) and self.varies(self.compartment(species).getId())
+
+    def swelling(self, species: str) -> Node:
+        """Return the size of its compartment, over that at the start."""
+        compartment = self.compartment(species).getId()
+        return self._expansion(compartment) / self.value(compartment)
+
+    def undiluted(self, name: str, value: Node) -> Node:
+        """Turn a value of this identifier into that of the leaf which `expand` leaves for it."""
+        return value * self.swelling(name) if name in self.species and self.is_diluted(name) else value
+
+    def rate_of(self, name: str) -> Node:
+        """Return the rate that a rate rule gives the leaf of this identifier, expanded."""
+        rate = self.expand(self.translate(self.rate_rules[name].getMath()))
+        if name not in self.species or not self.is_diluted(name):
+            return rate
+        compartment = self.compartment(name).getId()
+        if compartment in self.rules:
+            raise InputError(
+                f"it is for a concentration in compartment {compartment!r}, whose size follows an assignment rule; "
+                "give that a rate rule, or the species hasOnlySubstanceUnits"
+            )
+        rate = self.undiluted(name, rate)
+        if compartment in self.rate_rules:  # An amount is a concentration times a size, so the product rule applies.
+            rate = rate + tree.name(name) * self.rate_of(compartment) / tree.name(compartment)
+        return rate
+
+    def stoichiometry(self, reference: Any) -> Node:
+        """Return it expanded."""
+        if reference.isSetStoichiometryMath():
+            amount = self.expand(self.translate(reference.getStoichiometryMath().getMath()))
+        elif reference.isSetId():
+            amount = self._expansion(reference.getId())
+        elif math.isnan(reference.getStoichiometry()):
+            raise InputError(f"the stoichiometry of {reference.getSpecies()!r} is not stated; give it one")
+        else:
+            amount = number(reference.getStoichiometry())
+        return amount if reference.getDenominator() == 1 else amount / reference.getDenominator()
 
     def is_plain_parameter(self, name: str) -> bool:
         """Whether it stays a parameter of the imported model."""
@@ -73,7 +125,10 @@ class Symbols:
         return self._scales.substance(self.species[name]) * size
 
     def expand(self, formula: Node) -> Node:
-        """Leave only species, plain parameters and the time."""
+        """Leave only species, plain parameters, what rate rules and events change, and the time.
+
+        A species that is left stands for its amount, or for that over the size of its compartment at the start.
+        """
         return formula.replace(lambda leaf: self._expansion(leaf.value) if leaf.op == "name" else leaf)
 
     def law(self, reaction: Any) -> Node:
@@ -91,7 +146,9 @@ class Symbols:
         self._locals[reaction, parameter.getId()] = name
 
     def _expansion(self, name: str) -> Node:
-        if name not in self.rules and (name in self.species or name in self.parameters):
+        if name in self.species and name not in self.rules and self.is_diluted(name):
+            return self._once(self._expanded, name, lambda: tree.name(name) / self.swelling(name))
+        if name not in self.rules and (name in self.species or name in self.parameters or name in self.changing):
             return tree.name(name)
         if name in self.rules:
             return self._once(self._expanded, name, lambda: self.expand(self.translate(self.rules[name].getMath())))
@@ -116,6 +173,10 @@ class Symbols:
             for name in (*self._assignments, *self.rules)
             if name not in self.parameters and name not in self.species
         ]
+
+    def changing_sizes_and_stoichiometries(self) -> list[str]:
+        """Those that rate rules or events change. They become parameters."""
+        return sorted(self.changing - self.parameters.keys() - self.species.keys())
 
     def at_start(self, formula: Node) -> float:
         return float(formula.evaluate(lambda leaf: self.value(leaf.value) if leaf.op == "name" else 0.0))

@@ -36,11 +36,11 @@ class StepSize:
     Counts are (pools, subvolumes), with the subvolumes numbered as the kernels number them.
     """
 
-    def __init__(self, system: System, layout: DiffusionLayout) -> None:
+    def __init__(self, system: System, layout: DiffusionLayout, corrects_pairs: bool = True) -> None:
         self._system = system
         self._layout = layout
         self._structure = Structure(system, layout)
-        corrected = correctable_pairs(system)
+        corrected = correctable_pairs(system) if corrects_pairs else []
         self._gradients = Gradients(self._structure, corrected)
         self._meetings = Meetings(self._structure, corrected)
         self._catalysed = bursts.catalysed_reactions(system)

@@ -11,7 +11,7 @@ import numpy as np
 from numba import uint64
 
 from rdmepar.kernels.jit import inlined, kernel, subroutine
-from rdmepar.solvers.pde import multigrid
+from rdmepar.solvers.pde.krylov import multigrid
 from rdmepar.solvers.pde.rosenbrock import Accuracy
 
 # These are round numbers, and are not derived.
@@ -29,6 +29,7 @@ class Gmres(NamedTuple):
     cycle: multigrid.Cycle
     accuracy: Accuracy
     sizes: np.ndarray  # (unknowns,): from a concentration to a count
+    atols: np.ndarray  # (unknowns,): the absolute tolerance
     counts: np.ndarray  # (unknowns,): at which the equations were linearised
     scales: np.ndarray  # (unknowns,): from a weighted count to a concentration
     inverse_scales: np.ndarray
@@ -38,14 +39,15 @@ class Gmres(NamedTuple):
     target: np.ndarray  # the right side of the least-squares problem, after the rotations
 
 
-def make_gmres(cycle: multigrid.Cycle, accuracy: Accuracy, sizes: np.ndarray) -> Gmres:
-    """Allocate the working space, for `sizes` of shape (subvolumes, pools)."""
+def make_gmres(cycle: multigrid.Cycle, accuracy: Accuracy, sizes: np.ndarray, tolerances: np.ndarray) -> Gmres:
+    """Allocate the working space, for `sizes` of shape (subvolumes, pools) and a factor on each pool's `atol`."""
     unknowns = sizes.size
     vectors = _MOST_ITERATIONS + 1
     return Gmres(
         cycle=cycle,
         accuracy=Accuracy(*map(float, accuracy)),  # an integer among them would compile the kernel anew
         sizes=sizes.ravel(),
+        atols=np.tile(accuracy.atol * tolerances, len(sizes)),
         counts=np.zeros(unknowns),
         scales=np.zeros(unknowns),
         inverse_scales=np.zeros(unknowns),
@@ -91,8 +93,8 @@ def _set_scales(state: Gmres, guess: np.ndarray) -> None:
     accuracy = state.accuracy
     for i in range(uint64(len(state.sizes))):
         size = state.sizes[i]
-        count = max(state.counts[i], abs(guess[i] * size))
-        allowed = accuracy.atol + accuracy.rtol * count + accuracy.noise * math.sqrt(count + 1)
+        count = max(abs(state.counts[i]), abs(guess[i] * size))
+        allowed = state.atols[i] + accuracy.rtol * count + accuracy.noise * math.sqrt(count + 1)
         state.inverse_scales[i] = size / allowed
         state.scales[i] = allowed / size if size > 0 else 0.0
 

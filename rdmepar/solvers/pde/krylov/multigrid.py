@@ -13,7 +13,7 @@ from numba import uint64
 from rdmepar.kernels.jit import inlined, kernel, subroutine
 from rdmepar.solvers.pde import lu
 from rdmepar.solvers.pde.bundled import gather, multiply, times_block
-from rdmepar.solvers.pde.hierarchy import Hierarchy
+from rdmepar.solvers.pde.krylov.hierarchy import Hierarchy
 
 
 class Cycle(NamedTuple):

@@ -1,0 +1,1 @@
+"""`gmres` is preconditioned by `multigrid`, on the levels of `hierarchy`."""

@@ -1,0 +1,140 @@
+"""The arrays and the clock that the kernels of a hybrid run share."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rdmepar.kernels.jit import Unsigned
+from rdmepar.system.network import Network
+
+# Among the discrete counts, the row of a continuous pool only tallies what firings add. It starts so high that no
+# reaction ever runs short of it, and so low that every sum is exact.
+OFFSET = 2.0**40
+
+# These say why the kernel returned.
+GOING, REACHED, TRIGGERED, OUTDATED, STUCK, BAD_RATE, FAULT = range(7)
+# These say what limited a step.
+BY_PLAN, BY_ACCURACY, BY_HAZARDS, BY_FIRINGS, BY_LIFETIMES, BY_CONDITIONS, CAUSES = range(7)
+
+CLOCK = np.dtype(
+    [
+        # With the state and the sources, these are all that the rest of the path depends on.
+        ("time", np.float64),
+        ("diffused_to", np.float64),  # the time up to which the discrete pools have diffused
+        ("next_step", np.float64),  # the longest to try
+        ("accurate_step", np.float64),  # the longest that the rate equations are expected to allow
+        ("batch", np.float64),  # the coupled firings that one step may take
+        ("steps", np.int64),
+        ("firings", np.int64),
+        ("causes", np.int64, CAUSES),  # how many steps each has limited
+        # These hold for an epoch.
+        ("key", np.uint64),
+        ("longest", np.float64),
+        ("is_given", np.int64),  # whether that is the user's step, which nothing shortens
+        ("is_ramping", np.int64),  # whether a new plan would allow a longer one
+        ("horizon", np.float64),  # the next switch of a rate, which no step passes
+        ("last_step", np.int64),
+        # These describe the step that has been planned.
+        ("step", np.float64),  # over which the hazards are averaged; 0 if none is planned
+        ("length", np.float64),  # the same, or up to the first coupled firing
+        ("end", np.float64),  # the time after that length
+        ("is_batch", np.int64),
+        ("is_single_step", np.int64),  # whether the prediction took only one step of the integrator
+        ("was_clipped", np.int64),  # whether it has set a negative amount to zero
+        ("cause", np.int64),
+        ("growth", np.float64),  # the factor by which the next step may be longer
+        ("proposed_step", np.float64),  # what `accurate_step` will be after it
+        ("is_linearised", np.int64),  # whether the linear solver still holds the matrix of the prediction
+        ("is_outdated", np.int64),  # whether the hazards have outgrown the plan
+        ("needed_step", np.float64),  # the shortest that the user's step should have been
+        ("coupled_firings", np.float64),  # in the last trial
+    ]
+)
+CARRIED = CLOCK.names[: CLOCK.names.index("key")]  # type: ignore[index, union-attr]
+
+
+class Call(NamedTuple):
+    """An operator that is bound to the trial counts."""
+
+    code: Unsigned
+    arguments: Unsigned
+    stages: int
+
+
+class Discrete(NamedTuple):
+    """Its arrays are by pool or by reaction, and then by subvolume in the order of the subdomains."""
+
+    network: Network  # of the firings
+    scales: np.ndarray
+    counts: np.ndarray  # of the path
+    diffused: np.ndarray  # those, after the diffusion of the planned step
+    trial: np.ndarray  # and after its reactions
+    permutation: np.ndarray
+    starts: np.ndarray  # of the subdomains
+    diffusion: Call
+    reactions: Call
+    task: np.ndarray
+    report: np.ndarray  # of the reactions
+
+
+class Continuous(NamedTuple):
+    """Its vectors are subvolumes times continuous pools, with the subvolumes as the mesh numbers them."""
+
+    pools: np.ndarray  # the index of each among all pools
+    x: np.ndarray  # of the path
+    predicted: np.ndarray
+    trial: np.ndarray
+    sources: np.ndarray  # what firings added in a second, over the last step
+    added: np.ndarray  # what they have added in the trial
+    scratch: np.ndarray
+    work: np.ndarray  # the integrator's
+    controls: np.ndarray  # likewise
+    laws: np.ndarray  # (laws, pools): the weights of the totals that no flux changes
+    balance: np.ndarray  # working space for restoring them
+    pivots: np.ndarray
+    is_exact: bool  # whether the linear solver keeps those totals by itself
+    corrects_linearly: bool
+
+
+class Hazards(NamedTuple):
+    """Its arrays are by reaction of the firings, and then by subvolume in the order of the subdomains."""
+
+    inputs: np.ndarray  # the continuous pools that hazards read, by their index among those pools
+    catalysts: np.ndarray  # the discrete pools that fluxes read
+    watched: np.ndarray  # the reactions that are driven or coupled
+    driven: np.ndarray
+    coupled: np.ndarray
+    abrupt: np.ndarray
+    partners: np.ndarray  # the discrete pools that the watched reactions read or change
+    before: np.ndarray  # (watched, subvolumes): the rates at one state
+    after: np.ndarray  # and at another
+    planned: np.ndarray  # (watched,): their sums when the epoch was planned
+    may_hide: np.ndarray  # (watched,): whether each might peak or dip between two states
+    code: np.ndarray  # the network's, but with the fields of the inputs read as counts after those of the pools
+    line: np.ndarray  # (5, those counts): working space for a `Line`, whose floors are the last row
+    local: np.ndarray  # working space: the counts of one subvolume
+    report: np.ndarray
+    is_timed: bool  # whether a coupled reaction reads the time
+
+
+class Watch(NamedTuple):
+    """The totals of all pools, and then the regional totals."""
+
+    network: Network  # of the whole system, with its subvolumes as the mesh numbers them
+    totals: np.ndarray  # (2, totals): at the start of the step, and at its end
+    bounds: np.ndarray  # (2, totals): within which the plan holds
+    floors: np.ndarray
+    corners: np.ndarray
+    held: np.ndarray  # which conditions hold on the path
+    trial_held: np.ndarray
+    read: np.ndarray  # the pool of each total that the rate of a parameter reads
+    has_conditions: bool
+    is_needed: bool  # whether there is any condition or bound
+
+
+class Hybrid(NamedTuple):
+    clock: np.ndarray
+    discrete: Discrete
+    continuous: Continuous
+    hazards: Hazards
+    watch: Watch
