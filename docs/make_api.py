@@ -20,8 +20,8 @@ PUBLIC = {
     "add_region region where subvolumes "
     "interface wall nearest points cells dimension measure volumes components extent jump_rates save",
     "Region": "dimension sizes measure vertices cells where boundary interface",
-    "Model": "add_parameter add_species add_reaction add_rule add_table add_field add_interface add_clamp add_flux "
-    "add_event parameters set_parameter copy describe",
+    "Model": "add_parameter add_variable add_species add_reaction add_rule add_table add_field add_interface add_clamp "
+    "add_flux add_event parameters continuous set_parameter copy describe",
     "read_model": "",
     "read_sbml": "",
     "simulate": "",

@@ -68,6 +68,13 @@ def test_calcium_wave():
 
 
 @pytest.mark.slow
+def test_puffs():
+    most_open, pumped = numbers_from("puffs")
+    assert most_open[0] >= 4
+    assert pumped == pytest.approx([400], rel=0.1)  # Outputs 4 ms apart place 60 openings of 17 ms to about 2%.
+
+
+@pytest.mark.slow
 def test_spine():
     assert numbers_from("spine")[0] == pytest.approx([0.5], rel=0.05)
 

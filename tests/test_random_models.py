@@ -26,3 +26,13 @@ def test_the_mean_of_a_linear_network_is_its_pde(error):
 @pytest.mark.parametrize("seed", range(16))
 def test_split_follows_the_equations_where_counts_are_huge(seed):
     random_models.split_follows_the_equations_where_counts_are_huge(seed)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_continuous_parts_are_as_radau_has_them(seed):
+    random_models.continuous_parts_are_as_radau_has_them(seed)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_hybrids_follow_the_equations_where_counts_are_huge(seed):
+    random_models.hybrids_follow_the_equations_where_counts_are_huge(seed)

@@ -35,6 +35,8 @@ class Recipe:
     reactions: list = field(default_factory=list)  # reactants, products, constant, law or None, the law's other species
     events: list = field(default_factory=list)  # time, verb, species, concentration
     barrier: tuple | None = None  # species, permeability
+    continuous: tuple = ()  # species
+    gate: tuple | None = None  # "variable" or "parameter", the species that opens it, and the one that it lets out
 
 
 def random_recipe(seed, linear=False):
@@ -66,6 +68,14 @@ def random_recipe(seed, linear=False):
     return recipe
 
 
+def with_continuous_parts(recipe, seed):
+    random = np.random.default_rng([seed, 1])
+    names = list(recipe.initial)
+    continuous = tuple(name for name in names if random.random() < 0.5)
+    kind = str(random.choice(["variable", "parameter"]))
+    return replace(recipe, continuous=continuous, gate=(kind, *random.choice(names, 2).tolist()))
+
+
 def with_halves(mesh):
     middle = mesh.points[:, 0].mean() + 1e-6
     mesh.add_region("left", lambda x, y, z: x < middle)
@@ -83,7 +93,9 @@ def declare(recipe, mesh=None, order=None, uneven=False):
     model = rp.Model(mesh)
     for name in shuffled(recipe.initial):
         level = f"{recipe.initial[name]} /um^3"
-        model.add_species(name, recipe.diffusion[name], {"left": level} if uneven else level)
+        model.add_species(
+            name, recipe.diffusion[name], {"left": level} if uneven else level, continuous=name in recipe.continuous
+        )
     for name, level in shuffled(recipe.clamps.items()):
         model.add_clamp(name, level, "left" if uneven else None)
     if recipe.barrier and mesh:
@@ -91,6 +103,13 @@ def declare(recipe, mesh=None, order=None, uneven=False):
     for reactants, products, k, law, other in shuffled(recipe.reactions):
         speed = {"rate": k} if law is None else {"law": LAWS[law][0].format(k=k, a=next(iter(reactants)), b=other)}
         model.add_reaction(equation.write(reactants, products), **speed)
+    if recipe.gate:
+        kind, opener, leaver = recipe.gate
+        if kind == "variable":
+            model.add_variable("w", 0.2, rate=f"{opener} / 20 - 2 * w", diffusion=0.3)
+        else:
+            model.add_parameter("w", 0.2, rate=f"concentration({opener}) / 20 - 2 * w")
+        model.add_reaction(f"{leaver} -> 0", "w")
     for time, verb, name, level in shuffled(recipe.events):
         model.add_event(time, **{verb: {name: f"{level} /um^3"}})
     return model
@@ -101,23 +120,27 @@ def by_radau(recipe):
     names = list(recipe.initial)
 
     def rates(t, values):
-        level, change = dict(zip(names, values.clip(0), strict=True)), dict.fromkeys(names, 0.0)
+        level, change = dict(zip(names, values[:-1].clip(0), strict=True)), dict.fromkeys(names, 0.0)
         for reactants, products, k, law, other in recipe.reactions:
             rate = k * np.prod([level[name] ** order for name, order in reactants.items()])
             if law is not None:
                 rate = LAWS[law][1](k, level[next(iter(reactants))], level[other], t)
             for name in names:
                 change[name] += rate * (products.get(name, 0) - reactants.get(name, 0)) * (name not in recipe.clamps)
-        return list(change.values())
+        if not recipe.gate:
+            return [*change.values(), 0]
+        _, opener, leaver = recipe.gate
+        change[leaver] -= values[-1] * level[leaver] * (leaver not in recipe.clamps)
+        return [*change.values(), level[opener] / 20 - 2 * values[-1]]
 
-    values, now, found = np.array(list((recipe.initial | recipe.clamps).values())), 0.0, []
+    values, now, found = np.array([*(recipe.initial | recipe.clamps).values(), 0.2]), 0.0, []
     for stop in sorted({0.5, *TIMES, *(event[0] for event in recipe.events)}):
         path = integrate.solve_ivp(rates, (now, stop), values, "Radau", rtol=1e-8, atol=1e-10, max_step=0.01)
         values, now = path.y[:, -1].copy(), stop
         for time, verb, name, level in recipe.events:
             if time == stop:
                 values[names.index(name)] = level + values[names.index(name)] * (verb == "add")
-        found += [values] * (stop in TIMES)
+        found += [values[:-1]] * (stop in TIMES)
     return np.array(found)
 
 
@@ -175,6 +198,24 @@ def split_follows_the_equations_where_counts_are_huge(seed):
         np.testing.assert_allclose(ours[name], exact[name], 0.02, 0.002 * exact[name].max() + 100)
 
 
+def continuous_parts_are_as_radau_has_them(seed):
+    recipe = with_continuous_parts(random_recipe(seed), seed)
+    recipe.reactions = [r for r in recipe.reactions if r[3] != 2]
+    expected = by_radau(recipe)
+    assert_close(levels(recipe, declare(recipe)), expected)
+    assert_close(levels(recipe, declare(recipe, meshes(seed), np.random.default_rng(seed))), expected)
+
+
+def hybrids_follow_the_equations_where_counts_are_huge(seed):
+    recipe = with_continuous_parts(random_recipe(seed), seed)
+    recipe.reactions = [r for r in recipe.reactions if r[3] != 2]
+    mesh = with_halves(rp.Mesh.line(2, [5, 41][seed % 2], cross_section=1e8))
+    ours, exact = (rp.simulate(declare(recipe, mesh, uneven=True), TIMES, seed, method) for method in ("split", "pde"))
+    for name in recipe.initial:
+        np.testing.assert_allclose(ours[name], exact[name], 0.02, 0.002 * exact[name].max() + 100)
+    np.testing.assert_allclose(ours["w"], exact["w"], 0.02)
+
+
 def order_units_and_outputs_change_nothing(seed):
     recipe, mesh = without_sticky_bands(random_recipe(seed)), with_halves(rp.Mesh.box((2, 1), (7, 3)))
     recipe.reactions = [r for r in recipe.reactions if r[3] != 2]  # diffusion too can hold a count on a band's edge
@@ -194,6 +235,8 @@ CHECKS = [
     a_uniform_mesh_is_well_mixed_and_as_radau_has_it,
     order_units_and_outputs_change_nothing,
     split_follows_the_equations_where_counts_are_huge,
+    continuous_parts_are_as_radau_has_them,
+    hybrids_follow_the_equations_where_counts_are_huge,
 ]
 
 if __name__ == "__main__":

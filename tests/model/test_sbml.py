@@ -185,21 +185,43 @@ def test_a_reversible_law_is_split_and_so_keeps_its_noise(law):
     assert_mean(np.square(samples - 10), 7.5, power=0.1)
 
 
+def rate_rule(name, rate):
+    def edit(model):
+        model.getCompartment("cell").setConstant(False)
+        model.getSpecies("B").setBoundaryCondition(name == "B")
+        set_all(model.createRateRule(), Variable=name, Math=formula(rate))
+
+    return edit
+
+
+@pytest.mark.parametrize(
+    ("options", "name", "expected"),
+    [
+        ({"edit": rate_rule("k", "2")}, "A", 1000 * np.exp(-2)),
+        ({"edit": rate_rule("B", "3 * A")}, "B", 3000 * (1 - np.exp(-1))),
+        ({"edit": rate_rule("cell", "cell"), "law": "8e-15 * k * A"}, "A", 1000 * np.exp(np.exp(-1) - 1)),
+        ({"reactants": 1.5}, "A", 1000 * np.exp(-1.5)),
+    ],
+)
+@pytest.mark.usefixtures("quietly")
+def test_rate_rules_and_real_stoichiometries(options, name, expected):
+    model = rp.read_sbml(write(**options))
+    assert mean_field(model, name) == pytest.approx(expected, rel=1e-4)
+    assert_mean(totals(model, [1], name, 30)[:, 0].round(), round(expected))
+
+
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({"edit": lambda m: set_all(m.createRateRule(), Variable="k", Math=formula("1"))}, "rate rule for 'k'"),
         ({"edit": lambda m: set_all(m.createAlgebraicRule(), Math=formula("k - 1"))}, "algebraic rule"),
         ({"edit": lambda m: m.getReaction(0).setFast(True)}, "fast reaction 'r'"),
         ({"edit": lambda m: event(m).createDelay().setMath(formula("2"))}, "delay of event 'e'"),
         ({"edit": lambda m: event(m, "sin(time) > 0.5")}, "event 'e'.*exactly"),
-        ({"edit": lambda m: event(m).getEventAssignment(0).setVariable("cell")}, "'cell' changes in time"),
         ({"edit": lambda m: set_all(m.createAssignmentRule(), Variable="k", Math=formula("k + 1"))}, "itself"),
         ({"edit": lambda m: m.getParameter("k").unsetValue()}, "'k' has no initial value"),
         ({"edit": lambda m: m.setConversionFactor("k")}, "conversion factor"),
         ({"law": "cell * delay(A, 1)"}, "reaction 'r'.*'delay'"),
         ({"law": "cell * q"}, "'q'"),
-        ({"reactants": 1.5}, "whole number"),
         ({"molecules": 1e20}, "substance_unit"),
     ],
 )

@@ -35,8 +35,9 @@ CONTROL = np.dtype(
     ]
 )
 
-# The working space has a row for y, for dx/dt, for its derivative in time, and for each of the six stages of RODAS4.
-_Y, _SLOPES, _BY_TIME, _FIRST_STAGE = range(4)
+# The working space has a row for y, for dx/dt at the last stage and at the first, for its derivative in time, and for
+# each of the six stages of RODAS4.
+_Y, _SLOPES, _FIRST_SLOPES, _BY_TIME, _FIRST_STAGE = range(5)
 WORK_ROWS = _FIRST_STAGE + 6
 
 # The integrator gives up after more forced steps than this, with no long one between.
@@ -62,6 +63,8 @@ _LEAST_GROWTH = 0.1
 _LEAST_ERROR = 1e-9
 # A step that a safeguard refuses is given this error, which about halves the next.
 _REFUSED = 8.0
+# A leap over a pole changes a value by more than this share, and fits the formula for one to within this share.
+_LEAST_LEAP = 1e-3
 # The error allowed in a pool that may be negative is at least that for this share of its mean size.
 _SHARE_OF_THE_MEAN = 0.1
 
@@ -137,10 +140,15 @@ def _add(out: np.ndarray, weight: float, x: np.ndarray) -> None:
 
 
 @kernel
-def _combine(out: np.ndarray, x: np.ndarray, scale: float, weights: np.ndarray, stages: np.ndarray) -> None:
-    """Set `out` to x + scale * weights @ stages."""
+def _copy(out: np.ndarray, x: np.ndarray) -> None:
     for i in range(len(out)):
         out[i] = x[i]
+
+
+@kernel
+def _combine(out: np.ndarray, x: np.ndarray, scale: float, weights: np.ndarray, stages: np.ndarray) -> None:
+    """Set `out` to x + scale * weights @ stages."""
+    _copy(out, x)
     for j, weight in enumerate(weights):
         _add(out, scale * weight, stages[j])
 
@@ -215,6 +223,23 @@ def _has_passed_a_pole(old: np.ndarray, new: np.ndarray, old_rates: np.ndarray) 
     return False
 
 
+@kernel
+def _has_leapt_over_a_pole(h: float, x: np.ndarray, work: np.ndarray) -> bool:
+    """Return True if a value has come back from infinity, against its slope at both ends of the step.
+
+    The method is exact on dx/dt = a (x - b)^2, and so sees no error in that. The change is then h times the geometric
+    mean of the two slopes, which tells it from a stiff value that follows others.
+    """
+    for i in range(len(x)):
+        change = work[_Y, i] - x[i]
+        first = work[_FIRST_SLOPES, i]
+        last = work[_SLOPES, i]
+        is_against_both = change * first < 0 and change * last < 0 and abs(change) > _LEAST_LEAP * abs(x[i])
+        if is_against_both and abs(change * change / (h * h * first * last) - 1) < _LEAST_LEAP:
+            return True
+    return False
+
+
 def make_integrator(rates: Any, linearise: Any, solve: Any, is_compiled: bool) -> Callable[..., None]:
     """Return a function that steps a problem with these three operations.
 
@@ -241,6 +266,8 @@ def make_integrator(rates: Any, linearise: Any, solve: Any, is_compiled: bool) -
             _combine(y, x, 1.0, tableau.a[i], stages)
             if i == 0 or tableau.alphas[i] > 0:  # the second stage of RODAS3 has the slopes of the first
                 rates(problem, t + tableau.alphas[i] * h, y, slopes)
+            if i == 0:
+                _copy(work[_FIRST_SLOPES], slopes)
             _combine(stages[i], slopes, 1 / h, tableau.c[i], stages)
             _add(stages[i], tableau.gammas[i] * h, by_time)
             solve(problem, stages[i])
@@ -269,6 +296,8 @@ def make_integrator(rates: Any, linearise: Any, solve: Any, is_compiled: bool) -
         if error > 1:
             return error
 
+        if not reactions.is_mass_action and _has_leapt_over_a_pole(h, x, work):
+            return _REFUSED
         # A pulse may act on molecules that were not there at the start.
         if hides_a_pulse(reactions, control, t, h, y):
             return _REFUSED

@@ -332,7 +332,7 @@ class HybridSolver:
         path = self._trial.copy([COUNT])
         arrays.trial[:] = arrays.counts
         self._diffuse_the_trial("before", time - float(self._clock["diffused_to"]))
-        if discrete.react(arrays, self._hybrid.clock, self._key_for("before"), span):
+        if as_kernel(discrete.react)(arrays, self._hybrid.clock, self._key_for("before"), span):
             random = amounts.generator(int(self._clock["key"]), int(self._clock["steps"]), span)
             take_places(path, self._trial, self._layout.jumps, random)
         arrays.trial[:] = path.counts

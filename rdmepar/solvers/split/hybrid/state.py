@@ -8,8 +8,8 @@ from rdmepar.kernels.jit import Unsigned
 from rdmepar.system.network import Network
 
 # Among the discrete counts, the row of a continuous pool only tallies what firings add. It starts so high that no
-# reaction ever runs short of it, and so low that every sum is exact.
-OFFSET = 2.0**40
+# reaction ever runs short of it, and so low that it stays a whole number.
+OFFSET = 2.0**51
 
 # These say why the kernel returned.
 GOING, REACHED, TRIGGERED, OUTDATED, STUCK, BAD_RATE, FAULT = range(7)
