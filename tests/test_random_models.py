@@ -33,6 +33,6 @@ def test_continuous_parts_are_as_radau_has_them(seed):
     random_models.continuous_parts_are_as_radau_has_them(seed)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", [*range(12), 21])  # In the last, 7,000 short steps once lost a tenth of a species.
 def test_hybrids_follow_the_equations_where_counts_are_huge(seed):
     random_models.hybrids_follow_the_equations_where_counts_are_huge(seed)

@@ -106,11 +106,11 @@ def a_cluster_among_buffers(samples=20_000):
     return found
 
 
-def huge_counts(continuous):
+def huge_counts(continuous, diffusion):
     """Discrete enzymes diffuse, make a product, and are bound by it. So many have no noise to speak of."""
     model = rp.Model(rp.Mesh.line(2, 9, cross_section=1e13))
-    model.add_species("E", 0.2, "(1 + x) * 1 /um^3")
-    model.add_species("EP", 0.1)
+    model.add_species("E", diffusion, "(1 + x) * 1 /um^3")
+    model.add_species("EP", diffusion / 2)
     model.add_species("P", 1, continuous=continuous)
     model.add_reaction("E -> E + P", 3)
     model.add_reaction("E + P <-> EP", (1, 0.5))
@@ -118,14 +118,15 @@ def huge_counts(continuous):
     return model
 
 
-def error_at(step):
-    exact = rp.simulate(huge_counts(False), [2], method=rp.Pde(rtol=1e-9))
-    found = rp.simulate(huge_counts(True), [2], 1, rp.Split(step))
+def error_at(step, diffusion=0.2):
+    exact = rp.simulate(huge_counts(False, diffusion), [2], method=rp.Pde(rtol=1e-9))
+    found = rp.simulate(huge_counts(True, diffusion), [2], 1, rp.Split(step))
     return max(np.abs(found[name] / exact[name] - 1).max() for name in ("E", "EP", "P"))
 
 
-def fitted_order(steps=(0.1, 0.05, 0.025, 0.0125)):
-    return np.polyfit(np.log(steps), np.log([error_at(step) for step in steps]), 1)[0]
+def fitted_order(steps=(0.4, 0.2, 0.1, 0.05)):
+    """The enzymes stay put, as their diffusion takes passes of its own, whose error of 0.1% would hide the step's."""
+    return np.polyfit(np.log(steps), np.log([error_at(step, diffusion=0) for step in steps]), 1)[0]
 
 
 CHECKS = {

@@ -208,7 +208,8 @@ def continuous_parts_are_as_radau_has_them(seed):
 
 def hybrids_follow_the_equations_where_counts_are_huge(seed):
     recipe = with_continuous_parts(random_recipe(seed), seed)
-    recipe.reactions = [r for r in recipe.reactions if r[3] != 2]
+    # A saturated law leaves its reactant a life of microseconds, which steps must follow, and that takes minutes.
+    recipe.reactions = [r for r in recipe.reactions if r[3] not in (2, 3)]
     mesh = with_halves(rp.Mesh.line(2, [5, 41][seed % 2], cross_section=1e8))
     ours, exact = (rp.simulate(declare(recipe, mesh, uneven=True), TIMES, seed, method) for method in ("split", "pde"))
     for name in recipe.initial:

@@ -207,7 +207,7 @@ def rate_rule(name, rate):
 def test_rate_rules_and_real_stoichiometries(options, name, expected):
     model = rp.read_sbml(write(**options))
     assert mean_field(model, name) == pytest.approx(expected, rel=1e-4)
-    assert_mean(totals(model, [1], name, 30)[:, 0].round(), round(expected))
+    assert_mean(totals(model, [1], name, 100)[:, 0].round(), round(expected))
 
 
 @pytest.mark.parametrize(

@@ -27,10 +27,14 @@ from rdmepar.solvers.pde.reactions import Reactions
 from rdmepar.solvers.pde.rosenbrock import Accuracy
 from rdmepar.system.system import System
 
-# These were chosen by trial. Only the last bears on the accuracy.
+# These were chosen by trial. The first two do not bear on the accuracy.
 _MOST_JUMPS = 15  # of a molecule in the time of a stage; beyond that, multigrid is the faster
 _MOST_SWEEPS = 60  # before multigrid takes over after all
 _NEGLIGIBLE = 0.06  # of the error that a step may have
+# Sweeps that stop early always fall short, which adds up over many short steps. So the error must also be within this
+# share of what the step changes, unless it is next to nothing.
+_SHARE_OF_THE_CHANGE = 0.01
+_NEXT_TO_NOTHING = 1e-5  # of the error that a step may have
 
 
 class Flow(NamedTuple):
@@ -54,6 +58,7 @@ class Sweeps(NamedTuple):
     block: np.ndarray  # (entries, CHUNK): working space
     rows: np.ndarray  # (pools, CHUNK): working space
     squares: np.ndarray  # (mobile pools, CHUNK): working space
+    reach: np.ndarray  # (mobile pools,): the largest change in any sweep with these factors
     atols: np.ndarray  # (pools,)
     rtol: float
 
@@ -115,6 +120,7 @@ def _linearise(
 ) -> bool:
     """Return False if a pivot is not safe."""
     by_time[:] = 0.0
+    sweeps.reach[:] = 0.0
     is_safe = True
     block = sweeps.block
     for chunk, factors in enumerate(sweeps.factors):
@@ -146,7 +152,7 @@ def _add_squared_changes(squares: np.ndarray, old: np.ndarray, new: np.ndarray, 
 
 @inlined
 def _sweep(flow: Flow, sweeps: Sweeps, b: np.ndarray) -> float:
-    """Relax each chunk once. Return the largest change of a pool, as a root mean square of what is allowed."""
+    """Relax each chunk once. Return the largest change of a pool, over the error that may be left in it."""
     rows = sweeps.rows
     sweeps.squares[:] = 0.0
     for chunk, factors in enumerate(sweeps.factors):
@@ -159,9 +165,12 @@ def _sweep(flow: Flow, sweeps: Sweeps, b: np.ndarray) -> float:
         _copy(sweeps.solution[chunk], rows)
         _show_concentrations(flow, chunk, rows)
     largest = 0.0
-    for squares in sweeps.squares:
-        largest = np.maximum(largest, squares.sum())
-    return math.sqrt(largest / len(flow.concentrations))
+    for k, squares in enumerate(sweeps.squares):
+        change = math.sqrt(squares.sum() / len(flow.concentrations))
+        sweeps.reach[k] = max(sweeps.reach[k], change)
+        allowed = min(_NEGLIGIBLE, _SHARE_OF_THE_CHANGE * sweeps.reach[k] + _NEXT_TO_NOTHING)
+        largest = np.maximum(largest, change / allowed)
+    return largest
 
 
 @kernel
@@ -174,7 +183,7 @@ def _solve(flow: Flow, sweeps: Sweeps, b: np.ndarray, jumps: float, share_left: 
     sweeps.solution[:] = 0.0
     flow.concentrations[:] = 0.0
     change = _sweep(flow, sweeps, b)
-    allowed = _NEGLIGIBLE + share_left * change
+    allowed = 1 + share_left * change
     error = change * jumps
     count = 1
     while not error <= allowed:
@@ -216,6 +225,7 @@ class Relaxation:
             block=np.zeros((len(entries), CHUNK)),
             rows=np.zeros((pools, CHUNK)),
             squares=np.zeros(flow.leaving.shape[1:]),
+            reach=np.zeros(len(flow.pools)),
             atols=accuracy.atol * reactions.tolerances,
             rtol=float(accuracy.rtol),
         )

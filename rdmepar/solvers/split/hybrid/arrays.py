@@ -92,6 +92,8 @@ def _hazards(system: System, parts: Partition) -> Hazards:
     }
     partners = [pool for pool in sorted(involved) if pool < pools - 1 and not system.continuum.is_continuous[pool]]
 
+    read_as_totals = [pool for pool, _ in system.continuum.totals if not system.continuum.is_continuous[pool]]
+
     code = network.code.copy()
     first_input = network.fields.shape[1] - 2 * len(parts.inputs)
     is_input = (code[:, program.OPERATION] == program.FIELD) & (code[:, program.A] >= first_input)
@@ -105,6 +107,7 @@ def _hazards(system: System, parts: Partition) -> Hazards:
     return Hazards(
         inputs=np.searchsorted(np.flatnonzero(system.continuum.is_continuous), parts.inputs),
         catalysts=parts.catalysts,
+        steering=np.union1d(parts.catalysts, np.array(read_as_totals, np.int64)),
         watched=watched,
         driven=parts.driven,
         coupled=parts.coupled,

@@ -22,6 +22,7 @@ _MOST_CHANGE = 0.1
 _NEGLIGIBLE_FIRINGS = 1e-4  # in a step, in the whole mesh
 _MOST_CORRECTION = 0.05  # of a hazard, by the firings of one step; it is mostly noise, which the next step makes up for
 _MOST_CORRECTION_OF_A_TOTAL = 0.01  # beside the noise of the firings themselves
+_MOST_CHANGE_OF_A_CATALYST = 0.1  # in its total, likewise; the fluxes take it to change along a straight line
 _DEVIATIONS = 4  # of that noise
 _SHARE_OF_A_LIFETIME = 0.1  # that a step may be, for a single molecule that steers the continuous pools
 _SHARE_OF_A_LIFETIME_AMONG_MANY = 0.4  # the variance that they pass on is then 5% too high
@@ -161,6 +162,10 @@ def correction_in_a_step(hybrid: Hybrid) -> float:
             added += abs(continuous.added[i])
         if added > 0:
             worst = max(worst, abs(correction) / (_MOST_CORRECTION_OF_A_TOTAL * total + noise))
+    for pool in hybrid.hazards.steering:
+        before = hybrid.discrete.counts[pool].sum()
+        after = hybrid.discrete.trial[pool].sum()
+        worst = max(worst, abs(after - before) / (_MOST_CHANGE_OF_A_CATALYST * max(before, after) + noise))
     return worst
 
 

@@ -101,6 +101,7 @@ class Hazards(NamedTuple):
 
     inputs: np.ndarray  # the continuous pools that hazards read, by their index among those pools
     catalysts: np.ndarray  # the discrete pools that fluxes read
+    steering: np.ndarray  # those, and the ones whose totals the rates of parameters read
     watched: np.ndarray  # the reactions that are driven or coupled
     driven: np.ndarray
     coupled: np.ndarray
