@@ -1,7 +1,8 @@
 """Rosenbrock methods are linearly implicit and L-stable, and they control the length of their steps.
 
 RODAS4 (Hairer and Wanner 1996) takes the longer steps on smooth equations. RODAS3 (Sandu et al. 1997) is the cheaper
-where little accuracy is asked, and the safer on a law that may switch.
+where little accuracy is asked, and the safer on a law that may switch. RODAS2 serves between firings, whose noise
+hides any further accuracy.
 
 The stepping is written once. For small systems numba compiles it; for large ones it runs as it stands, since there the
 time goes into the linear solves. A step of h seconds goes from the counts x at time t to the counts y. Both are flat
@@ -98,6 +99,17 @@ def _lower_triangle(*rows: list[float]) -> np.ndarray:
     return matrix
 
 
+# This is the one method of two stages that is of second order and stiffly accurate (Hairer and Wanner 1996, VI.4). Its
+# estimate is of first order, and so overstates the error about fivefold in a step that changes a count by a third.
+_GAMMA_OF_ORDER_2 = 1 - math.sqrt(0.5)
+RODAS2 = Tableau(
+    order=2,
+    caution=5.0,
+    alphas=np.array([0.0, 1]),
+    gammas=np.array([_GAMMA_OF_ORDER_2, 0]),
+    a=_lower_triangle([1 / _GAMMA_OF_ORDER_2]),
+    c=_lower_triangle([-1 / _GAMMA_OF_ORDER_2]),
+)
 # The coefficients are those of Sandu et al. (1997).
 RODAS3 = Tableau(
     order=3,

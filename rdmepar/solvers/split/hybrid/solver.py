@@ -20,7 +20,7 @@ from rdmepar.solvers.pde.chunked.relaxation import Relaxation
 from rdmepar.solvers.pde.coupling import coupled, even_out_parameters, make_operations
 from rdmepar.solvers.pde.failures import Chatter, blow_up, check_rates, why_stuck
 from rdmepar.solvers.pde.reactions import reactions_of
-from rdmepar.solvers.pde.rosenbrock import RODAS3, Accuracy
+from rdmepar.solvers.pde.rosenbrock import RODAS2, RODAS3, Accuracy
 from rdmepar.solvers.split.dense_output import key_for, take_places
 from rdmepar.solvers.split.hybrid import discrete
 from rdmepar.solvers.split.hybrid import state as names
@@ -95,6 +95,8 @@ class HybridSolver:
         self._is_small = parts.fluxes.sizes.size <= dense.MOST_UNKNOWNS
         self._take_steps, self._rates = _stepping(self._is_small)
         self._accuracy = _accuracy_for(system, bool(parts.coupled.any()))
+        is_rough = self._accuracy.rtol == _RTOL_BESIDE_FIRINGS and not self._is_small
+        self._tableau = RODAS2 if is_rough else RODAS3
 
         subdomains = self._layout.subdomains
         self._diffusion = Diffusion(self._layout, threads=1)
@@ -251,7 +253,7 @@ class HybridSolver:
         status = GOING
         while status in (GOING, OUTDATED):
             most = _LONG_EPOCH_IF_SMALL if self._is_small else 1
-            status = self._take_steps(self._hybrid, self._problem, RODAS3, until, most, 0.0)
+            status = self._take_steps(self._hybrid, self._problem, self._tableau, until, most, 0.0)
             self.time = max(self.time, min(float(clock["time"]), until))
             self.firings = int(clock["firings"])
             if status == OUTDATED:
@@ -281,7 +283,7 @@ class HybridSolver:
         return status == GOING
 
     def _try(self, span: float) -> int:
-        return self._take_steps(self._hybrid, self._problem, RODAS3, 0.0, 0, span)
+        return self._take_steps(self._hybrid, self._problem, self._tableau, 0.0, 0, span)
 
     def _time_of_stop(self, late: float) -> float:
         """Return the time into the planned step at which a condition turns true, or something goes wrong."""

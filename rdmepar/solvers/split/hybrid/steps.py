@@ -15,7 +15,7 @@ from rdmepar.kernels.jit import as_kernel, kernel, subroutine
 from rdmepar.limits import AMOUNT
 from rdmepar.solvers.pde.coupling import Coupled, Operations
 from rdmepar.solvers.pde.reactions import first_bad_rate
-from rdmepar.solvers.pde.rosenbrock import MOST_FORCED, RODAS3, Tableau
+from rdmepar.solvers.pde.rosenbrock import MOST_FORCED, Tableau
 from rdmepar.solvers.split.hybrid import discrete, hazards, step_control
 from rdmepar.solvers.split.hybrid.state import (
     BAD_RATE,
@@ -34,17 +34,17 @@ from rdmepar.solvers.split.hybrid.step_control import LEAST_GROWTH, MOST_GROWTH,
 from rdmepar.solvers.split.hybrid.vectors import add, copy, largest, restore_totals, scale_into
 
 _ERROR_OF_A_CORRECTION = 0.03  # of that correction, which is mostly noise
-_GAMMA = RODAS3.gammas[0]
 
 
-def _correct_linearly(operations: Operations, hybrid: Hybrid, problem: Coupled) -> None:
+def _correct_linearly(operations: Operations, hybrid: Hybrid, problem: Coupled, tableau: Tableau) -> None:
     """Add the response to the sources that the prediction lacked, with the matrix that it has factorised.
 
-    With R = 1 / (1 - h J / 2), the response (exp(h J) - 1) / J is near h (R + R^2) / 2, at small and at large h J.
+    With R = 1 / (1 - g h J), the response (exp(h J) - 1) / J is near h (g R + (1 - g) R^2), at small and at large h J.
     """
     clock = hybrid.clock[0]
     continuous = hybrid.continuous
-    shift = 1 / (_GAMMA * clock["step"])
+    gamma = tableau.gammas[0]
+    shift = 1 / (gamma * clock["step"])
     response = continuous.scratch
     if not clock["is_linearised"]:
         operations.linearise(problem, clock["time"], continuous.x, shift, response)
@@ -52,15 +52,15 @@ def _correct_linearly(operations: Operations, hybrid: Hybrid, problem: Coupled) 
     copy(response, continuous.added)
     add(response, -clock["step"], continuous.sources)
     problem.local.share_left = _ERROR_OF_A_CORRECTION
-    for _ in range(2):
+    for weight in (gamma, 1 - gamma):
         scale_into(response, shift, response)
         operations.solve(problem, response)
-        add(continuous.trial, 0.5, response)
+        add(continuous.trial, weight, response)
     problem.local.share_left = 0.0
 
 
 @subroutine
-def _nothing(hybrid: Hybrid, problem: Coupled) -> None:
+def _nothing(hybrid: Hybrid, problem: Coupled, tableau: Tableau) -> None:
     """Stand in for `_correct_linearly` in a small system, where a second step costs as little."""
 
 
@@ -186,7 +186,7 @@ def make_steps(operations: Operations, is_compiled: bool) -> Any:
             copy(continuous.trial, continuous.predicted)
             is_done = True
         elif is_as_predicted and continuous.corrects_linearly and clock["is_single_step"]:
-            correct_linearly(hybrid, problem)
+            correct_linearly(hybrid, problem, tableau)
             is_done = math.isfinite(continuous.trial.sum())
         if not is_done:
             clock["is_linearised"] = False
