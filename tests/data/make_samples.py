@@ -45,6 +45,17 @@ def run_ring(**options):
     return rp.simulate(model, [0, 1], 1, record=[], regions=["half"], **options)
 
 
+def run_hybrid(**options):
+    model = rp.Model(rp.Mesh.line(1, 3))
+    model.add_species("Free", initial=20)
+    model.add_species("Bound")
+    model.add_species("L", 1, 100, continuous=True)
+    model.add_reaction("L + Free <-> Bound", (0.5, 50))
+    model.add_variable("w", "x", rate="-w / 40")
+    model.add_parameter("age", 0, rate=1)
+    return rp.simulate(model, range(41), 1, checkpoint_every=0, **options)
+
+
 def stop_half_way(activity, share):
     if share > 0.6:
         raise KeyboardInterrupt
@@ -52,15 +63,7 @@ def stop_half_way(activity, share):
 
 if __name__ == "__main__":
     stem = Path(__file__).parent / f"format-{FORMAT_VERSION}"
-    run_ring(output=f"{stem}.vtkhdf")
-    for method in METHODS:
-        with suppress(KeyboardInterrupt):
-            run(method, output=f"{stem}-{method}.vtkhdf", progress=stop_half_way)
-        Path(f"{stem}-{method}.vtkhdf").unlink()
+    # The functions above that are not called here made the samples of earlier formats.
+    run_hybrid(output=f"{stem}.vtkhdf")
     with suppress(KeyboardInterrupt):
-        run_gene(output=f"{stem}-gene.vtkhdf", progress=stop_half_way)
-    Path(f"{stem}-gene.vtkhdf").unlink()
-    for method in SINCE_FORMAT_2:
-        with suppress(KeyboardInterrupt):
-            run_turnover(method, output=f"{stem}-turnover-{method}.vtkhdf", progress=stop_half_way)
-    rp.ensemble(binding(), [0, 1], 1, 1, output=f"{stem}-batch")
+        run_hybrid(output=f"{stem}-hybrid.vtkhdf", progress=stop_half_way)

@@ -144,6 +144,19 @@ def test_checkpoints_of_format_2_resume(method):
     assert resumed.total("A") == pytest.approx(2000, abs=5 * 2000**0.5)  # Poisson
 
 
+@pytest.mark.usefixtures("quietly")
+def test_results_and_checkpoints_of_format_3_open():
+    stem = ROOT / "tests/data/format-3-hybrid.vtkhdf"
+    shutil.copytree(f"{stem}.checkpoint", "run.vtkhdf.checkpoint")
+    stored, resumed = rp.load_result(stem), make_samples.run_hybrid(output="run.vtkhdf", resume=True)
+    assert 10 < len(stored.times) < len(resumed.times)
+    np.testing.assert_array_equal(resumed["L"][: len(stored.times)], stored["L"])
+    for result in (resumed, rp.load_result(ROOT / "tests/data/format-3.vtkhdf")):
+        assert result.total("L") + result.total("Bound") == pytest.approx(100)
+        assert result["w"][-1] == pytest.approx(np.array([0, 0.5, 1]) / np.e, rel=1e-3)
+        assert result.total("age") == pytest.approx(range(41))
+
+
 @pytest.mark.parametrize("path", ["run.vtkhdf", "run.pvd", "run.csv"])
 def test_a_full_disk_leaves_the_earlier_file_whole(result, path):
     result.save(path)
