@@ -14,6 +14,7 @@ nav:
   - gallery.md
   - meshes.md
   - models.md
+  - continuous.md
   - methods.md
   - results.md
   - parareal.md

@@ -72,7 +72,7 @@ def verdict(case):
     is_close = np.isclose(found, expected[:, 1:], float(settings["relative"]), float(settings["absolute"]), True)
     if is_close.all():
         return "passes", ""
-    if (expected[:, 1:] < 0).any() and np.nanmin(found) >= -1e-9:
+    if np.any((expected[:, 1:] < 0) & (found >= -1e-9) & ~is_close):
         return "differs", "the suite lets an amount go negative, and molecules cannot"
     return "differs", "otherwise"
 
