@@ -79,9 +79,13 @@ class Actions:
 
     def _change_variable(self, change: Change, sizes: np.ndarray, value: float, amounts: np.ndarray) -> None:
         """A subvolume on the edge of the event's region changes by the share of it that lies inside."""
+        shares = sizes / np.maximum(self._system.sizes[:, change.target], 1e-300)
+        shares[shares > _WHOLLY_INSIDE] = 1.0
+        if change.verb == "scale":
+            amounts *= 1 - shares + shares * value
+            return
         if change.verb == "set":
-            shares = sizes / np.maximum(self._system.sizes[:, change.target], 1e-300)
-            amounts *= np.where(shares > _WHOLLY_INSIDE, 0.0, 1 - shares)
+            amounts *= 1 - shares
         amounts += -value * sizes if change.verb == "remove" else value * sizes
 
     def _convert(self, event: Trigger, time: float, state: State, turn: int) -> None:

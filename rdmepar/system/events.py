@@ -10,7 +10,9 @@ from rdmepar.model.expressions.tree import Node
 class Change(NamedTuple):
     """One action of an event: on a parameter, by its index, or on the pools of a species."""
 
-    verb: str  # "set", "add" or "remove"; or "adjust", which sets a total by adding or removing the difference
+    # It is "set", "add" or "remove"; or "adjust", which sets a total by adding or removing the difference; or "scale",
+    # which multiplies a variable.
+    verb: str
     target: int | slice
     amount: Node  # whose "count" leaves are totals
     sizes: np.ndarray | None  # (subvolumes, pools of the species): the part in the event's region

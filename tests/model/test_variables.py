@@ -191,3 +191,18 @@ times = [1]
     assert main(["run", "model.toml", "--set", "load=2"]) == 0
     result = rp.load_result("model.vtkhdf")
     assert (result.total("w")[0], result.total("load")[0]) == pytest.approx((np.exp(-2), 12.5), rel=1e-4)
+
+
+def test_a_cascade_that_nothing_starts_stays_at_rest():
+    """Each enzyme makes the other, so one rounding would be enough to set them off."""
+    model = rp.Model()
+    for name, initial in ("A", 0), ("B", 0), ("PreA", 4e5), ("PreB", 3e5), ("Other", 1e6):
+        model.add_species(name, initial=initial)
+    model.add_reaction("PreA -> A", law="70 * PreA * B / (600 + B)")
+    model.add_reaction("PreB -> B", law="7 * PreB * A / (600 + A)")
+    model.add_reaction("Other -> PreA", 1)
+    model.add_reaction("Other -> PreB", 2)
+    model.add_reaction("A -> 0", 20)
+    model.add_reaction("B -> 0", 20)
+    result = rp.simulate(model, [10], method="pde")
+    assert result.total("A")[0] == result.total("B")[0] == 0

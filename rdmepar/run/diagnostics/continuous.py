@@ -75,6 +75,6 @@ def warnings_for(system: System) -> list[str]:
     if worst <= _WORST_BIAS:
         return []
     return [
-        f"{named[0]} takes back the continuous {named[1]} that it has just released before that has spread, so it may "
-        f"run some {worst:.0%} too fast; make {named[1]} discrete"
+        f"{named[0]} binds the continuous {named[1]} faster than that spreads between subvolumes, so it may run some "
+        f"{worst:.0%} too fast; make {named[1]} discrete"
     ]

@@ -122,3 +122,9 @@ def passing_condition(network: Network, line: Line, held: np.ndarray, holds: np.
         if share == TOUCHES:
             touched = index
     return touched, TOUCHES
+
+
+def has_thresholds(system: System) -> bool:
+    """Return True if a condition, or a formula that compares, might be met in passing."""
+    compares = np.isin(system.network.code[:, program.OPERATION], (program.LESS, program.AT_MOST)).any()
+    return len(system.network.conditions) > 0 or bool(compares and system.readout.variables)

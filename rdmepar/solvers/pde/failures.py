@@ -12,6 +12,9 @@ from rdmepar.system.system import System
 _NUDGE = 1e-6  # of the counts; enough to cross the edge of a formula's domain, where the steps have stalled
 _RUNAWAY = 1e6  # times the first counts; a solver that stalls below that has more likely met a switching law
 _AT_ONCE = 1e-7  # of the time; an event that fires again so soon is chattering
+_STEPS_BETWEEN_LOOKS = 500  # for a value that is caught at a switch; a round number, as are the next two
+_MOST_LOOKS = 20  # in a row, at which it has not moved
+_CAUGHT_WITHIN = 0.05  # of the way that its rate should have carried it
 _MOST_AT_ONCE = 20  # such firings in a row; a round number
 
 
@@ -108,3 +111,47 @@ class Chatter:
                 f"at t = {time:.6g} s an event fires without end in the rate equations, as it puts the state "
                 "right back on its threshold; move the state further, or use a stochastic method"
             )
+
+
+class Stall:
+    """Notices a variable whose rate points at a switch from both sides. Steps then cross that without end."""
+
+    def __init__(self, system: System) -> None:
+        self._system = system
+        self._is_variable = np.tile(_is_variable(system), system.shape[0])
+        self._has_variables = bool(self._is_variable.any())
+        self._steps = 0
+        self._time = 0.0
+        self._x = np.zeros(len(self._is_variable))
+        self._looks = np.zeros(len(self._x), int)
+
+    def check(self, problem: Any, rates: Any, steps: int, time: float, x: np.ndarray) -> None:
+        """Raise the error if a variable stays within a few steps' reach of one value, over thousands of steps."""
+        if not self._has_variables or steps < self._steps + _STEPS_BETWEEN_LOOKS:
+            return
+        slopes = np.zeros(len(x))
+        rates(problem, time, x, slopes)
+        way = np.abs(slopes) * (time - self._time)
+        reach = way / (steps - self._steps)
+        has_stayed = np.abs(x - self._x) < _CAUGHT_WITHIN * _STEPS_BETWEEN_LOOKS * reach
+        self._looks = np.where(self._is_variable & has_stayed, self._looks + 1, 0)
+        self._steps = steps
+        self._time = time
+        self._x = x.copy()
+        for unknown in np.flatnonzero(self._looks >= _MOST_LOOKS)[:1].tolist():
+            self._looks[unknown] = 0
+            if _jumps_nearby(problem, rates, time, x, unknown, reach[unknown]):
+                raise blow_up(self._system, time, x, unknown)
+
+
+def _jumps_nearby(problem: Any, rates: Any, time: float, x: np.ndarray, unknown: int, reach: float) -> bool:
+    """Return True if a rate points inwards from both sides, and no faster from ten times as far."""
+    slopes = np.zeros(len(x))
+    found = []
+    for distance in (-1000, -100, 100, 1000):
+        moved = x.copy()
+        moved[unknown] += distance * reach
+        rates(problem, time, moved, slopes)
+        found.append(slopes[unknown])
+    far_below, below, above, far_above = found
+    return below > 0 > above and far_below - far_above < 2 * (below - above)

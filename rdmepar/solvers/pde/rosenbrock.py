@@ -24,9 +24,12 @@ CONTROL = np.dtype(
     [
         ("time", np.float64),  # s
         ("step", np.float64),  # s; the next to try
+        ("last_step", np.float64),  # s; the one that was accepted last
         ("rtol", np.float64),
         ("atol", np.float64),  # molecules
         ("noise", np.float64),  # an error of this many Poisson deviations is also allowed
+        ("share_of_change", np.float64),  # that the error in a total may be at most; 0 for no such limit
+        ("watches_bends", np.int64),  # whether a condition or a law could be met between the ends of a step
         ("steps", np.int64),  # accepted so far
         ("pools", np.int64),
         ("is_timed", np.int64),  # whether a rate depends on the time
@@ -68,6 +71,14 @@ _REFUSED = 8.0
 _LEAST_LEAP = 1e-3
 # The error allowed in a pool that may be negative is at least that for this share of its mean size.
 _SHARE_OF_THE_MEAN = 0.1
+# An error of this share of a total is allowed however little the step has changed that.
+_ALWAYS_ALLOWED = 1e-9
+# A path may depart from the straight line between the ends of a step by this share of its size.
+_MOST_BEND = 0.003
+# The method is taken to be exact on a bend if it estimates its error at under this share of that.
+_EXACT = 1e-6
+# A linear solve leaves so much of the largest change in counts that should have none.
+_ROUNDING = 1e-14
 
 
 class Accuracy(NamedTuple):
@@ -212,16 +223,21 @@ def _error_norm(
         squares = 0.0
         total = 0.0
         total_error = 0.0
+        change = 0.0
         for i in range(pool, len(old), control.pools):
             count = max(abs(old[i]), abs(max(new[i], floor)))
             local_error = abs(error[i]) + max(floor - new[i], 0.0)
             squares += (local_error / _allowed_error(control, atol, count)) ** 2
             total += count
             total_error += error[i]
+            change += abs(new[i] - old[i])
         if not math.isfinite(squares + total):
             return math.inf
         by_subvolume = math.sqrt(squares * control.pools / len(old))
-        in_total = abs(total_error) / _allowed_error(control, atol, total)
+        allowed = _allowed_error(control, atol, total)
+        if control.share_of_change > 0:  # A total that only grows would else gather the errors of every firing.
+            allowed = min(allowed, atol + _ALWAYS_ALLOWED * total + control.share_of_change * change)
+        in_total = abs(total_error) / allowed
         worst = max(worst, by_subvolume, in_total)
     return worst
 
@@ -250,6 +266,35 @@ def _has_leapt_over_a_pole(h: float, x: np.ndarray, work: np.ndarray) -> bool:
         if is_against_both and abs(change * change / (h * h * first * last) - 1) < _LEAST_LEAP:
             return True
     return False
+
+
+@kernel
+def _bends_unseen(
+    reactions: Reactions, controls: np.ndarray, h: float, x: np.ndarray, work: np.ndarray, estimate: np.ndarray
+) -> bool:
+    """Return True if a value follows a curve on which the method is exact, as on a parabola, and so sees no limit.
+
+    Conditions and bands are sought along the straight line between the ends, which the path must then keep near.
+    """
+    for i in range(len(x)):
+        change = work[_Y, i] - x[i]
+        bend = max(abs(h * work[_FIRST_SLOPES, i] - change), abs(h * work[_SLOPES, i] - change)) / 4
+        allowed = _MOST_BEND * max(abs(x[i]), abs(work[_Y, i]))
+        allowed += controls[0].atol * reactions.tolerances[i % len(reactions.tolerances)]
+        if bend > allowed and abs(estimate[i]) < _EXACT * bend:
+            return True
+    return False
+
+
+@kernel
+def _keep_absent(x: np.ndarray, work: np.ndarray) -> None:
+    """Keep at zero what nothing makes. A species that makes more of itself would grow from a solve's rounding."""
+    largest = 0.0
+    for i in range(len(x)):
+        largest = max(largest, abs(work[_Y, i] - x[i]))
+    for i in range(len(x)):
+        if x[i] == 0 and work[_FIRST_SLOPES, i] == 0 and abs(work[_Y, i]) < _ROUNDING * largest:
+            work[_Y, i] = 0.0
 
 
 def make_integrator(rates: Any, linearise: Any, solve: Any, is_compiled: bool) -> Callable[..., None]:
@@ -309,6 +354,8 @@ def make_integrator(rates: Any, linearise: Any, solve: Any, is_compiled: bool) -
             return error
 
         if not reactions.is_mass_action and _has_leapt_over_a_pole(h, x, work):
+            return _REFUSED
+        if control["watches_bends"] and _bends_unseen(reactions, controls, h, x, work, estimate):
             return _REFUSED
         # A pulse may act on molecules that were not there at the start.
         if hides_a_pulse(reactions, control, t, h, y):
@@ -376,9 +423,11 @@ def make_integrator(rates: Any, linearise: Any, solve: Any, is_compiled: bool) -
                 continue
             if h >= _RECOVERED * shortest:
                 control["forced"] = 0
+            _keep_absent(x, work)
             if _clip(x, y, reactions.floors):
                 control["was_clipped"] = 1
             control["time"] = until if is_last else t + h
+            control["last_step"] = h
             control["steps"] += 1
             if control["checks_rates"]:
                 bad_reaction = first_bad_rate(reactions, control["time"], x, control["rtol"])[0]

@@ -12,8 +12,8 @@ from rdmepar.errors import InputError
 from rdmepar.solvers.interface import Restart
 from rdmepar.solvers.pde import dense, sparse
 from rdmepar.solvers.pde.coupling import coupled, even_out_parameters, make_operations
-from rdmepar.solvers.pde.excursions import Line, floors_of_totals, passing_condition
-from rdmepar.solvers.pde.failures import Chatter, blow_up, check_rates, why_stuck
+from rdmepar.solvers.pde.excursions import Line, floors_of_totals, has_thresholds, passing_condition
+from rdmepar.solvers.pde.failures import Chatter, Stall, blow_up, check_rates, why_stuck
 from rdmepar.solvers.pde.reactions import reactions_of
 from rdmepar.solvers.pde.rosenbrock import CONTROL, MOST_FORCED, RODAS3, RODAS4, WORK_ROWS, Accuracy
 from rdmepar.solvers.switches import INSTANT, Switches
@@ -55,6 +55,7 @@ class PdeSolver:
         self._work = np.zeros((WORK_ROWS, system.sizes.size))
         self._settings: bytes | None = None
         self._chatter = Chatter()
+        self._stall = Stall(system)
 
         self._controls = np.zeros(1, CONTROL)
         self._control = self._controls[0]
@@ -63,6 +64,7 @@ class PdeSolver:
         self._control["noise"] = accuracy.noise
         self._control["pools"] = system.shape[1]
         self._control["is_timed"] = system.is_timed
+        self._control["watches_bends"] = not accuracy.noise and has_thresholds(system)
         # In the mean field of a rough state a formula may dip below zero where no whole count takes it.
         self._control["checks_rates"] = not accuracy.noise and bool(system.network.reactions["code_end"].any())
 
@@ -187,6 +189,7 @@ class PdeSolver:
             raise why_stuck(self.system, self.problem, self._operations.rates, self.time, until, self._x, first, rtol)
         if self._control["checks_rates"]:
             check_rates(self.system, self.problem.reactions, self.time, self._x, rtol)
+        self._stall.check(self.problem, self._operations.rates, self.steps, self.time, self._x)
         largest = int(np.abs(self._x).argmax())
         if abs(self._x[largest]) > limits.AMOUNT:
             raise blow_up(self.system, self.time, self._x, largest)

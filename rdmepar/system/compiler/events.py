@@ -66,7 +66,7 @@ class EventBuilder:
                 name=event.name,
                 times=event.times,
                 condition=condition,
-                changes=[self._change(action) for action in event.actions],
+                changes=[change for action in event.actions for change in self._changes(action)],
                 at_start=event.at_start,
                 persistent=event.persistent,
                 values_at_trigger=event.values_at_trigger,
@@ -159,6 +159,28 @@ class EventBuilder:
                 weights=sizes / (sizes.sum(axis=1, keepdims=True) + 1e-300) * is_free,
                 share=self._by_subvolume(self._bind(conversion.share)),
             )
+
+    def _changes(self, action: Action) -> list[Change]:
+        """A variable that an action reads and changes is read in each subvolume, so that it keeps its profile."""
+        pool = self._variables.get(action.target)
+        if (
+            pool is None
+            or pool.is_parameter
+            or len(pool.sizes) == 1
+            or action.target not in action.amount.leaves("name")
+        ):
+            return [self._change(action)]
+        line = tree.as_line(action.amount, lambda node: node.op == "name" and node.value == action.target)
+        if line is None:
+            raise InputError(
+                f"an event changes {action.target} by a formula in itself, which must be linear, as in "
+                f"'{action.target} / 2 + 1'; for its average over the mesh, write average({action.target})"
+            )
+        slope, intercept = line
+        factor = {"set": slope, "add": tree.ONE + slope, "remove": tree.ONE - slope}[action.verb]
+        scaling = self._change(action._replace(verb="scale", amount=factor))
+        verb = "remove" if action.verb == "remove" else "add"
+        return [scaling, self._change(action._replace(verb=verb, amount=intercept))]
 
     def _change(self, action: Action) -> Change:
         amount = self.on_totals(action.amount)

@@ -41,7 +41,10 @@ def partition(
     firings: list[PoolReaction] = []
     for reaction in reactions:
         is_flux = is_continuous[list(reaction.changes)].all()
-        (fluxes if is_flux else firings).append(reaction)
+        if is_flux:
+            fluxes.append(reaction)
+        else:
+            firings.append(_while_there_is_some(reaction, system.continuum))
     catalysts = [pool for pool in _read_by(fluxes) if not is_continuous[pool]]
     inputs = [pool for pool in _read_by(firings) if is_continuous[pool]]
     steering = {*catalysts, *(pool for pool, _ in system.continuum.totals if not is_continuous[pool])}
@@ -77,6 +80,16 @@ def check_conditions(system: System, conditions: list[Node]) -> None:
                         f"the condition of event {event.name!r} asks for a continuous value to equal something, "
                         "which it does only for an instant; write >= or <= in place of =="
                     )
+
+
+def _while_there_is_some(reaction: PoolReaction, continuum: Continuum) -> PoolReaction:
+    """Return a firing that stops where a continuous species which it uses up is gone, whatever its formula says."""
+    formula = reaction.formula
+    for pool, amount in reaction.changes.items():
+        is_used_up = amount < 0 and continuum.is_continuous[pool] and continuum.floors[pool] == 0
+        if is_used_up and pool not in reaction.orders:
+            formula = Node("if", Node("<", tree.ZERO, Node(COUNT, value=pool)), formula, tree.ZERO)
+    return replace(reaction, formula=formula)
 
 
 def _read_by(reactions: list[PoolReaction]) -> list[int]:
@@ -149,12 +162,11 @@ def _fluxes(
         amounts = {index_of[pool]: amount for pool, amount in reaction.changes.items()}
         own.append(replace(reaction, formula=reaction.formula.replace(renumbered), orders=orders, changes=amounts))
 
-    beside_firings = _TOLERANCE_BESIDE_FIRINGS / system.absolute_tolerance_scale
     its_continuum = Continuum(
         is_continuous=np.ones(len(kept), bool),
         is_parameter=continuum.is_parameter[kept],
         floors=np.where(is_near_firings, -np.inf, continuum.floors[kept]),
-        tolerances=np.where(is_near_firings, beside_firings, continuum.tolerances[kept]),
+        tolerances=np.where(is_near_firings, _TOLERANCE_BESIDE_FIRINGS, continuum.tolerances[kept]),
         totals=[(index_of.get(pool, -1), weights) for pool, weights in continuum.totals],
     )
     its_pools = [replace(pools[pool], index=index) for index, pool in enumerate(kept)]

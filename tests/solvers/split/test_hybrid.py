@@ -144,7 +144,7 @@ def test_a_site_that_takes_its_ligand_back_is_told():
     model.add_species("Free", initial=5)
     model.add_species("Bound")
     model.add_reaction("L + Free <-> Bound", (1, 1))
-    with pytest.warns(rp.RdmeparWarning, match="takes back the continuous L.*% too fast"):
+    with pytest.warns(rp.RdmeparWarning, match="binds the continuous L.*% too fast"):
         rp.simulate(model, [0.1], 1)
 
 
@@ -155,3 +155,69 @@ def test_a_variable_that_reads_a_discrete_species_has_its_mean():
     model.add_variable("w", 0, rate="(A - w) / 0.5")
     expected = integrate.quad(lambda s: 100 * np.exp(-s) * 2 * np.exp(-2 * (1 - s)), 0, 1)[0]
     assert_mean(rp.ensemble(model, [1], 150, seed=1, workers=1).total("w")[:, 0], expected)
+
+
+def test_a_steep_flux_that_reads_a_fast_species_keeps_its_mean():
+    """Calcium follows the open channels within 0.1 ms, so the product is the integral of a function of those."""
+    model = rp.Model()
+    model.add_species("C", initial=20)
+    model.add_species("O")
+    model.add_species("Ca", continuous=True)
+    model.add_species("P", initial=1e4, continuous=True)
+    model.add_reaction("C <-> O", (1, 9))
+    model.add_reaction("O -> O + Ca", 1e7)
+    model.add_reaction("Ca -> 0", 1e4)
+    model.add_reaction("0 -> P", law="1000 * hill(Ca, 10000, 4)")
+    model.add_parameter("expected", 0, rate="1000 * hill(O, 10, 4)")
+    result = rp.simulate(model, [50], 1)
+    assert result.total("P") - 1e4 == pytest.approx(result.total("expected"), rel=0.01)
+
+
+def test_a_law_stops_when_its_continuous_reactant_is_gone():
+    model = rp.Model()
+    model.add_species("ATP", initial=1000, continuous=True)
+    model.add_species("S", initial=5000)
+    model.add_species("P")
+    model.add_reaction("ATP + S -> P", law="S")
+    assert rp.simulate(model, [5], 1).total("P") == pytest.approx([1000], rel=0.02)
+
+
+@pytest.mark.parametrize("mesh", ["small", "line"])
+def test_one_firing_does_not_put_an_oscillator_out_of_step(mesh):
+    model = rp.Model(MESHES[mesh])
+    model.add_species("X", 1, 2e6, continuous=True)
+    model.add_species("Y", 1, 1e6, continuous=True)
+    model.add_species("G", initial=1)
+    model.add_reaction("X -> 2 X", 1)
+    model.add_reaction("Y -> 0", 1)
+    model.add_reaction("X + Y -> 2 Y", 1e-6 * MESHES[mesh].measure)
+    model.add_reaction("G -> X", 1)
+    ours, exact = (rp.simulate(model, [96, 98, 100], 1, method).total("X") for method in ("split", rp.Pde(rtol=1e-7)))
+    assert ours == pytest.approx(exact, rel=0.02)
+
+
+@pytest.mark.parametrize("method", ["split", "pde"])
+def test_a_threshold_under_the_top_of_a_parabola_is_met(method):
+    model = rp.Model()
+    model.add_parameter("u", 0, rate="1 - t")
+    model.add_species("N")
+    model.add_event(when="u > 0.49", add={"N": 1})
+    assert rp.simulate(model, [10], 1, method).trigger_times == pytest.approx([1 - 0.02**0.5])
+
+
+@pytest.mark.parametrize("method", ["split", "pde"])
+@pytest.mark.parametrize(
+    ("rate", "moment"), [("-1 / w", "0.5|0.4999"), ("tan(t)", "1.57"), ("-1 if w > 0 else 1", "1")]
+)
+def test_a_variable_that_cannot_go_on_stops_the_run(rate, moment, method):
+    model = rp.Model()
+    model.add_variable("w", 1, rate=rate)
+    with pytest.raises(rp.InputError, match=rf"t = ({moment}).* w "):
+        rp.simulate(model, [2], 1, method)
+
+
+def test_an_event_that_halves_a_variable_keeps_its_profile():
+    model = rp.Model(rp.Mesh.line(2, 3))
+    model.add_variable("w", "x")
+    model.add_event(1, set={"w": "w / 2 + average(w)"})
+    assert rp.simulate(model, [2], 1)["w"][0] == pytest.approx([1, 1.5, 2])

@@ -182,6 +182,8 @@ def _solve(flow: Flow, sweeps: Sweeps, b: np.ndarray, jumps: float, share_left: 
     """
     sweeps.solution[:] = 0.0
     flow.concentrations[:] = 0.0
+    if share_left > 0:  # Such a solve must not hang on whether others came before it.
+        sweeps.reach[:] = 0.0
     change = _sweep(flow, sweeps, b)
     allowed = 1 + share_left * change
     error = change * jumps

@@ -60,7 +60,7 @@ class Conditions:
                 else:
                     molecules = survey.levels[pool] @ _weights(survey, total)
                     allowed = _WATCHED_CHANGE * max(molecules, 1)
-                survey.impose(allowed / turnover, f"an event's condition on {system.pool_names[pool]}")
+                survey.impose(float(allowed) / float(turnover), f"an event's condition on {system.pool_names[pool]}")
 
     def _turnover(self, survey: Survey, rates: np.ndarray, total: int) -> float:
         """Return the molecules that enter or leave a total in a second, by reactions and across a region's border."""

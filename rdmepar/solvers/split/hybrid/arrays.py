@@ -4,7 +4,7 @@ import numpy as np
 
 from rdmepar.operators.interface import TASK
 from rdmepar.operators.subdomains import Subdomains
-from rdmepar.solvers.pde.excursions import floors_of_totals
+from rdmepar.solvers.pde.excursions import floors_of_totals, has_thresholds
 from rdmepar.solvers.pde.rosenbrock import CONTROL, WORK_ROWS, Accuracy
 from rdmepar.solvers.split.hybrid.state import CLOCK, Call, Continuous, Discrete, Hazards, Hybrid, Watch
 from rdmepar.system.conservation import conservation_laws
@@ -15,6 +15,9 @@ from rdmepar.system.programs import program
 from rdmepar.system.system import Partition, System, per_system
 
 NOT_BOUND = Call(np.uint64(0), np.uint64(0), 0)
+# A step may miss a total by this share of its change. The estimate of that error is several times too high.
+_SHARE_OF_A_CHANGE = 0.02
+_LAST_RTOL = 1e-4  # an oscillator then drifts by about a hundredth of its period in a hundred
 # With no other operation than these, a formula has no narrow peak between two nearby states.
 _GENTLE = (
     program.VALUE,
@@ -62,6 +65,8 @@ def _continuous(system: System, fluxes: System, accuracy: Accuracy, is_small: bo
     controls["atol"] = accuracy.atol
     controls["pools"] = fluxes.shape[1]
     controls["is_timed"] = fluxes.is_timed
+    controls["share_of_change"] = _SHARE_OF_A_CHANGE
+    controls["watches_bends"] = has_thresholds(system)
     laws = _laws_of(fluxes)
     return Continuous(
         pools=np.flatnonzero(system.continuum.is_continuous),
@@ -76,6 +81,7 @@ def _continuous(system: System, fluxes: System, accuracy: Accuracy, is_small: bo
         laws=laws,
         balance=np.zeros(len(laws) ** 2 + 2 * fluxes.shape[1] + len(laws)),
         pivots=np.zeros(len(laws), np.int64),
+        rtols=(accuracy.rtol, min(accuracy.rtol, _LAST_RTOL)),
         is_exact=is_small,
         corrects_linearly=not is_small,
     )

@@ -18,7 +18,7 @@ from rdmepar.solvers.interface import Restart
 from rdmepar.solvers.pde import dense, sparse
 from rdmepar.solvers.pde.chunked.relaxation import Relaxation
 from rdmepar.solvers.pde.coupling import coupled, even_out_parameters, make_operations
-from rdmepar.solvers.pde.failures import Chatter, blow_up, check_rates, why_stuck
+from rdmepar.solvers.pde.failures import Chatter, Stall, blow_up, check_rates, why_stuck
 from rdmepar.solvers.pde.reactions import reactions_of
 from rdmepar.solvers.pde.rosenbrock import RODAS2, RODAS3, Accuracy
 from rdmepar.solvers.split.dense_output import key_for, take_places
@@ -36,7 +36,7 @@ from rdmepar.system.state import COUNT, State
 from rdmepar.system.system import System
 from rdmepar.threads import one_blas_thread
 
-# The relative error allowed in a step of the continuous pools. Beside firings, more accuracy is lost in their noise.
+# The relative error allowed in a step of the continuous pools. Beside firings, a large system starts with less.
 _RTOL_BESIDE_FIRINGS = 4e-3
 _RTOL_ALONE = 1e-5  # as `pde` has it
 _ATOL = 1e-7  # molecules, likewise
@@ -46,6 +46,7 @@ _RAMP = 8  # times the last step, for the longest of the next epoch
 # An epoch has so many steps. They outweigh its plan and its restart point.
 _LONG_EPOCH = 256
 _LONG_EPOCH_IF_SMALL = 8192
+_STEPS_PER_CALL = 1024  # of a small system: some milliseconds, so that Ctrl-C is seen
 _BISECTIONS = 30  # to find when a condition turns true, to within 1e-9 of a step
 _CAUSES = {
     names.BY_ACCURACY: "the accuracy of the continuous quantities",
@@ -63,13 +64,13 @@ def _stepping(is_small: bool) -> tuple[Any, Any]:
     return make_steps(make_operations(local, is_small), is_small), make_operations(local, is_compiled=False).rates
 
 
-def _accuracy_for(system: System, has_coupled_firings: bool) -> Accuracy:
+def _accuracy_for(system: System, may_be_rough: bool) -> Accuracy:
     """A threshold on a continuous value is passed or not by a hair, so that calls for the finer tolerance too."""
     network = system.network
     pool_of_total = np.append(np.arange(system.shape[1]), network.regional_pools).astype(int)
     watched = [pool_of_total[total] for row in network.conditions for total in read_by(network, row)]
     is_watched = system.continuum.is_continuous[watched].any()
-    rtol = _RTOL_BESIDE_FIRINGS if has_coupled_firings and not is_watched else _RTOL_ALONE
+    rtol = _RTOL_BESIDE_FIRINGS if may_be_rough and not is_watched else _RTOL_ALONE
     return Accuracy(rtol, _ATOL * system.absolute_tolerance_scale, krylov=min(1e-3, 10 * rtol))
 
 
@@ -94,9 +95,8 @@ class HybridSolver:
         self._is_mobile = bool(self._layout.jumps.tables)
         self._is_small = parts.fluxes.sizes.size <= dense.MOST_UNKNOWNS
         self._take_steps, self._rates = _stepping(self._is_small)
-        self._accuracy = _accuracy_for(system, bool(parts.coupled.any()))
-        is_rough = self._accuracy.rtol == _RTOL_BESIDE_FIRINGS and not self._is_small
-        self._tableau = RODAS2 if is_rough else RODAS3
+        self._accuracy = _accuracy_for(system, may_be_rough=parts.coupled.any() and not self._is_small)
+        self._tableau = RODAS2 if self._accuracy.rtol == _RTOL_BESIDE_FIRINGS else RODAS3
 
         subdomains = self._layout.subdomains
         self._diffusion = Diffusion(self._layout, threads=1)
@@ -113,6 +113,7 @@ class HybridSolver:
         self._plan_limit = NO_LIMIT
         self._settings: bytes | None = None
         self._chatter = Chatter()
+        self._stall = Stall(parts.fluxes)
         self._has_warned = False
 
     def start(self, time: float, state: State, memory: np.ndarray | None) -> None:
@@ -140,6 +141,7 @@ class HybridSolver:
         else:
             self._recall(memory)
         clock["firings"] = self.firings
+        clock["forced"] = 0
         self.time = time
         self._output = state.counts.copy()
         self._begin_epoch()
@@ -252,13 +254,15 @@ class HybridSolver:
         clock = self._clock
         status = GOING
         while status in (GOING, OUTDATED):
-            most = _LONG_EPOCH_IF_SMALL if self._is_small else 1
+            most = _STEPS_PER_CALL if self._is_small else 1
             status = self._take_steps(self._hybrid, self._problem, self._tableau, until, most, 0.0)
             self.time = max(self.time, min(float(clock["time"]), until))
             self.firings = int(clock["firings"])
             if status == OUTDATED:
                 self._begin_epoch()
             if status in (GOING, OUTDATED):
+                x = self._hybrid.continuous.x
+                self._stall.check(self._problem, self._rates, int(clock["steps"]), float(clock["time"]), x)
                 self.on_progress()
         self._warn_if_too_long()
         if status == names.BAD_RATE or (status != REACHED and clock["step"] == 0):

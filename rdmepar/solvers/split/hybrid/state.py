@@ -36,6 +36,7 @@ CLOCK = np.dtype(
         ("last_step", np.int64),
         # These describe the step that has been planned.
         ("step", np.float64),  # over which the hazards are averaged; 0 if none is planned
+        ("integrated", np.float64),  # the integrator's last step; if its only one, that is `step` but for rounding
         ("length", np.float64),  # the same, or up to the first coupled firing
         ("end", np.float64),  # the time after that length
         ("is_batch", np.int64),
@@ -47,6 +48,8 @@ CLOCK = np.dtype(
         ("is_linearised", np.int64),  # whether the linear solver still holds the matrix of the prediction
         ("is_outdated", np.int64),  # whether the hazards have outgrown the plan
         ("needed_step", np.float64),  # the shortest that the user's step should have been
+        ("forced", np.int64),  # the integrator's count of steps that failed, up to the start of this one
+        ("forced_in_step", np.int64),  # and up to its end
         ("coupled_firings", np.float64),  # in the last trial
     ]
 )
@@ -92,6 +95,7 @@ class Continuous(NamedTuple):
     laws: np.ndarray  # (laws, pools): the weights of the totals that no flux changes
     balance: np.ndarray  # working space for restoring them
     pivots: np.ndarray
+    rtols: tuple[float, float]  # at first, and in the end
     is_exact: bool  # whether the linear solver keeps those totals by itself
     corrects_linearly: bool
 

@@ -68,6 +68,7 @@ def accept(hybrid: Hybrid) -> None:
         clock.batch = min(growth * clock.batch, _MOST_BATCH)
     clock.next_step = clock.step * clock.growth
     clock.accurate_step = clock.proposed_step
+    clock.forced = clock.forced_in_step
 
     scale_into(continuous.sources, 1 / clock.length if clock.is_batch else 0.0, continuous.added)
     copy(continuous.x, continuous.trial)

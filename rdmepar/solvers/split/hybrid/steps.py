@@ -33,6 +33,8 @@ from rdmepar.solvers.split.hybrid.state import (
 from rdmepar.solvers.split.hybrid.step_control import LEAST_GROWTH, MOST_GROWTH, SAFETY, SHORTEST
 from rdmepar.solvers.split.hybrid.vectors import add, copy, largest, restore_totals, scale_into
 
+# Errors add up in an oscillator. So after so many steps at the full tolerance, that falls as one over their number.
+_ROUGH_STEPS = 25
 _ERROR_OF_A_CORRECTION = 0.03  # of that correction, which is mostly noise
 
 
@@ -44,7 +46,7 @@ def _correct_linearly(operations: Operations, hybrid: Hybrid, problem: Coupled, 
     clock = hybrid.clock[0]
     continuous = hybrid.continuous
     gamma = tableau.gammas[0]
-    shift = 1 / (gamma * clock["step"])
+    shift = 1 / (gamma * clock["integrated"])
     response = continuous.scratch
     if not clock["is_linearised"]:
         operations.linearise(problem, clock["time"], continuous.x, shift, response)
@@ -98,7 +100,7 @@ def make_steps(operations: Operations, is_compiled: bool) -> Any:
         continuous = hybrid.continuous
         control = continuous.controls[0]
         control["time"] = clock["time"]
-        control["forced"] = 0
+        control["forced"] = clock["forced"]
         control["was_clipped"] = False
         copy(x, continuous.x)
         while control["time"] < until and (whole_way or control["time"] == clock["time"]):
@@ -123,6 +125,8 @@ def make_steps(operations: Operations, is_compiled: bool) -> Any:
         hold_the_discrete_pools(hybrid, problem)
         fill_rates(hybrid, continuous.x, hybrid.hazards.before)
         control["step"] = clock["accurate_step"]
+        first_rtol, last_rtol = continuous.rtols
+        control["rtol"] = max(first_rtol * _ROUGH_STEPS / max(clock["causes"][BY_ACCURACY], _ROUGH_STEPS), last_rtol)
         while True:
             until = min(clock["time"] + longest, clock["horizon"])
             steps_before = control["steps"]
@@ -130,7 +134,9 @@ def make_steps(operations: Operations, is_compiled: bool) -> Any:
                 return False
             clock["end"] = control["time"]
             clock["step"] = control["time"] - clock["time"]
+            clock["integrated"] = control["last_step"]
             clock["proposed_step"] = control["step"]
+            clock["forced_in_step"] = control["forced"]
             clock["was_clipped"] = control["was_clipped"]
             clock["is_single_step"] = control["steps"] == steps_before + 1
             if control["time"] < until:
