@@ -53,7 +53,7 @@ def simulate(
         times: Any increasing sequence, in seconds or with units.
         seed: Fixes the run. Without one, a new one is drawn and kept in the result.
         method: "ssa" (the default and the fastest exact one), "split", "nrm", "pde" or "parareal"; or, with options,
-            a `Split`, a `Pde` or a `Parareal`. A model with continuous quantities takes "split" by default.
+            a `Split`, a `Pde` or a `Parareal`. A model with continuous quantities or a potential takes "split" by default.
         record: The species to keep by subvolume; ``[]`` for totals only. Totals are always kept.
         regions: Names of regions in which to keep each species' total too, for `Result.total`, whatever is recorded.
         continue_from: An earlier result to go on from, with its molecules, its clock, the parameters that its events
@@ -139,14 +139,15 @@ class Labels:
         system = self._job.system
         pools = system.readout.species_pools
         declared = [*system.parameter_names, *(one.name for one in system.readout.variables if one.is_parameter)]
-        counts = system.readout.with_clamps(np.array([time]), State.stack([state]))
+        states = system.readout.with_held_potentials(np.array([time]), State.stack([state]))
+        counts = system.readout.with_clamps(np.array([time]), states)
         return FinalState(
             pools=system.pool_names[:pools],
             counts=counts[0, :, :pools],
             parameters=dict(zip(system.parameter_names, state.parameters.tolist(), strict=True)),
             declared={name: self._model.scope.values[name] for name in declared},
             held=events_held(system, settled_time(system, max(time, system.origin), state), state),
-            variables={variable.name: variable.values(state.counts) for variable in system.readout.variables},
+            variables={variable.name: variable.values(states.counts[0]) for variable in system.readout.variables},
         )
 
     def result(self, fields: Fields, totals: np.ndarray, ending: Ending | None) -> Result:
@@ -176,6 +177,7 @@ class Labels:
             event_times=self._event_times,
             trigger_times=list(ending.trigger_times) if ending else [],
             variables={name: variable.region for name, variable in model.variables.items()},
+            currents={name: current.region for name, current in model.currents.items()},
         )
 
 

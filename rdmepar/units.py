@@ -1,4 +1,4 @@
-"""Quantities as people type them, converted to micrometres, seconds and molecules."""
+"""Quantities as people type them, converted to micrometres, seconds and molecules; and to mV, pA and K."""
 
 import functools
 import math
@@ -39,20 +39,52 @@ hertz = 1 / second = Hz
 mole = {AVOGADRO!r} * molecule = mol
 molar = mole / liter = M
 """
+# A text is read with these only if it cannot be a formula, as "1 / K" and "2 * A" are; see `_is_electrical`.
+_ELECTRICAL_DEFINITIONS = """
+mega- = 1e6 = M-
+giga- = 1e9 = G-
+potential_unit = [potential]
+current_unit = [current]
+kelvin = [temperature] = K
+volt = 1e3 * potential_unit = V
+ampere = 1e12 * current_unit = A = amp
+siemens = ampere / volt = S = mho
+ohm = volt / ampere = Ohm
+farad = ampere * second / volt = F
+"""
+_ELECTRICAL_UNIT = re.compile(
+    r"([afpnumckMG]|[a-z]{4,5})?(V|A|S|F|K|[oO]hms?|mho|volts?|amp(ere)?s?|siemens|farads?|kelvin)"
+)
+_CELSIUS = re.compile(r"(°|deg|degrees?)[ _]?(C|[Cc]elsius)|[Cc]elsius")
+_ZERO_CELSIUS = 273.15  # K
 _NUMBER = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)(?:\s*[x×*]\s*10\^([-+]?\d{1,3}))?", re.ASCII)
 _POWER = re.compile(r"(?:\^|\*\*)\s*(?:\(\s*([-+]?\d)\s*\)|([-+]?\d))|(?<=[A-Za-z])(-?\d)")
 _SUPERSCRIPT = re.compile("[⁺⁻⁰¹²³⁴⁵⁶⁷⁸⁹]+")
-_LOOKALIKES = str.maketrans({"μ": "u", "−": "-", "–": "-", "·": "*", "⋅": "*", "∙": "*", "⁄": "/", "∕": "/"})
+_LOOKALIKES = str.maketrans(
+    {"μ": "u", "Ω": "ohm", "−": "-", "–": "-", "·": "*", "⋅": "*", "∙": "*", "⁄": "/", "∕": "/"}
+)
 
 
 class Dimension(NamedTuple):
-    """Powers of length and of time. Molecules are plain numbers."""
+    """Powers of the base units. Molecules are plain numbers."""
 
     length: float = 0
     time: float = 0
+    potential: float = 0
+    current: float = 0
+    temperature: float = 0
+
+    @property
+    def is_electrical(self) -> bool:
+        return bool(self.potential or self.current or self.temperature)
+
+    def times(self, other: "Dimension", power: float = 1) -> "Dimension":
+        """Return the units of a product with that power of the other."""
+        return Dimension(*(own + power * its for own, its in zip(self, other, strict=True)))
 
     def __str__(self) -> str:
-        powers = [("um", self.length), ("s", self.time)]
+        powers = [("pA", self.current), ("mV", self.potential), ("K", self.temperature)]
+        powers += [("um", self.length), ("s", self.time)]
         return " ".join(unit if n == 1 else f"{unit}^{n:g}" for unit, n in powers if n) or "a plain number"
 
 
@@ -60,6 +92,13 @@ COUNT = Dimension()
 LENGTH, AREA, VOLUME = Dimension(1), Dimension(2), Dimension(3)
 TIME = Dimension(time=1)
 DIFFUSIVITY = Dimension(2, -1)
+POTENTIAL = Dimension(potential=1)
+CURRENT = Dimension(current=1)
+TEMPERATURE = Dimension(temperature=1)
+CONDUCTANCE = CURRENT.times(POTENTIAL, -1)  # in nS
+CONDUCTANCE_BY_AREA = CONDUCTANCE.times(AREA, -1)
+CAPACITANCE_BY_AREA = CONDUCTANCE_BY_AREA.times(TIME)  # in nF/um^2
+RESISTIVITY = LENGTH.times(CONDUCTANCE, -1)
 
 
 class Quantity(NamedTuple):
@@ -164,6 +203,8 @@ def _parse_text(given: str) -> Quantity:
     unit = text[number.end() :].strip()
     if not unit:
         return Quantity(value, None)
+    if _CELSIUS.fullmatch(unit):
+        return Quantity(float(f"{value + _ZERO_CELSIUS:.15g}"), TEMPERATURE)
     size, dimension = _parse_unit(unit)
     return Quantity(float(f"{value * size:.15g}"), dimension)  # so that "1 fL" is 1, not 1.0000000000000002
 
@@ -171,7 +212,10 @@ def _parse_text(given: str) -> Quantity:
 @functools.lru_cache(maxsize=1024)
 def _parse_unit(unit: str) -> tuple[float, Dimension]:
     refusal = InputError(f"cannot read the unit {quote(unit)}; write it like 'uM', 'um^2/s' or '1/(M*s)'")
+    is_electrical = _is_electrical(unit)
     spelled = re.sub(r"\bper\b", "/", unit).removeprefix("*").strip()
+    if is_electrical:
+        spelled = re.sub(r"(?<=[oO]hm)-(?=[A-Za-z])", "*", spelled)
     spelled = re.sub(r"^1\s*/", "/", re.sub(r"(?<=[\w)])\.(?=[A-Za-z])", "*", spelled))
     skeleton = _POWER.sub("^", spelled)
     if not re.fullmatch(r"[A-Za-zÅ*/()^\s]+", skeleton) or re.search(r"\^\s*\^|[*/]\s*[*/]", skeleton):
@@ -181,14 +225,21 @@ def _parse_unit(unit: str) -> tuple[float, Dimension]:
     spelled = _POWER.sub(lambda power: f"**({power[1] or power[2] or power[3]})", spelled)
     spelled = re.sub(r"(?<=[\w)])\s+(?=[\w(])|(?<=\))(?=[\w(])", "*", spelled)
     try:
-        base = _registry().parse_expression(("1" if spelled[0] == "/" else "") + spelled).to_root_units()
-        return float(base.magnitude), Dimension(base.dimensionality["[length]"], base.dimensionality["[time]"])
+        base = _registry(is_electrical).parse_expression(("1" if spelled[0] == "/" else "") + spelled).to_root_units()
+        return float(base.magnitude), Dimension(*(base.dimensionality[f"[{kind}]"] for kind in Dimension._fields))
     except Exception:  # pint's parser lets many kinds through
         raise refusal from None
 
 
+def _is_electrical(unit: str) -> bool:
+    """Return True if it starts with an electrical unit, or has millivolts, as "/ms/mV" does."""
+    first = re.match(r"[A-Za-z]*", unit)
+    return bool(first and _ELECTRICAL_UNIT.fullmatch(first[0])) or re.search(r"\b(mV|millivolts?)\b", unit) is not None
+
+
 @functools.cache
-def _registry() -> Any:
+def _registry(is_electrical: bool) -> Any:
     import pint
 
-    return pint.UnitRegistry(_DEFINITIONS.strip().splitlines())
+    definitions = _DEFINITIONS + (_ELECTRICAL_DEFINITIONS if is_electrical else "")
+    return pint.UnitRegistry(definitions.strip().splitlines())

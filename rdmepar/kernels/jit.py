@@ -67,12 +67,12 @@ def inlined(function: Callable[..., Any]) -> Any:
 
 def subroutine(function: Callable[..., Any]) -> Any:
     """Mark a large or rarely taken part of a kernel, which need not be inlined."""
-    return numba.njit(**_PART_OPTIONS)(function)
+    return numba.njit(forceinline=False, **_PART_OPTIONS)(function)  # Else it would inherit that from its caller.
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Mark an entry point from Python, which is compiled once on a machine."""
-    dispatcher: Any = numba.njit(nogil=True, **_OPTIONS)(function)
+    dispatcher: Any = numba.njit(nogil=True, forceinline=False, **_OPTIONS)(function)
     dispatcher._cache = _DiskCache(function)
     return dispatcher
 

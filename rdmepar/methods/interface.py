@@ -47,7 +47,9 @@ class Method:
             return
         readout = system.readout
         found = [f"the continuous species {name}" for name in readout.species if name in readout.continuous]
-        for variable in readout.variables:
+        potentials = [membrane.name for membrane in system.circuit.membranes] if system.circuit else []
+        found = [f"the membrane potential {name}" for name in potentials] + found
+        for variable in (one for one in readout.variables if one.name not in potentials):
             found.append(f"the {'rate of the parameter' if variable.is_parameter else 'variable'} {variable.name}")
         more = f", nor {len(found) - 3} more such" if len(found) > 3 else ""
         raise InputError(

@@ -16,7 +16,7 @@ class Pde(Serial):
     """The reaction-diffusion equations: the mean field, with no noise.
 
     Attributes:
-        rtol: The relative error allowed in a step.
+        rtol: The relative error allowed in a step. Those of a membrane potential are in proportion to it.
         atol: The absolute error allowed in a step, in molecules to a subvolume.
     """
 
@@ -33,4 +33,11 @@ class Pde(Serial):
         self.atol = units.positive(self.atol, units.COUNT, "atol")
 
     def solver(self, job: Job) -> Solver:
-        return PdeSolver(job.system, Accuracy(self.rtol, self.atol, krylov=min(1e-3, 10 * self.rtol + 1e-10)))
+        accuracy = Accuracy(self.rtol, self.atol, krylov=min(1e-3, 10 * self.rtol + 1e-10))
+        if job.system.circuit is None:
+            return PdeSolver(job.system, accuracy)
+        from rdmepar.solvers.split.hybrid.solver import HybridSolver
+
+        # A potential is stepped in turn with the rate equations, as under `split`, but with nothing left to fire.
+        accuracy = accuracy._replace(atol=self.atol * job.system.absolute_tolerance_scale)
+        return HybridSolver(job.system.as_mean_field(), 0, None, accuracy)

@@ -8,13 +8,13 @@ import numpy as np
 from rdmepar import limits, units
 from rdmepar.errors import InputError, quote, unknown
 from rdmepar.mesh.mesh import Mesh
-from rdmepar.model import placement
+from rdmepar.model import electrical, placement
 from rdmepar.model.expressions import tree
 from rdmepar.model.expressions.functions import call
 from rdmepar.model.expressions.parser import RegionalReader
 from rdmepar.model.expressions.scope import Scope
 from rdmepar.model.expressions.tree import ZERO, Node
-from rdmepar.model.parts import Action, Conversion, RegionalTotal, Species, Variable
+from rdmepar.model.parts import Action, Conversion, Potential, RegionalTotal, Species, Variable
 
 
 def event_times(scope: Scope, at: Any) -> list[float]:
@@ -103,6 +103,8 @@ def event_actions(
 def _variable_action(mesh: Mesh, scope: Scope, variable: Species, verb: str, value: Any, region: Any) -> Action:
     part = variable.region if region is None else placement.overlap(mesh, variable, mesh.region(region))
     wanted = scope.variables[variable.name] or value.dimension or units.COUNT
+    if isinstance(variable, Potential):
+        return Action(verb, variable.name, electrical.in_millivolts(value, f"the value for {variable.name}"), part)
     return Action(verb, variable.name, value.expect(wanted, f"the value for {variable.name}"), part)
 
 

@@ -51,7 +51,7 @@ class Model(Names, Molecules, Reactions, Events):
 
     @property
     def continuous(self) -> list[str]:
-        """The names of its continuous species, its variables, and its parameters that have a rate."""
+        """The names of its continuous species, its variables and potentials, and its parameters that have a rate."""
         return [*(name for name, species in self.species.items() if species.continuous), *self.variables]
 
     @property
@@ -94,7 +94,8 @@ class Model(Names, Molecules, Reactions, Events):
             elif (dimension := self.scope.parameters[name].dimension) and dimension != units.COUNT:
                 node = (found := self.scope.read(value)).expect(dimension, f"the value {quote(value)} for {name}")
                 if found.dimension is None:  # a bare number keeps the parameter's units, which may decide its meaning
-                    changed[name] = f"{self.scope.constant(node)!r} * {dimension}"
+                    joint = " " if dimension.is_electrical else " * "
+                    changed[name] = f"{self.scope.constant(node)!r}{joint}{dimension}"
         twin = Model(mesh or self.mesh, encounters=self.encounters)
         twin.scope.folded = self.scope.folded
         twin.scope.signed = self.scope.signed
@@ -136,12 +137,23 @@ class Model(Names, Molecules, Reactions, Events):
             described.setdefault(method.removeprefix("add_"), []).append(declared.plain(arguments))
         return described | ({} if self.encounters == "plain" else {"model": [{"encounters": self.encounters}]})
 
+    def _rates(self) -> list[tuple[str, str]]:
+        return [(name, str(one.rate)) for name, one in self.variables.items() if name not in self.potentials]
+
+    def _electrical_parts(self) -> list[tuple[str, str]]:
+        found = [
+            (name, f"a potential over {one.membrane.measure:.4g} um^2, {1e3 * one.capacitances.sum():.4g} pF")
+            for name, one in self.potentials.items()
+        ]
+        return found + [(name, f"a current of {one.potential}") for name, one in self.currents.items()]
+
     def __repr__(self) -> str:
         space = f"{len(self.mesh.points):,} subvolumes" if len(self.mesh.points) > 1 else "well mixed"
         lines = [f"Model: {space}, {self.mesh.whole.measure:.4g} um^3"]
         lines += [f"  {name} = {value:g}" for name, value in self.scope.values.items()]
         lines += [f"  {name}: {placement.describe(self.mesh, one)}" for name, one in self.species.items()]
-        lines += [f"  d{name}/dt = {one.rate}" for name, one in self.variables.items()]
+        lines += [f"  d{name}/dt = {rate}" for name, rate in self._rates()]
+        lines += [f"  {name}: {what}" for name, what in self._electrical_parts()]
         lines += [f"  {r.name}, {r.kind} {r.formula!r}" for r in self.reactions]
         lines += [f"  event {event.name}" for event in self.events]
         return "\n".join(lines if len(lines) <= 60 else [*lines[:59], f"  and {len(lines) - 59:,} more"])
@@ -156,7 +168,8 @@ class Model(Names, Molecules, Reactions, Events):
             notebook.table(["species", ""], species),
             notebook.table(["reaction", ""], [(r.name, f"{r.kind} {r.formula!r}") for r in self.reactions]),
             notebook.table(["parameter", "value"], parameters),
-            notebook.table(["variable", "rate"], [(name, str(one.rate)) for name, one in self.variables.items()]),
+            notebook.table(["variable", "rate"], self._rates()),
+            notebook.table(["potential or current", ""], self._electrical_parts()),
             notebook.table(["event"], [[event.name] for event in self.events]),
         ]
         title = repr(self).partition("\n")[0]

@@ -1,5 +1,6 @@
 """What a model is made of, once its input has been checked."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -83,6 +84,49 @@ class Variable(Species):
     values: np.ndarray = field(default_factory=lambda: np.zeros(0))  # at the start, in each subvolume
     rate: Any = 0  # as it was given, since it may name what is declared later
     is_parameter: bool = False  # whether it has one value for the whole model
+
+
+class Injection(NamedTuple):
+    """Each unit of the region's size gets `current` over `size`."""
+
+    name: str
+    region: Region
+    current: Node
+    size: float
+
+
+class VoltageClamp(NamedTuple):
+    subvolumes: np.ndarray
+    level: Node
+
+
+@dataclass
+class Potential(Variable):
+    """A membrane potential in mV. Its region is the inside. Once declared it is replaced, and never changed in place."""
+
+    membrane: Region = field(default=None)  # type: ignore[assignment]
+    capacitances: np.ndarray = field(default_factory=lambda: np.zeros(0))  # of each subvolume, in nF
+    resistivity: float | None = None  # in um/nS
+    kelvin: float | None = None
+    injections: tuple[Injection, ...] = ()
+    holds: tuple[VoltageClamp, ...] = ()
+
+
+class Current(NamedTuple):
+    """An ohmic current has a conductance and a reversal potential. One of ions has a valence, and two reactions."""
+
+    name: str
+    potential: str
+    region: Region
+    conductance: Node | None = None  # by area, or of one channel
+    reversal: Node | None = None
+    channels: Mapping[str, Node] = {}  # the open states, with what turns the concentration of each into one by area
+    valence: int = 0
+
+    @property
+    def counters(self) -> tuple[str, str]:
+        """The names under which its ions are counted, inwards and outwards."""
+        return self.name, f"{self.name}, back"
 
 
 @dataclass

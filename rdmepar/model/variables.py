@@ -88,7 +88,16 @@ def read_rate(mesh: Mesh, scope: Scope, quantities: Mapping[str, Species], varia
     dimension = scope.variables[variable.name]
     if dimension is None:
         return value.node
-    return value.expect(Dimension(dimension.length, dimension.time - 1), f"its rate {quote(variable.rate)}")
+    return value.expect(dimension.times(units.TIME, -1), f"its rate {quote(variable.rate)}")
+
+
+def check_all_are_on(mesh: Mesh, quantities: Mapping[str, Species], formula: Node, place: Region) -> None:
+    """A current flows in all of its place, so what its formula reads must be there too."""
+    for other in (quantities[name] for name in formula.leaves("name") if name in quantities):
+        shared = place & other.region
+        if shared.layer is not place.layer or place - shared:
+            home = placement.region_name(mesh, other.region)
+            raise InputError(f"it reads {other.name}, which lives only in {home}; give it a region= within that")
 
 
 def _check_all_are_there(mesh: Mesh, variable: Variable, read: list[Species]) -> None:

@@ -28,6 +28,11 @@ class Home(NamedTuple):
         return self.region.sizes * self.size_factor
 
 
+def units_in(declarations: dict[str, Any]) -> dict[str, str]:
+    kinds = {"potential": "mV", "current": "pA"}
+    return {one["name"]: unit for kind, unit in kinds.items() for one in declarations.get(kind, [])}
+
+
 class FinalState(NamedTuple):
     """All that a later run needs to start from this one, whatever was recorded."""
 
@@ -64,6 +69,7 @@ class ResultData:
     event_times: list[float] = field(default_factory=list)
     trigger_times: list[float] = field(default_factory=list)
     variables: dict[str, Region] = field(default_factory=dict)  # where each lives; parameters with a rate are here too
+    currents: dict[str, Region] = field(default_factory=dict)  # where each flows
 
     @property
     def species(self) -> list[str]:
@@ -94,7 +100,7 @@ class ResultData:
     def total(self, name: str, region: RegionLike | None = None) -> np.ndarray:
         """The number of molecules at each time, in all or in a region. For a rule, its value on the totals.
 
-        For a variable it is the average, by size; and for a parameter with a rate, its value.
+        For a variable or a potential it is the average, by size; and for a parameter with a rate, its value.
 
         A subvolume on the edge of the region counts by the share of it that lies inside. For a species in a volume, a
         surface stands for the subvolumes that touch it.
@@ -112,6 +118,8 @@ class ResultData:
         called = [key for key, known in self.mesh.regions.items() if known is self.mesh.region(region)]
         if kept := [column for key in called if (column := regional_name(name, key)) in self.names]:
             return self.total(kept[0])
+        if name in self.currents:
+            return self[name] @ self.currents[name].shares_in(self.mesh.region(region))
         if name in self.variables:
             return self._average_in(name, self.mesh.region(region))
         if name not in self.homes and any(rule["name"] == name for rule in self.model.get("rule", [])):
@@ -125,6 +133,25 @@ class ResultData:
         if part.dimension != home.dimension:
             return self[name][:, part.vertices].sum(axis=1)
         return self[name] @ (part.sizes / np.where(home.sizes > 0, home.sizes, np.inf))
+
+    def current(self, name: str, region: RegionLike | None = None) -> np.ndarray:
+        """A current through the membrane at each time, in pA. It is positive outwards.
+
+        One of ions is what its open channels carry on average. `firings` gives the ions that have really moved, as
+        (inwards, outwards).
+
+        Args:
+            name: As given to `Model.add_current`.
+            region: A part of the membrane, or a volume under it; by default all.
+        """
+        if not isinstance(name, str) or name not in self.currents:
+            raise unknown("current", name, self.currents)
+        return self.total(name, region)
+
+    @property
+    def units(self) -> dict[str, str]:
+        """Those of the potentials and the currents, by name."""
+        return units_in(self.model)
 
     def _average_in(self, name: str, region: Region) -> np.ndarray:
         if any(parameter["name"] == name for parameter in self.model.get("parameter", [])):
@@ -238,6 +265,6 @@ class ResultData:
         name = self._checked(name)
         if name not in self.homes:
             raise InputError(
-                f"{quote(name)} is a rule, a variable or a tally, and has no concentration; name a species"
+                f"{quote(name)} is a rule, a variable, a current or a tally, and has no concentration; name a species"
             )
         return self.homes[name]

@@ -59,7 +59,7 @@ def _scope_of(declarations: Mapping[str, list[dict[str, Any]]], species: Mapping
     # A table stands as a name without units, so that a rule which reads it can be told from one that does not.
     for name in (*species, *(table["name"] for table in declarations.get("table", []))):
         scope.kinds[name] = "species"
-    for variable in declarations.get("variable", []):
+    for variable in (*declarations.get("potential", []), *declarations.get("variable", [])):
         scope.kinds[variable["name"]] = "variable"
         scope.variables = {**scope.variables, variable["name"]: None}
     for field in declarations.get("field", []):

@@ -15,8 +15,9 @@ from rdmepar.run.start import Earlier, carried_parameters, initial_conditions_fr
 from rdmepar.solvers.trajectory import SAME_MOMENT
 from rdmepar.system import amounts
 from rdmepar.system.compiler.build import build_system
+from rdmepar.system.compiler.places import as_columns
 from rdmepar.system.pools import make_pools
-from rdmepar.system.readout import Readout
+from rdmepar.system.readout import Readout, RegionalValue
 from rdmepar.system.system import System
 
 WHOLE_MODEL = "model or one of its regions"  # the name of a digest in a fingerprint
@@ -162,9 +163,13 @@ def _with_regions(readout: Readout, model: Model, regions: Any) -> Readout:
     if not (names := list(dict.fromkeys(map(str, listed)))):
         return readout
     pools = [pool for its_pools in make_pools(list(model.species.values())).values() for pool in its_pools]
-    if not pools:
-        return readout
-    shares = tuple(
-        np.column_stack([pool.region.shares_in(model.mesh.region(name)) for pool in pools]) for name in names
-    )
-    return replace(readout, regions=dict(zip(names, shares, strict=True)))
+    shares = {}
+    values = []
+    for name in names:
+        region = model.mesh.region(name)
+        shares[name] = as_columns((pool.region.shares_in(region) for pool in pools), len(model.mesh.points))
+        for variable in model.variables.values():
+            if not variable.is_parameter and (part := variable.region & region):
+                values.append(RegionalValue(variable.name, name, part.sizes / part.measure))
+        values += [RegionalValue(one.name, name, one.region.shares_in(region)) for one in model.currents.values()]
+    return replace(readout, regions=shares, regional_values=values)

@@ -160,9 +160,8 @@ def _table_of_pieces(pool: Pool, pieces: list[DiffusionPiece], constant: float) 
     return table
 
 
-def build_diffusion(pools: list[Pool], pieces: list[list[DiffusionPiece]]) -> Diffusion:
+def build_diffusion(pools: list[Pool], pieces: list[list[DiffusionPiece]], subvolumes: int) -> Diffusion:
     """Join each pool's pieces into a table. Its constant is that of its fastest piece."""
-    subvolumes = len(pools[0].sizes)
     tables = [sp.csr_matrix((subvolumes, subvolumes))]
     table_of = np.zeros(len(pools), int)
     constants = np.zeros(len(pools))

@@ -55,6 +55,32 @@ class Rule(NamedTuple):
     formula: Node
 
 
+class RecordedCurrent(NamedTuple):
+    """In pA and outwards, it is the sum of its terms. Each is a weight for each subvolume, times a formula.
+
+    Those formulas read pools and fields, as the reactions of a network do.
+    """
+
+    name: str
+    terms: list[tuple[np.ndarray, Node]]
+
+
+class HeldPotential(NamedTuple):
+    """A voltage clamp, whose level reads fields too."""
+
+    pool: int
+    subvolumes: np.ndarray
+    level: Node
+
+
+class RegionalValue(NamedTuple):
+    """The average of a variable in a region, or the sum of a current there."""
+
+    name: str
+    region: str
+    weights: np.ndarray
+
+
 def firings_name(reaction: str) -> str:
     return f"firings of {reaction}"
 
@@ -78,12 +104,16 @@ class Readout:
     sizes: dict[int, np.ndarray]  # of the species whose concentrations a rule reads
     points: np.ndarray
     regions: dict[str, np.ndarray] = field(default_factory=dict)  # (subvolumes, pools): the share that lies in each
+    regional_values: list[RegionalValue] = field(default_factory=list)
+    currents: list[RecordedCurrent] = field(default_factory=list)
+    holds: list[HeldPotential] = field(default_factory=list)
+    fields: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))  # that those two read
     chosen: list[str] | None = None  # to be kept by subvolume; None for all
 
     @cached_property
     def spatial_names(self) -> list[str]:
         """The names that have a value in each subvolume."""
-        return [*self.species, *(side.name for side in self.sides), *(rule.name for rule in self.rules)]
+        return [*self.species, *(one.name for one in (*self.sides, *self.rules, *self.currents))]
 
     @cached_property
     def names(self) -> list[str]:
@@ -98,7 +128,8 @@ class Readout:
 
     @property
     def _regional_names(self) -> list[str]:
-        return [regional_name(species, region) for region in self.regions for species in self.species]
+        of_species = [regional_name(species, region) for region in self.regions for species in self.species]
+        return of_species + [regional_name(one.name, one.region) for one in self.regional_values]
 
     @property
     def recorded(self) -> list[str]:
@@ -132,7 +163,7 @@ class Readout:
         clamped = {self.species[index] for index in np.searchsorted(self.first_pools, clamped_pools, "right") - 1}
         fluxes = [name for name in self.counters if name in self.continuous]
         species = self._with_their_sides(clamped.union(self.continuous))
-        return [*species, *(rule.name for rule in self.rules), *fluxes, *self._regional_names]
+        return [*species, *(one.name for one in (*self.rules, *self.currents)), *fluxes, *self._regional_names]
 
     @property
     def frame_bytes(self) -> int:
@@ -148,6 +179,7 @@ class Readout:
 
     def frames(self, times: np.ndarray, states: State) -> Frames:
         """Return the outputs of a stack of states."""
+        states = self.with_held_potentials(times, states)
         all_counts = self.with_clamps(times, states)
         first_counter = all_counts.shape[2] - len(self.counters)
         counts = all_counts[:, :, : self.species_pools]
@@ -156,13 +188,36 @@ class Readout:
         if self.sides:
             by_species = np.add.reduceat(counts, self.first_pools, axis=2)
             amounts = np.dstack([by_species, counts[:, :, [side.pool for side in self.sides]]])
-        by_subvolume = self._with_rules(times, states, amounts)[:, :, self._recorded_rows]
+        currents = [self._current(current, times, states) for current in self.currents]
+        spatial = self._with_rules(times, states, amounts).transpose(0, 2, 1)
+        if currents:
+            spatial = np.concatenate([spatial, np.stack(currents, axis=1)], axis=1)
 
         totals = [self._with_rules(times, states, amounts.sum(axis=1, keepdims=True))[:, 0]]
+        totals += [current.sum(axis=1, keepdims=True) for current in currents]
         totals.append(all_counts[:, :, first_counter:].sum(axis=1))
-        for shares in self.regions.values():
+        for shares in self.regions.values() if self.species else []:
             totals.append(np.add.reduceat((counts * shares).sum(axis=1), self.first_pools, axis=1))
-        return Frames(np.ascontiguousarray(by_subvolume.transpose(0, 2, 1)), np.hstack(totals))
+        for name, _, weights in self.regional_values:
+            totals.append((spatial[:, self.spatial_names.index(name)] * weights).sum(axis=1, keepdims=True))
+        return Frames(np.ascontiguousarray(spatial[:, self._recorded_rows]), np.hstack(totals))
+
+    def _current(self, current: RecordedCurrent, times: np.ndarray, states: State) -> np.ndarray:
+        """Return it as (time, subvolume)."""
+        found = np.zeros(states.counts.shape[:2])
+        for weights, formula in current.terms:
+            found += weights * np.where(weights != 0, self._evaluate(formula, times, states, states.counts), 0)
+        return found
+
+    def with_held_potentials(self, times: np.ndarray, states: State) -> State:
+        """Return the states with each voltage clamp at its level. A solver meets a new level only in its next step."""
+        if not self.holds:
+            return states
+        counts = states.counts.copy()
+        sizes = {variable.pool: variable.sizes for variable in self.variables}
+        for pool, subvolumes, level in self.holds:
+            counts[:, subvolumes, pool] = (self._evaluate(level, times, states, counts) * sizes[pool])[:, subvolumes]
+        return states.with_counts(counts)
 
     def with_clamps(self, times: np.ndarray, states: State) -> np.ndarray:
         """Return the counts and the molecules that clamps hold, as (time, subvolume, pool)."""
@@ -197,6 +252,8 @@ class Readout:
                 return self.points[:, leaf.value]
             if leaf.op == "profile":
                 return leaf.value.values
+            if leaf.op == "field":
+                return self.fields[:, leaf.value]
             if leaf.op == "size":
                 sizes = self.sizes[leaf.value]
                 return sizes.sum() if is_on_totals else np.where(sizes > 0, sizes, np.inf)

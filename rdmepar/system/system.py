@@ -5,7 +5,7 @@ import functools
 import math
 import weakref
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, TypeVar
 
@@ -15,6 +15,7 @@ import scipy.sparse as sp
 from rdmepar.errors import InputError, unknown
 from rdmepar.model.expressions.time_course import TimeCourse
 from rdmepar.model.expressions.tree import Node
+from rdmepar.system.circuit import Circuit, Readers
 from rdmepar.system.encounters import Encounter
 from rdmepar.system.events import Trigger
 from rdmepar.system.jumps import Diffusion
@@ -79,11 +80,14 @@ class Partition(NamedTuple):
 
     fluxes: "System"  # the continuous pools, with the reactions that change nothing else
     firings: "System"  # all pools, and one more that counts the `coupled` firings; with all other reactions
+    flux_pools: np.ndarray  # the continuous pools, but for those of a circuit
     catalysts: np.ndarray  # the discrete pools that the fluxes read, in the order of their last fields
     inputs: np.ndarray  # the continuous pools that the firings read, likewise
     driven: np.ndarray  # for each reaction of the firings, whether its rate reads one of the inputs
     coupled: np.ndarray  # whether it changes a continuous pool, or one that the fluxes depend on
     abrupt: np.ndarray  # whether one firing may change the course of the continuous pools much
+    firing_readers: Readers  # of a circuit
+    flux_readers: Readers
 
 
 @dataclass(eq=False)
@@ -116,7 +120,14 @@ class System:
     encounters: list[Encounter]  # the rates that stochastic solvers correct
     continuum: Continuum
     partition: Partition | None = None  # if any pool is continuous
+    circuit: Circuit | None = None  # if there is a membrane potential
+    mean_field_partition: Partition | None = None  # if so, that of `as_mean_field`
     opening: Opening | None = None
+
+    def as_mean_field(self) -> "System":
+        """Return the same system with every pool continuous."""
+        continuum = self.continuum._replace(is_continuous=np.ones(self.shape[1], bool))
+        return replace(self, continuum=continuum, partition=self.mean_field_partition)
 
     @property
     def origin(self) -> float:
@@ -221,6 +232,12 @@ class System:
                 name = self.reaction_names[r]
                 raise InputError(f"{cause} made the rate of {name} {rates[r]:g}; it must stay zero or more")
         return rates
+
+    def place(self, subvolume: int) -> str:
+        """Return the words for it in a message, with a space in front."""
+        if self.shape[0] == 1:
+            return " in subvolume 0"
+        return f" in subvolume {subvolume}, at ({', '.join(f'{x:.4g}' for x in self.points[subvolume])}) um"
 
     def fault(self, reaction: int, subvolume: int, time: float, what: str) -> InputError:
         """Return the error for a fault in a run. A negative `reaction` counts back through the pools, for a jump."""

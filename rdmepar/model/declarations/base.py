@@ -9,7 +9,7 @@ from rdmepar.errors import check_keywords, located, quote
 from rdmepar.mesh.mesh import Mesh
 from rdmepar.model import declared, placement
 from rdmepar.model.expressions.scope import Scope
-from rdmepar.model.parts import Event, Reaction, Species, Variable
+from rdmepar.model.parts import Current, Event, Potential, Reaction, Species, Variable
 from rdmepar.units import Dimension
 
 _Method = TypeVar("_Method", bound=Callable[..., None])
@@ -48,6 +48,7 @@ def declares(what: str) -> Callable[[_Method], _Method]:
 class Declarations:
     # The variables, and the parameters that have a rate. It is replaced, and never changed in place.
     variables: Mapping[str, Variable] = {}
+    currents: Mapping[str, Current] = {}  # likewise
 
     def __init__(self, mesh: Mesh) -> None:
         self.mesh = mesh
@@ -61,6 +62,11 @@ class Declarations:
     def quantities(self) -> dict[str, Species]:
         """The species and the variables, which each live in a region."""
         return self.species | {name: one for name, one in self.variables.items() if not one.is_parameter}
+
+    @property
+    def potentials(self) -> dict[str, Potential]:
+        """The membrane potentials, which are among the variables."""
+        return {name: one for name, one in self.variables.items() if isinstance(one, Potential)}
 
     def _concentration(self, species: str) -> Dimension:
         return placement.concentration_of(self.species[species].region)

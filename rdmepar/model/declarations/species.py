@@ -6,12 +6,13 @@ from rdmepar import limits, units
 from rdmepar.errors import InputError, quote
 from rdmepar.mesh.mesh import RegionLike
 from rdmepar.model import placement, transport
-from rdmepar.model.declarations.base import Declarations, declares
+from rdmepar.model.declarations.base import declares
+from rdmepar.model.declarations.membranes import Membranes
 from rdmepar.model.parts import Clamp, Interface, Species
 from rdmepar.units import Dimension
 
 
-class Molecules(Declarations):
+class Molecules(Membranes):
     @declares("species")
     def add_species(
         self,
@@ -61,19 +62,35 @@ class Molecules(Declarations):
 
     @declares("clamp of")
     def add_clamp(
-        self, species: str, concentration: Any = None, region: RegionLike | None = None, *, count: Any = None
+        self,
+        species: str,
+        concentration: Any = None,
+        region: RegionLike | None = None,
+        *,
+        count: Any = None,
+        level: Any = None,
     ) -> None:
         """Hold a species at a concentration, or at a total `count`, in the subvolumes that `region` touches.
 
         They act as a reservoir. The level may depend on parameters, variables, the place and ``t``.
-        It need not be whole.
+        It need not be whole. A membrane potential is held likewise, as in ``add_clamp("V", "-20 mV")``.
 
         Args:
-            species: Its name.
+            species: Its name, or that of a potential.
             concentration: The level, such as "50 nM".
             region: Where it is held; by default wherever it lives.
             count: In place of a concentration: the number of molecules in all those subvolumes.
+            level: Another name for `concentration`, which suits a potential.
         """
+        if level is not None and concentration is not None:
+            raise InputError("level and concentration are two names for one thing; give one")
+        if level is not None:
+            concentration = level
+        if isinstance(species, str) and species in self.potentials:
+            if concentration is None or count is not None:
+                raise InputError("give the level, such as '-20 mV', and no count=")
+            self._clamp_potential(self.potentials[species], concentration, region)
+            return
         held = self._species(species)
         if (concentration is None) == (count is None):
             raise InputError("give either a concentration or count=")
@@ -83,12 +100,12 @@ class Molecules(Declarations):
         if count is not None:
             given = count
             wanted = units.COUNT
-        level = placement.non_negative(
+        formula = placement.non_negative(
             self.scope, self.scope.read(given, ["time", "position"][: 1 + (count is None)]), wanted, "the level", part
         )
         if count is not None:
-            level /= held.sizes[part.vertices].sum()
-        held.clamps.append(Clamp(part, level, count is not None, self.mesh.region(region)))
+            formula /= held.sizes[part.vertices].sum()
+        held.clamps.append(Clamp(part, formula, count is not None, self.mesh.region(region)))
 
     @declares("interface for")
     def add_interface(self, species: str, between: tuple[RegionLike, RegionLike], permeability: Any) -> None:

@@ -64,10 +64,10 @@ class Dimensions:
             if (first or last) and self.stated(node) and are_known:
                 first = first or units.COUNT
                 last = last or units.COUNT
-            return first and last and Dimension(first.length + sign * last.length, first.time + sign * last.time)
+            return first and last and first.times(last, sign)
         if node.op in ("^", "sqrt"):
             power = 0.5 if node.op == "sqrt" else self._power(node.args[1])
-            return None if first is None or power is None else Dimension(first.length * power, first.time * power)
+            return None if first is None or power is None else units.COUNT.times(first, power)
         if node.op in (*_LIKE_THEIR_PARTS, *tree.COMPARISONS):
             known = list(dict.fromkeys(filter(None, found[node.op == "if" :])))
             if len(known) > 1 and (not self._follows_powers or self.reads_species(node)):

@@ -21,6 +21,8 @@ _TYPOGRAPHY = str.maketrans(
 _COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 _LONGEST_UNIT = 24  # tokens
 _UNIT = re.compile(r"(?:/?u(?:\^-?2)?|/\((?:[*/]?u(?:\^-?2)?)+\))+")  # on tokens, with u for a unit's name
+# In "120 S/m^2 * m^3", the first m is a metre even if a gate has that name.
+_BY_AREA = re.compile(r"[fpnumµμ]?[SFA] / [ucµμ]?m (\^|\*\*) 2")
 
 
 def parse(text: str, names: Container[str] | None = None, regional: RegionalReader | None = None) -> Node:
@@ -141,6 +143,8 @@ class _Parser:
         """A number, with as much of what follows as reads as a unit. It binds tighter than any operator."""
         ahead = self._tokens[: -_LONGEST_UNIT - 1 : -1]
         spelled = "".join(map(self._outline, ahead))
+        if self._names is not None and _BY_AREA.fullmatch(" ".join(ahead[:5])):
+            spelled = "u/u^2" + spelled[5:]
         for length in range(len(found[0]) if (found := _UNIT.match(spelled)) else 0, 0, -1):
             if not _UNIT.fullmatch(spelled[:length]) or spelled[length : length + 1] in ("(", "^"):
                 continue

@@ -30,19 +30,22 @@ class Value(NamedTuple):
     def expect(self, wanted: Dimension, what: str) -> Node:
         """A bare factor counts as a plain number, unless nothing else could be the constant of a rate or a slope."""
         could_mend = self.dimension and ((wanted.time and not self.dimension.time) or self.node.leaves("position"))
-        if self.dimension not in (None, wanted) and not (self.has_bare_factor and could_mend):
+        found = self.dimension
+        if found and self.has_bare_factor:  # A bare potential, such as V itself, is in mV.
+            found = found._replace(potential=wanted.potential)
+        if found not in (None, wanted) and not (self.has_bare_factor and could_mend):
             raise InputError(f"{what} has the units of {self.dimension}, but needs those of {wanted}{_example(wanted)}")
         return self.node
 
 
 def _example(wanted: Dimension) -> str:
-    usual: dict[tuple, str] = {
-        (-3, -1): "M/s",
-        (0, -1): "/s",
-        (3, -1): "/M/s",
-        (6, -1): "/M^2/s",
-        (1, -1): "um/s",
-        (-3, 0): "uM",
+    usual = {
+        Dimension(-3, -1): "M/s",
+        Dimension(0, -1): "/s",
+        Dimension(3, -1): "/M/s",
+        Dimension(6, -1): "/M^2/s",
+        Dimension(1, -1): "um/s",
+        Dimension(-3, 0): "uM",
     }
     return f", such as {usual[wanted]!r}" if wanted in usual else ""
 
@@ -62,10 +65,12 @@ class Scope:
     evaluated: frozenset[str] = frozenset()
     # The units of the variables, and of the parameters that have a rate. It is replaced, and never changed in place.
     variables: Mapping[str, Dimension | None] = {}
+    # The parameters that no event may change, with what they were worked into. It is replaced likewise.
+    fixed: Mapping[str, str] = {}
 
     def __init__(self, points: np.ndarray | None = None) -> None:
         self.points = np.zeros((1, 3)) if points is None else points
-        self.kinds: dict[str, str] = {}  # name: "parameter", "variable", "species", "rule", "table" or "field"
+        self.kinds: dict[str, str] = {}  # name: "parameter", "variable", "species", "rule", "table", "field", "current"
         self.inputs: dict[str, Node] = {}  # the tables and fields
         self.parameters: dict[str, Value] = {}
         self.values: dict[str, float] = {}
@@ -148,6 +153,9 @@ class Scope:
         self._note_evaluated(node)
         return self.present_value(node)
 
+    def note_fixed(self, node: Node, what: str) -> None:
+        self.fixed = {**self.fixed, **dict.fromkeys(node.leaves("name"), what)}
+
     def _note_evaluated(self, node: Node) -> None:
         if not self.evaluated.issuperset(node.leaves("name")):
             self.evaluated = self.evaluated.union(node.leaves("name"))
@@ -217,6 +225,8 @@ class Scope:
             return False
         if not units.starts_with_number(given):
             return True
+        if self._names_after_an_electrical_unit(given):
+            return True
         try:
             names = parser.parse(given).leaves("name")
         except InputError:
@@ -233,6 +243,16 @@ class Scope:
                 f"or put the expression in brackets: '({given})'"
             )
         return False
+
+    def _names_after_an_electrical_unit(self, given: str) -> bool:
+        """In "20 pS * h", a gate of that name is meant, and no hour."""
+        try:
+            dimension = units.parse(given).dimension
+        except InputError:
+            return False
+        if dimension is None or not dimension.is_electrical:
+            return False
+        return any(word in self.kinds for word in re.findall(parser.NAME, given)) and self._parses(given)
 
     def _parses(self, given: str) -> bool:
         try:
@@ -252,6 +272,11 @@ class Scope:
     def _resolve(self, leaf: Node, allow: Collection[str]) -> Node:
         if leaf.op != "name":
             return leaf
+        if self.kinds.get(leaf.value) == "current":
+            raise InputError(
+                f"a formula cannot read the current {leaf.value}; write it out, as in 'g * (V - E)', or let the "
+                "current move its ions with ion="
+            )
         if leaf.value in self.kinds:
             return self.rules.get(leaf.value) or self.inputs.get(leaf.value, leaf)
         if leaf.value in _BUILT_IN:

@@ -41,6 +41,8 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "table": lambda time, course: course(time),
 }
 COMPARISONS = ("<", "<=", "==")
+_SMALL_POWERS = range(1, 9)  # Up to here, products are faster than a power.
+_SMALL_BASE = 10  # operations; a larger base would make too large a tree
 
 
 class Node:
@@ -159,6 +161,28 @@ def as_line(node: Node, is_variable: Callable[[Node], bool]) -> tuple[Node, Node
     if node.op == "*" and left[0] is ZERO:
         return left[1] * right[0], intercept
     return None
+
+
+def largest_parts(node: Node, is_wanted: Callable[[Node], bool]) -> list[Node]:
+    """Return the parts that are wanted, but none that lies within another."""
+    if is_wanted(node):
+        return [node]
+    return [part for arg in node.args for part in largest_parts(arg, is_wanted)]
+
+
+def simplified(node: Node) -> Node:
+    """Return the same with numbers worked out, factors of 1 left out, and small whole powers as products."""
+    if not node.args:
+        return node
+    args = [simplified(arg) for arg in node.args]
+    values = [arg.value if arg.op == "number" else None for arg in args]
+    if None not in values:
+        return number(Node(node.op, *args).evaluate(lambda leaf: None))
+    if node.op == "*" and 1 in values:
+        return args[1 - values.index(1)]
+    if node.op == "^" and values[1] in _SMALL_POWERS and args[0].size <= _SMALL_BASE:
+        return fold("*", [args[0]] * int(values[1]))
+    return Node(node.op, *args)
 
 
 def truth(node: Node) -> Node:

@@ -31,6 +31,7 @@ _LISTS = {
     "interfaces": "add_interface",
     "reactions": "add_reaction",
     "fluxes": "add_flux",
+    "injections": "add_injection",
     "events": "add_event",
 }
 _TOP_KEYS = (
@@ -43,9 +44,11 @@ _TOP_KEYS = (
     "parameters",
     "tables",
     "fields",
+    "potentials",
     "species",
     "variables",
     "rules",
+    "currents",
     *_LISTS,
     "run",
     "sweep",
@@ -92,6 +95,9 @@ def model_of(document: Table, mesh_file: Path | None, unit: str | None, volume: 
     for name, value in fields.entries.items():
         with fields.at(name):
             model.add_field(name, value)
+    potentials = document.table("potentials")
+    for name in potentials.entries:
+        potentials.table(name).call(model.add_potential, name)
     for name in species.entries:
         species.table(name).call(model.add_species, name)
     variables = document.table("variables")
@@ -103,6 +109,10 @@ def model_of(document: Table, mesh_file: Path | None, unit: str | None, volume: 
     for key, method in _LISTS.items():
         for table in document.tables(key):
             table.call(getattr(model, method))
+        if key == "interfaces":  # A current of ions needs to know of those.
+            currents = document.table("currents")
+            for name in currents.entries:
+                currents.table(name).call(model.add_current, name)
     for name, variable in model.variables.items():  # Only now are all the names known that a rate may have.
         with (
             (parameters if variable.is_parameter else variables).table(name).at("rate"),

@@ -46,6 +46,7 @@ def fire_exactly(here: Subvolume, total: float, horizon: float) -> None:
         if _is_rejected(here, r):
             rejected += 1
         else:
+            here.firing_times[r] += clock.now
             total = fire_and_update(here, r, clock.subvolume, clock.start + horizon, total)
         least_total = max(least_total, _CANCELLED * total)
         if total <= least_total or report.status != RUNNING:

@@ -38,6 +38,8 @@ class Reactions(Operator):
         scales: (reactions, subvolumes): the coefficients, which the solver corrects for its step.
         reports: For each thread, PROGRESS records of which it uses the first.
         network: With the parameters last loaded, and its subvolumes in the order of the subdomains.
+        delays: Empty; or (pools, subvolumes), to which each firing adds its change times its time into the span. The
+            mean of a count over that span is then its last value, less this sum over the span. Set it before `load`.
     """
 
     reads = (COUNT, PARAMETER, CONSTANT)
@@ -45,6 +47,7 @@ class Reactions(Operator):
 
     def __init__(self, system: System, permutation: np.ndarray, threads: int) -> None:
         self.scales = np.zeros((len(system.rates), 0))
+        self.delays = np.zeros((0, 0))
         self._system = system
         self._permutation = permutation
         self.reports = np.zeros((threads, _REPORTS_APART), chemistry.PROGRESS)
@@ -52,7 +55,8 @@ class Reactions(Operator):
 
     def load(self, state: State) -> None:
         self.network = reordered(self._system.network_for(state), self._permutation)
-        self._reactors = [make_reactor(self.network, self._system.shape[1], report) for report in self.reports]
+        pools = self._system.shape[1]
+        self._reactors = [make_reactor(self.network, pools, report, self.delays) for report in self.reports]
 
     def prepare(self, span: float, totals: np.ndarray) -> int:
         self._reports["status"] = chemistry.RUNNING

@@ -28,9 +28,10 @@ class Reactor(NamedTuple):
     leap: TauLeap
     total_rates: np.ndarray  # of each subvolume in a chunk
     scratch: np.ndarray  # likewise
+    delays: np.ndarray  # as `Reactions` describes them
 
 
-def make_reactor(network: Network, pools: int, report: np.ndarray) -> Reactor:
+def make_reactor(network: Network, pools: int, report: np.ndarray, delays: np.ndarray) -> Reactor:
     reactions = len(network.reactions)
     here = Subvolume(
         network=network._replace(registers=network.registers.copy()),
@@ -40,8 +41,9 @@ def make_reactor(network: Network, pools: int, report: np.ndarray) -> Reactor:
         rates=np.zeros(reactions),
         report=report,
         clock=np.zeros(1, CLOCK),
+        firing_times=np.zeros(reactions),
     )
-    return Reactor(here, make_tau_leap(reactions, pools), np.zeros(_CHUNK), np.zeros(_CHUNK))
+    return Reactor(here, make_tau_leap(reactions, pools), np.zeros(_CHUNK), np.zeros(_CHUNK), delays)
 
 
 @inlined
@@ -125,6 +127,16 @@ def _bound_totals(reactor: Reactor, scales: np.ndarray, counts: np.ndarray, firs
             _add_mass_action(reactor, reaction, scales[r, first:end], counts, first)
 
 
+@subroutine
+def _add_delays(reactor: Reactor, v: Unsigned) -> None:
+    here = reactor.here
+    for r, reaction in enumerate(here.network.reactions):
+        if here.firing_times[r] != 0:
+            for change in here.network.terms[reaction.changes : reaction.changes_end]:
+                reactor.delays[change.pool, v] += change.amount * here.firing_times[r]
+            here.firing_times[r] = 0.0
+
+
 @inlined
 def _visit(
     reactor: Reactor, scales: np.ndarray, counts: np.ndarray, changed: np.ndarray, v: Unsigned, is_timed: bool
@@ -144,6 +156,8 @@ def _visit(
     for pool in range(len(counts)):
         changed[pool] += here.counts[pool] - counts[pool, v]
         counts[pool, v] = here.counts[pool]
+    if len(reactor.delays):
+        _add_delays(reactor, v)
 
 
 @inlined

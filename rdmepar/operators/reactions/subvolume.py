@@ -36,6 +36,7 @@ class Subvolume(NamedTuple):
     rates: np.ndarray
     report: np.ndarray
     clock: np.ndarray
+    firing_times: np.ndarray  # for each reaction, the sum of those since `react` last cleared it
 
 
 @inlined

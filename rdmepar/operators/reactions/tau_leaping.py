@@ -346,7 +346,7 @@ def _draw(here: Subvolume, tau_leap: TauLeap, tau: float) -> bool:
 
 
 @inlined
-def _accept(here: Subvolume, tau_leap: TauLeap) -> None:
+def _accept(here: Subvolume, tau_leap: TauLeap, tau: float) -> None:
     """Make the trial counts the subvolume's own, and count the firings."""
     report = here.report[0]
     for pool, count in enumerate(tau_leap.trial):
@@ -354,8 +354,9 @@ def _accept(here: Subvolume, tau_leap: TauLeap) -> None:
         if count >= COUNT:
             busiest = tau_leap.firings.argmax()
             chemistry.report_fault(report, chemistry.OVERFLOW, busiest, here.clock[0].subvolume, count)
-    for firings in tau_leap.firings:
+    for r, firings in enumerate(tau_leap.firings):
         report.firings += int(firings)
+        here.firing_times[r] += firings * (here.clock[0].now + tau / 2)
 
 
 @inlined
@@ -374,6 +375,7 @@ def _fire_critical(here: Subvolume, tau_leap: TauLeap) -> None:
     if chosen >= 0:
         chemistry.fire(here.network, chosen, clock.subvolume, here.counts, 0, 1, report)
         report.firings += 1
+        here.firing_times[chosen] += clock.now
     renew_hazard(clock)
 
 
@@ -398,7 +400,7 @@ def try_tau_leap(here: Subvolume, tau_leap: TauLeap) -> bool:
 
     if not _draw(here, tau_leap, tau):
         return False
-    _accept(here, tau_leap)
+    _accept(here, tau_leap, tau)
     if tau == until_stop:
         clock.now = clock.stop  # A sum might miss it by rounding.
     else:

@@ -81,6 +81,7 @@ def read_parts(where: Path) -> dict[str, Any]:
             mesh, regions = restoring.restore(points, cells, mesh_arrays, header.pop("mesh"))
             homes, final = header.pop("homes"), header.pop("final")
             variables = header.pop("variables", {})  # Formats 1 and 2 had none.
+            currents = header.pop("currents", {})
             last_values = dict(zip(variables, own["final_variables"][...], strict=True)) if variables else {}
             parts = dict(
                 times=times,
@@ -90,6 +91,7 @@ def read_parts(where: Path) -> dict[str, Any]:
                 totals=own["totals"][...],
                 final=FinalState(counts=own["final"][...], variables=last_values, **final),
                 variables={name: regions[index] for name, index in variables.items()},
+                currents={name: regions[index] for name, index in currents.items()},
                 **header,
             )
     except BaseException:

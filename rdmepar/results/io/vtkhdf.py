@@ -76,7 +76,7 @@ def _versions() -> dict[str, str]:
 
 def _write_own(group: h5py.Group, result: ResultData) -> None:
     plain = ("names", "recorded", "fractional", "seed", "method", "options", "model", "fingerprint", "stats", "partial")
-    homes = [*(home.region for home in result.homes.values()), *result.variables.values()]
+    homes = [*(home.region for home in result.homes.values()), *result.variables.values(), *result.currents.values()]
     places = list(dict.fromkeys([*result.mesh.regions.values(), *homes]))
     header = {key: getattr(result, key) for key in plain} | {
         "event_times": result.event_times,
@@ -84,6 +84,7 @@ def _write_own(group: h5py.Group, result: ResultData) -> None:
         "homes": {name: [places.index(home.region), home.size_factor] for name, home in result.homes.items()},
         "final": {key: value for key, value in result.final._asdict().items() if key not in ("counts", "variables")},
         "variables": {name: places.index(region) for name, region in result.variables.items()},
+        "currents": {name: places.index(region) for name, region in result.currents.items()},
         "convergence": result.convergence and result.convergence.to_plain(),
         "mesh": stored.describe(result.mesh, places),
         "versions": result.versions or _versions(),

@@ -1,9 +1,12 @@
 """Where a continuous species stands badly for the molecules that it replaces."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from rdmepar.model.expressions.tree import Node
+from rdmepar.system.circuit import GATE, POTENTIAL
 from rdmepar.system.degrees import changes_of
 from rdmepar.system.network import factors_of
 from rdmepar.system.system import InitialCondition, Placing, System
@@ -19,6 +22,12 @@ def discrete_part(system: System) -> System:
     start = system.expected_start.counts
     fields = parts.firings.network.fields.copy()
     fields[:, fields.shape[1] - 2 * len(parts.inputs) :] = start[:, parts.inputs].repeat(2, axis=1)
+    geometry = parts.firings.geometry.copy()
+    readers = parts.firing_readers
+    for column, function in enumerate(readers.fields, readers.first_field):
+        fields[:, column] = _at_the_start(system, function.formula)
+    for reaction, function in readers.factors.items():
+        geometry[:, reaction] *= np.nan_to_num(_at_the_start(system, function.formula), posinf=0).clip(0)
     # The rows of the continuous pools only tally, and must not run short.
     initial = [one for one in system.initial_conditions if not system.continuum.is_continuous[one.pools.start]]
     for pool in np.flatnonzero(system.continuum.is_continuous):
@@ -27,11 +36,26 @@ def discrete_part(system: System) -> System:
     return replace(
         parts.firings,
         network=parts.firings.network._replace(fields=fields),
+        geometry=geometry,
         blank=system.blank.with_counts(parts.firings.blank.counts),
         initial_conditions=initial,
         events=[],
         opening=None,
     )
+
+
+def _at_the_start(system: System, formula: Node) -> np.ndarray:
+    """Return a function of the potentials and the gates in each subvolume."""
+    assert system.circuit
+    pools = {POTENTIAL: system.circuit.membranes, GATE: system.circuit.gates}
+
+    def read(leaf: Node) -> Any:
+        if leaf.op not in pools:
+            return system.expected_start.read(leaf)
+        pool = pools[leaf.op][leaf.value].pool  # type: ignore[index]
+        return system.expected_start.counts[:, pool] / np.where(system.sizes[:, pool] > 0, system.sizes[:, pool], 1)
+
+    return formula.evaluate(read)
 
 
 def warnings_for(system: System) -> list[str]:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rdmepar.kernels.jit import inlined, kernel, subroutine
+from rdmepar.kernels.packed import Packed
 from rdmepar.solvers.pde import lu
 from rdmepar.solvers.pde.reactions import Reactions, add_rates
 from rdmepar.solvers.pde.rosenbrock import make_integrator
@@ -20,7 +21,7 @@ from rdmepar.system.system import System
 _NUDGE = math.sqrt(np.finfo(float).eps)
 
 
-class Coupling(NamedTuple):
+class Coupling(Packed):
     values: np.ndarray  # (totals,): a view of their places among the network's values
     pools: np.ndarray  # (totals,): of each; or -1 for one that is no unknown, and that the caller sets
     weights: np.ndarray  # (totals, subvolumes)
@@ -35,6 +36,14 @@ class Coupling(NamedTuple):
 
 class Coupled(NamedTuple):
     """A problem of `dense` or of `sparse`, with the coupling around it."""
+
+    reactions: Reactions
+    local: Any
+    coupling: Coupling
+
+
+class SmallCoupled(Packed):
+    """The same for `dense`, as kernels take it."""
 
     reactions: Reactions
     local: Any

@@ -25,7 +25,7 @@ def check_rates(system: System, reactions: Reactions, time: float, x: np.ndarray
         return
     if reactions.network.reactions[r]["is_signed"]:
         raise InputError(
-            f"at t = {time:.6g} s {system.reaction_names[r]} is {rate:g}{_place(system, where)}; check its formula for "
+            f"at t = {time:.6g} s {system.reaction_names[r]} is {rate:g}{system.place(where)}; check its formula for "
             "a division by zero, or a root or a logarithm of a negative number"
         )
     raise system.fault(r, where, time, f"its propensity is {rate:g}; it must stay zero or more")
@@ -69,7 +69,7 @@ def blow_up(system: System, time: float, x: np.ndarray, unknown: int) -> InputEr
             f"at t = {time:.6g} s the rate equations blow up: {name} is {x[unknown]:.3g} in subvolume {where}; check "
             "for runaway growth"
         )
-    place = "" if system.continuum.is_parameter[pool] else _place(system, where)
+    place = "" if system.continuum.is_parameter[pool] else system.place(where)
     return InputError(
         f"at t = {time:.6g} s {name} blows up, or its rate switches back and forth without end: it is "
         f"{x[unknown] / system.sizes[where, pool]:.3g}{place}; check its rate"
@@ -78,12 +78,6 @@ def blow_up(system: System, time: float, x: np.ndarray, unknown: int) -> InputEr
 
 def _is_variable(system: System) -> np.ndarray:
     return np.isin(system.pool_names, [variable.name for variable in system.readout.variables])
-
-
-def _place(system: System, where: int) -> str:
-    if system.shape[0] == 1:
-        return " in subvolume 0"
-    return f" in subvolume {where}, at ({', '.join(f'{x:.4g}' for x in system.points[where])}) um"
 
 
 class Chatter:

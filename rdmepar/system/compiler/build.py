@@ -12,7 +12,9 @@ from rdmepar.model.expressions import tree
 from rdmepar.model.expressions.tree import Node
 from rdmepar.model.model import Model
 from rdmepar.model.parts import Reaction, Species
+from rdmepar.system.circuit import Circuit, reads_the_circuit
 from rdmepar.system.compiler.assembly import build_network, constant_factors
+from rdmepar.system.compiler.circuit import CircuitBuilder
 from rdmepar.system.compiler.events import EventBuilder, equates_totals
 from rdmepar.system.compiler.outputs import build_readout
 from rdmepar.system.compiler.parameters import Parameters
@@ -30,7 +32,7 @@ from rdmepar.system.compiler.variables import (
 from rdmepar.system.encounters import find_encounters
 from rdmepar.system.jumps import build_diffusion, diffusion_pieces
 from rdmepar.system.pools import Pool, make_pools, span_of
-from rdmepar.system.readout import firings_name
+from rdmepar.system.readout import HeldPotential, firings_name
 from rdmepar.system.system import InitialCondition, Placing, System
 
 _BYTES_PER_CHANNEL = 100  # a round figure for the tables of `nrm`, which needs the most
@@ -42,7 +44,7 @@ def build_system(model: Model, carried: Iterable[str] = ()) -> System:
     subvolumes = len(model.mesh.points)
     parameters = Parameters(model, carried)
     by_species = make_pools([_with_limits(species, parameters.with_limits) for species in model.species.values()])
-    _check_diffusion_is_fixed(model, parameters)
+    _check_what_must_be_fixed(model, parameters)
     pools = [pool for its_pools in by_species.values() for pool in its_pools]
     variables = variable_pools(model, first_index=len(pools))
     pools += variables.values()
@@ -69,6 +71,10 @@ def build_system(model: Model, carried: Iterable[str] = ()) -> System:
     check_variables_are_there(reactions, variables)
     warn_of_clamps_on_variables(inflows, variables)
     rates, rate_formulas = constant_factors(reactions, blank)
+    electrical = None
+    if model.potentials:
+        electrical = CircuitBuilder(model, variables, counter_pools, builder, parameters, reactions)
+    currents = electrical.recorded_currents() if electrical else []
 
     events = EventBuilder(by_species, variables, len(pools), parameters, model.scope)
     conditions = events.conditions(model.events)
@@ -78,8 +84,12 @@ def build_system(model: Model, carried: Iterable[str] = ()) -> System:
     continuum = describe_continuum(model, pools, reactions, list(counters.values()), rate_builder.totals)
     initial_conditions = [one for its_pools in by_species.values() for one in _initial_conditions(its_pools)]
     readout = build_readout(model, by_species, variables, list(counters.values()), parameters, continuum.is_continuous)
-    switches = [time for reaction in reactions for time in time_thresholds(reaction.formula)]
-    courses = [course for reaction in reactions for course in reaction.formula.leaves("course")]
+    circuit = electrical.circuit(fields) if electrical else None
+    if circuit:
+        readout = replace(readout, currents=currents, holds=_held_potentials(circuit), fields=fields)
+    formulas = [reaction.formula for reaction in reactions] + (circuit.formulas if circuit else [])
+    switches = [time for formula in formulas for time in time_thresholds(formula)]
+    courses = [course for formula in formulas for course in formula.leaves("course")]
     system = System(
         network=build_network(reactions, conditions, blank, fields, events.regional_totals, len(continuum.totals)),
         reaction_names=[reaction.name for reaction in reactions],
@@ -88,7 +98,7 @@ def build_system(model: Model, carried: Iterable[str] = ()) -> System:
         geometry=as_columns((reaction.geometry for reaction in reactions), subvolumes),
         rates=rates,
         rate_formulas=rate_formulas,
-        diffusion=build_diffusion(pools, pieces),
+        diffusion=build_diffusion(pools, pieces, subvolumes),
         sizes=as_columns((pool.sizes * pool.free for pool in pools), subvolumes),
         points=model.mesh.points,
         dimension=model.mesh.dimension,
@@ -98,7 +108,7 @@ def build_system(model: Model, carried: Iterable[str] = ()) -> System:
         declared=parameters.declared(),
         events=triggers,
         thresholds=[threshold for condition in conditions for threshold in time_thresholds(condition)],
-        switches=[time for time in switches if not needs_program(time)],
+        switches=[time for time in switches if not needs_program(time) and not reads_the_circuit(time)],
         equalities=[index for index, condition in enumerate(conditions) if equates_totals(condition)],
         readout=readout,
         declared_reactions=declared_reactions,
@@ -106,15 +116,23 @@ def build_system(model: Model, carried: Iterable[str] = ()) -> System:
         courses=list(dict.fromkeys(courses)),
         encounters=[],
         continuum=continuum,
+        circuit=circuit,
     )
     start = system.expected_start.counts
     if not continuum.is_continuous.any():
         return _with_encounters(system, start) if model.encounters == "corrected" else system
     check_conditions(system, conditions)
-    parts = partition(system, pools, pieces, reactions, conditions)
+    if electrical:
+        reactions = electrical.chemistry()
+        system = replace(system, mean_field_partition=partition(system.as_mean_field(), pools, pieces, reactions, conditions))
+    parts = partition(system, pools, pieces, reactions, conditions, model.encounters == "corrected")
     if model.encounters == "corrected":
         parts = parts._replace(firings=_with_encounters(parts.firings, np.pad(start, [(0, 0), (0, 1)]).clip(0)))
     return replace(system, partition=parts)
+
+
+def _held_potentials(circuit: Circuit) -> list[HeldPotential]:
+    return [HeldPotential(circuit.membranes[hold.membrane].pool, hold.subvolumes, hold.level) for hold in circuit.holds]
 
 
 def _with_encounters(system: System, start: np.ndarray) -> System:
@@ -131,7 +149,10 @@ def _check_size(model: Model) -> None:
         raise InputError(f"{channels:,} channels (species and reactions by subvolume) will not fit; use fewer")
 
 
-def _check_diffusion_is_fixed(model: Model, parameters: Parameters) -> None:
+def _check_what_must_be_fixed(model: Model, parameters: Parameters) -> None:
+    for name, what in model.scope.fixed.items():
+        if parameters.varies(tree.name(name)):
+            raise InputError(f"an event changes {name}, but that is in {what}, which must stay fixed")
     for species in model.quantities.values():
         formulas = [*species.velocity_formulas, *(part for one in species.diffusion for part in one.formulas)]
         if any(map(model.scope.changes_continuously, formulas)):
@@ -161,7 +182,7 @@ def _counters(model: Model, first_index: int) -> dict[str, Pool]:
     whole = model.mesh.whole
     counters: dict[str, Pool] = {}
     for reaction in model.reactions:
-        if reaction.counter:
+        if reaction.counter and reaction.counter not in counters:
             species = Species(firings_name(reaction.counter), whole, diffusion=[], initial=[])
             no_clamp = np.full(len(whole.sizes), -1)
             counters[reaction.counter] = Pool(first_index + len(counters), species, whole, whole.sizes, no_clamp)

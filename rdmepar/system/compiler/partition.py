@@ -1,9 +1,8 @@
 """A system with continuous pools, cut into the fluxes and the firings that `split` runs in turn.
 
 A reaction that changes only continuous pools is a flux in their equations. Any other fires at random, and then moves
-whole molecules of the continuous pools too. Each part reads the other's pools at both ends of a step, and
-takes the mean
-of the two rates, which is the trapezoidal rule.
+whole molecules of the continuous pools too. Each part reads the other's pools at both ends of a step, and takes the mean
+of the two rates, which is the trapezoidal rule. The pools of a circuit are in neither part.
 """
 
 from collections.abc import Callable
@@ -16,6 +15,7 @@ from rdmepar.errors import InputError
 from rdmepar.model.expressions import tree
 from rdmepar.model.expressions.tree import Node
 from rdmepar.system.compiler.assembly import build_network, constant_factors
+from rdmepar.system.compiler.circuit import reading_the_circuit
 from rdmepar.system.compiler.places import as_columns
 from rdmepar.system.compiler.reactions import PoolReaction
 from rdmepar.system.jumps import Diffusion, DiffusionPiece, build_diffusion
@@ -35,8 +35,10 @@ def partition(
     pieces: list[list[DiffusionPiece]],
     reactions: list[PoolReaction],
     conditions: list[Node],
+    corrects_encounters: bool = False,
 ) -> Partition:
     is_continuous = system.continuum.is_continuous
+    flux_pools = np.setdiff1d(np.flatnonzero(is_continuous), system.circuit.pools if system.circuit else [])
     fluxes: list[PoolReaction] = []
     firings: list[PoolReaction] = []
     for reaction in reactions:
@@ -45,6 +47,14 @@ def partition(
             fluxes.append(reaction)
         else:
             firings.append(_while_there_is_some(reaction, system.continuum))
+    # The correction of an encounter needs its whole constant.
+    may_scale = [not corrects_encounters or sum(one.orders.values()) < 2 for one in firings]
+    firings, firing_readers, firing_fields = reading_the_circuit(firings, may_scale, system.network.fields)
+    fluxes, flux_readers, flux_fields = reading_the_circuit(fluxes, [False] * len(fluxes), system.network.fields)
+
+    def with_fields(fields: np.ndarray) -> System:
+        return replace(system, network=system.network._replace(fields=fields))
+
     catalysts = [pool for pool in _read_by(fluxes) if not is_continuous[pool]]
     inputs = [pool for pool in _read_by(firings) if is_continuous[pool]]
     steering = {*catalysts, *(pool for pool, _ in system.continuum.totals if not is_continuous[pool])}
@@ -56,13 +66,16 @@ def partition(
     abrupt = np.array(steers, bool) | (np.array(largest_changes) > _SMALL_CHANGE)
     moved = {pool for reaction in firings for pool in reaction.changes if is_continuous[pool]}
     return Partition(
-        fluxes=_fluxes(system, pools, pieces, fluxes, catalysts, moved),
-        firings=_firings(system, pools, pieces, firings, inputs, coupled, conditions),
+        fluxes=_fluxes(with_fields(flux_fields), pools, pieces, fluxes, flux_pools.tolist(), catalysts, moved),
+        firings=_firings(with_fields(firing_fields), pools, pieces, firings, inputs, coupled, conditions),
+        flux_pools=flux_pools,
         catalysts=np.array(catalysts, np.int64),
         inputs=np.array(inputs, np.int64),
         driven=np.array(driven, bool),
         coupled=coupled,
         abrupt=abrupt,
+        firing_readers=firing_readers,
+        flux_readers=flux_readers,
     )
 
 
@@ -136,12 +149,12 @@ def _fluxes(
     pools: list[Pool],
     pieces: list[list[DiffusionPiece]],
     reactions: list[PoolReaction],
+    kept: list[int],
     catalysts: list[int],
     moved: set[int],
 ) -> System:
-    """Return the equations of the continuous pools. `moved` are those that firings change."""
+    """Return the equations of the continuous pools `kept`. `moved` are those that firings change."""
     continuum = system.continuum
-    kept = np.flatnonzero(continuum.is_continuous).tolist()
     index_of = {pool: index for index, pool in enumerate(kept)}
 
     # A firing may take a molecule that a subvolume does not have. Mass action passes that debt on to its buffers.
@@ -170,7 +183,7 @@ def _fluxes(
         totals=[(index_of.get(pool, -1), weights) for pool, weights in continuum.totals],
     )
     its_pools = [replace(pools[pool], index=index) for index, pool in enumerate(kept)]
-    diffusion = build_diffusion(its_pools, [pieces[pool] for pool in kept])
+    diffusion = build_diffusion(its_pools, [pieces[pool] for pool in kept], system.shape[0])
     return _part_of(system, its_pools, diffusion, own, len(catalysts), its_continuum, conditions=[])
 
 
@@ -204,7 +217,7 @@ def _firings(
     its_pieces = [
         [] if is_continuous else own for own, is_continuous in zip(pieces, system.continuum.is_continuous, strict=True)
     ]
-    diffusion = build_diffusion(its_pools, [*its_pieces, []])
+    diffusion = build_diffusion(its_pools, [*its_pieces, []], system.shape[0])
     none = np.zeros(tally + 1, bool)
     its_continuum = Continuum(none, none, np.zeros(tally + 1), np.ones(tally + 1), totals=[])
     its_conditions = [condition.replace(past_the_tally) for condition in conditions]
@@ -245,4 +258,6 @@ def _part_of(
         initial_conditions=[],
         least_amount=system.absolute_tolerance_scale,
         continuum=continuum,
+        circuit=None,
+        mean_field_partition=None,
     )

@@ -118,6 +118,23 @@ class ReactionBuilder:
                 found.is_signed = True
                 yield found
 
+    def for_formulas(
+        self, formulas: list[Node], place: Region, inside: Region
+    ) -> Iterator[tuple[np.ndarray, list[Node]]]:
+        """Yield the sizes of each part of a place, with the formulas as they read there. Species are concentrations.
+
+        One that a barrier splits is read on the side `inside`.
+        """
+        whole = tree.fold("+", formulas)
+        names = [name for name in whole.leaves("name") if name in self._pools]
+        sides = {name: inside for name in names if self._pools[name][0].region.dimension == 3}
+        everywhere = np.arange(len(place.sizes))
+        for region, sources in self._choices_of_sides(Reaction("", {}, {}, "law", whole, place, sides)):
+            for sizes in _parts_with_the_same_clamps(region.sizes, list(sources.values())):
+                vertex = int(sizes.argmax())
+                quantities = {name: self._quantity("law", pool, vertex) for name, pool in sources.items()}
+                yield sizes, [self._with_fields(self.bind(one.substitute(quantities)), everywhere) for one in formulas]
+
     def for_interfaces(self) -> Iterator[PoolReaction]:
         for name, pools in self._pools.items():
             for reaction, source, target in crossings(pools):
@@ -133,7 +150,7 @@ class ReactionBuilder:
                 inwards.eliminate_zeros()
                 contact = (piece.conductances @ is_clamped) * pool.free
                 if contact.any() or inwards.nnz:
-                    yield from self._sources(name, pool, inwards, self._bind(clamp.concentration) * piece.constant)
+                    yield from self._sources(name, pool, inwards, self.bind(clamp.concentration) * piece.constant)
                     leaving = contact / np.where(pool.free, pool.sizes, 1)
                     constant = tree.number(piece.constant)
                     yield PoolReaction(name, leaving, constant, orders={pool.index: 1}, changes={pool.index: -1})
@@ -180,7 +197,7 @@ class ReactionBuilder:
             found.formula = reaction.formula.substitute(quantities)
         if reaction.size_factor != 1:
             found.formula *= reaction.size_factor
-        found.formula = self._bind(found.formula)
+        found.formula = self.bind(found.formula)
         found.changes = _net_changes(reaction, sources, targets, vertex)
         if reaction.kind != "rate" and not reaction.reactants and len(reaction.products) == 1:
             found.is_signed = reaction.products.keys() <= self._scope.imported.signed_species
@@ -202,22 +219,21 @@ class ReactionBuilder:
         A factor that reads nothing else joins the geometry, which keeps mass action fast.
         Other such parts become fields.
         """
-
-        def with_fields(node: Node) -> Node:
-            if reads_only_the_place(node):
-                return self._new_field(self._scope.at_vertices(node)[at])
-            if node.args:
-                return Node(node.op, *map(with_fields, node.args))
-            return node
-
         if reaction.formula.is_spatial:
             takes_place = reaction.geometry > 0
             profile, rest = separated(reaction.formula, self._scope, at[takes_place])
             reaction.geometry = np.where(takes_place, profile[at], 0) * reaction.geometry
-            reaction.formula = with_fields(rest)
+            reaction.formula = self._with_fields(rest, at)
         return reaction
 
-    def _bind(self, formula: Node) -> Node:
+    def _with_fields(self, node: Node, at: np.ndarray) -> Node:
+        if reads_only_the_place(node):
+            return self._new_field(self._scope.at_vertices(node)[at])
+        if node.args:
+            return Node(node.op, *(self._with_fields(arg, at) for arg in node.args))
+        return node
+
+    def bind(self, formula: Node) -> Node:
         """Return the formula with its parameters read from the state, and its variables in the subvolume itself."""
         bound = self._bind_parameters(formula)
         if not self._variables:
@@ -234,6 +250,9 @@ class ReactionBuilder:
         if pool.index not in self._size_fields:
             self._size_fields[pool.index] = self._new_field(pool.sizes)
         return self._size_fields[pool.index]
+
+    def is_size_of(self, leaf: Node, pool: int) -> bool:
+        return leaf.op == "field" and pool in self._size_fields and self._size_fields[pool].value == leaf.value
 
     def _new_field(self, values: np.ndarray) -> Node:
         self.fields.append(values)

@@ -5,13 +5,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from rdmepar.errors import InputError, located, warn
+from rdmepar.model import electrical
 from rdmepar.model.expressions.tree import Node
 from rdmepar.model.model import Model
+from rdmepar.model.parts import Potential
 from rdmepar.model.variables import read_rate
 from rdmepar.system.compiler.events import EventBuilder
 from rdmepar.system.compiler.parameters import Parameters
 from rdmepar.system.compiler.reactions import TOTAL, PoolReaction, ReactionBuilder
 from rdmepar.system.pools import Pool, span_of
+from rdmepar.system.readout import firings_name
 from rdmepar.system.state import COUNT
 from rdmepar.system.system import Continuum, InitialCondition, Placing
 
@@ -31,9 +34,21 @@ def variable_pools(model: Model, first_index: int) -> dict[str, Pool]:
 
 def initial_values(model: Model, pools: dict[str, Pool]) -> list[InitialCondition]:
     return [
-        InitialCondition(span_of([pool]), (model.variables[name].values * pool.sizes)[:, None], Placing.VALUES)
+        InitialCondition(span_of([pool]), (_first_values(model, name) * pool.sizes)[:, None], Placing.VALUES)
         for name, pool in pools.items()
     ]
+
+
+def _first_values(model: Model, name: str) -> np.ndarray:
+    """A cell with no resistivity has one potential, which holds all of its charge."""
+    variable = model.variables[name]
+    if not isinstance(variable, Potential) or variable.resistivity is not None:
+        return variable.values
+    if np.ptp(variable.values[variable.region.vertices]) == 0:
+        return variable.values
+    cells = electrical.cells_of(variable.region) + 1
+    charges = np.bincount(cells, variable.capacitances * variable.values)
+    return (charges / np.maximum(np.bincount(cells, variable.capacitances), 1e-300))[cells]
 
 
 class RateBuilder:
@@ -54,6 +69,8 @@ class RateBuilder:
     def rates(self, variables: dict[str, Pool], parameters: Parameters) -> Iterator[PoolReaction]:
         model = self._model
         for name, pool in variables.items():
+            if name in model.potentials:  # The circuit has its equation.
+                continue
             with located(f"{model.scope.kinds[name]} {name!r}"):
                 rate = read_rate(model.mesh, model.scope, model.quantities, model.variables[name])
             if pool.is_parameter:
@@ -119,6 +136,13 @@ def describe_continuum(
         changed = list(reaction.changes.keys() - counter_pools)
         if changed and is_continuous[changed].all():
             is_continuous[list(reaction.changes)] = True
+    # Ions pass a whole channel one at a time, even if they are continuous on either side.
+    for current in model.currents.values():
+        passages = [one for one in model.reactions if current.valence and one.counter in current.counters]
+        is_flux = all(model.species[name].continuous for one in passages for name in (*one.reactants, *one.products))
+        for pool in counters if passages else []:
+            if pool.species.name in map(firings_name, current.counters):
+                is_continuous[pool.index] = is_flux
 
     floors = np.zeros(len(pools))
     tolerances = np.ones(len(pools))

@@ -10,6 +10,7 @@ they are many, a step takes a batch of them, and spreads their effect evenly ove
 
 state          the arrays and the clock that the kernels share; `arrays` lays them out, and `vectors` works on them
 discrete       step 2, and the fields through which each part reads the other
+electrical     the stages of a membrane potential, which come before and after those three
 hazards        how fast the firings are, and how much the continuous pools change that
 step_control   how long a step may be, and its acceptance
 steps          steps 1 to 3, written once for small systems, which are compiled, and for large ones

@@ -3,10 +3,11 @@
 import numpy as np
 
 from rdmepar.operators.interface import TASK
+from rdmepar.operators.potential import state as potential
 from rdmepar.operators.subdomains import Subdomains
 from rdmepar.solvers.pde.excursions import floors_of_totals, has_thresholds
 from rdmepar.solvers.pde.rosenbrock import CONTROL, WORK_ROWS, Accuracy
-from rdmepar.solvers.split.hybrid.state import CLOCK, Call, Continuous, Discrete, Hazards, Hybrid, Watch
+from rdmepar.solvers.split.hybrid.state import CLOCK, Call, Continuous, Discrete, Electrical, Hazards, Hybrid, Watch
 from rdmepar.system.conservation import conservation_laws
 from rdmepar.system.degrees import changes_of, code_of, read_by
 from rdmepar.system.firing.chemistry import PROGRESS
@@ -49,8 +50,12 @@ def make_hybrid(
         task=np.zeros(1, TASK),
         report=report,
     )
-    continuous = _continuous(system, parts.fluxes, accuracy, is_small)
-    return Hybrid(np.zeros(1, CLOCK), discrete, continuous, _hazards(system, parts), _watch(system, parts))
+    continuous = _continuous(system, parts, accuracy, is_small)
+    no_potential = Electrical(
+        NOT_BOUND, np.zeros(1, TASK), np.zeros(1, potential.CONTROL), np.zeros(0, np.int64), np.zeros((3, 0, 0))
+    )
+    watch = _watch(system, parts)
+    return Hybrid(np.zeros(1, CLOCK), discrete, continuous, _hazards(system, parts), watch, no_potential)
 
 
 @per_system
@@ -58,7 +63,8 @@ def _laws_of(fluxes: System) -> np.ndarray:
     return conservation_laws(fluxes.stoichiometry).toarray()
 
 
-def _continuous(system: System, fluxes: System, accuracy: Accuracy, is_small: bool) -> Continuous:
+def _continuous(system: System, parts: Partition, accuracy: Accuracy, is_small: bool) -> Continuous:
+    fluxes = parts.fluxes
     unknowns = fluxes.sizes.size
     controls = np.zeros(1, CONTROL)
     controls["rtol"] = accuracy.rtol
@@ -69,7 +75,7 @@ def _continuous(system: System, fluxes: System, accuracy: Accuracy, is_small: bo
     controls["watches_bends"] = has_thresholds(system)
     laws = _laws_of(fluxes)
     return Continuous(
-        pools=np.flatnonzero(system.continuum.is_continuous),
+        pools=parts.flux_pools,
         x=np.zeros(unknowns),
         predicted=np.zeros(unknowns),
         trial=np.zeros(unknowns),
@@ -111,7 +117,7 @@ def _hazards(system: System, parts: Partition) -> Hazards:
     is_gentle = np.array([np.isin(own, _GENTLE).all() for own in operations], bool)
 
     return Hazards(
-        inputs=np.searchsorted(np.flatnonzero(system.continuum.is_continuous), parts.inputs),
+        inputs=np.searchsorted(parts.flux_pools, parts.inputs),
         catalysts=parts.catalysts,
         steering=np.union1d(parts.catalysts, np.array(read_as_totals, np.int64)),
         watched=watched,
@@ -128,6 +134,7 @@ def _hazards(system: System, parts: Partition) -> Hazards:
         local=np.zeros(pools),
         report=np.zeros(1, PROGRESS),
         is_timed=bool(network.reactions["timed"][parts.coupled].any()),
+        has_coupled=bool(parts.coupled.any()),
     )
 
 

@@ -7,9 +7,10 @@ import numpy as np
 from rdmepar.kernels.calls import RETURNED_TRUE, call
 from rdmepar.kernels.jit import inlined, subroutine
 from rdmepar.kernels.splitmix import splitmix64
+from rdmepar.kernels.vectors import copy
+from rdmepar.operators.potential.state import MIDDLE
 from rdmepar.solvers.pde.coupling import Coupling
 from rdmepar.solvers.split.hybrid.state import OFFSET, Call, Continuous, Discrete, Hybrid
-from rdmepar.solvers.split.hybrid.vectors import copy
 from rdmepar.system.firing.chemistry import RUNNING
 
 _BISECTIONS = 24  # to find the first coupled firing, to within 6e-8 of a step
@@ -122,33 +123,51 @@ def show_catalysts(hybrid: Hybrid, fields: np.ndarray, coupling: Coupling, start
             fields[v, first + 2 * k + 1] = end[pool, i]
     for k, pool in enumerate(hybrid.watch.read):
         if coupling.pools[k] < 0:
+            index = _index_among(hybrid.electrical.pools, pool)
             total = 0.0
             for i, v in enumerate(hybrid.discrete.permutation):
-                total += coupling.weights[k, v] * (start[pool, i] + end[pool, i]) / 2
+                if index >= 0:
+                    total += coupling.weights[k, v] * hybrid.electrical.amounts[MIDDLE, index, v]
+                else:
+                    total += coupling.weights[k, v] * (start[pool, i] + end[pool, i]) / 2
             is_new |= coupling.values[k] != total
             coupling.values[k] = total
     return is_new
 
 
+@inlined
+def _index_among(pools: np.ndarray, pool: int) -> int:
+    for index, other in enumerate(pools):
+        if other == pool:
+            return index
+    return -1
+
+
 @subroutine
-def add_up(hybrid: Hybrid, counts: np.ndarray, x: np.ndarray, totals: np.ndarray) -> None:
-    """Fill in the totals that conditions read, from discrete counts and continuous amounts."""
+def add_up(hybrid: Hybrid, counts: np.ndarray, x: np.ndarray, shown: int, totals: np.ndarray) -> None:
+    """Fill in the totals that conditions read, from discrete counts, continuous amounts and a state of the circuit."""
     watch = hybrid.watch
     pools = len(counts) - 1
     for pool in range(pools):
-        totals[pool] = _weighted_sum(hybrid, counts, x, pool, watch.corners[0, :0])
+        totals[pool] = _weighted_sum(hybrid, counts, x, shown, pool, watch.corners[0, :0])
     for index, pool in enumerate(watch.network.regional_pools):
-        totals[pools + index] = _weighted_sum(hybrid, counts, x, np.int64(pool), watch.network.regional_weights[index])
+        weights = watch.network.regional_weights[index]
+        totals[pools + index] = _weighted_sum(hybrid, counts, x, shown, np.int64(pool), weights)
 
 
 @inlined
-def _weighted_sum(hybrid: Hybrid, counts: np.ndarray, x: np.ndarray, pool: int, weights: np.ndarray) -> float:
+def _weighted_sum(hybrid: Hybrid, counts: np.ndarray, x: np.ndarray, shown: int, pool: int, weights: np.ndarray) -> float:
     """With no weights, return the plain sum."""
     continuous_pools = hybrid.continuous.pools
-    index = np.searchsorted(continuous_pools, pool)
-    is_continuous = index < len(continuous_pools) and continuous_pools[index] == pool
+    column = _index_among(continuous_pools, pool)
+    row = _index_among(hybrid.electrical.pools, pool)
     total = 0.0
     for i, v in enumerate(hybrid.discrete.permutation):
-        amount = x[v * len(continuous_pools) + index] if is_continuous else counts[pool, i]
+        if column >= 0:
+            amount = x[v * len(continuous_pools) + column]
+        elif row >= 0:
+            amount = hybrid.electrical.amounts[shown, row, v]
+        else:
+            amount = counts[pool, i]
         total += amount * weights[v] if len(weights) else amount
     return total

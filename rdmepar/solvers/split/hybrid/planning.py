@@ -7,6 +7,7 @@ import numpy as np
 from rdmepar.kernels.jit import as_kernel
 from rdmepar.operators.diffusion.layout import DiffusionLayout
 from rdmepar.operators.interface import NO_LIMIT, Limit
+from rdmepar.operators.potential.state import PATH
 from rdmepar.solvers.split.accuracy.step_size import StepSize
 from rdmepar.solvers.split.hybrid import hazards
 from rdmepar.solvers.split.hybrid.state import Hybrid
@@ -41,6 +42,7 @@ class Planner:
         as_kernel(hazards.fill_rates)(hybrid, hybrid.continuous.x, hybrid.hazards.before)
         hybrid.hazards.planned[:] = hybrid.hazards.before.sum(axis=1)
         network.fields[permutation] = hybrid.discrete.network.fields
+        coefficients[permutation] = hybrid.discrete.scales.T  # A potential changes those.
         self._step_size.load(network, coefficients)
 
         limit = self._step_size.needed(counts, time, time + _STEPS_AHEAD * ramp, ramp)[0]
@@ -50,7 +52,10 @@ class Planner:
 
         # Thresholds are compared with the true amounts, where the counts have only an offset.
         amounts = counts.copy()
-        amounts[hybrid.continuous.pools] = hybrid.continuous.x.reshape(len(permutation), -1)[permutation].T
+        continuous = hybrid.continuous
+        amounts[continuous.pools] = continuous.x.reshape(len(permutation), len(continuous.pools))[permutation].T
+        if hybrid.electrical.call.stages:
+            amounts[hybrid.electrical.pools] = hybrid.electrical.amounts[PATH][:, permutation]
         near, bounds = self._step_size.near_thresholds(amounts, limit)
         self._set_bounds(hybrid.watch.bounds, counts.sum(axis=1)[:-1], bounds)
         if near.step < limit.step:

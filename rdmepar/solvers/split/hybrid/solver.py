@@ -13,21 +13,24 @@ from rdmepar.kernels.jit import as_kernel
 from rdmepar.operators.diffusion.layout import layout_of
 from rdmepar.operators.diffusion.operator import Diffusion
 from rdmepar.operators.interface import NO_LIMIT, Operator, WorkingState
+from rdmepar.operators.potential import messages
+from rdmepar.operators.potential.operator import Potential, Reacting
+from rdmepar.operators.potential.state import BEGIN, PATH, TRIAL
 from rdmepar.operators.reactions.operator import Reactions
 from rdmepar.solvers.interface import Restart
 from rdmepar.solvers.pde import dense, sparse
 from rdmepar.solvers.pde.chunked.relaxation import Relaxation
-from rdmepar.solvers.pde.coupling import coupled, even_out_parameters, make_operations
+from rdmepar.solvers.pde.coupling import SmallCoupled, coupled, even_out_parameters, make_operations
 from rdmepar.solvers.pde.failures import Chatter, Stall, blow_up, check_rates, why_stuck
 from rdmepar.solvers.pde.reactions import reactions_of
 from rdmepar.solvers.pde.rosenbrock import RODAS2, RODAS3, Accuracy
 from rdmepar.solvers.split.dense_output import key_for, take_places
-from rdmepar.solvers.split.hybrid import discrete
+from rdmepar.solvers.split.hybrid import discrete, electrical
 from rdmepar.solvers.split.hybrid import state as names
 from rdmepar.solvers.split.hybrid.arrays import NOT_BOUND, make_hybrid
 from rdmepar.solvers.split.hybrid.planning import Planner
 from rdmepar.solvers.split.hybrid.state import CARRIED, CLOCK, GOING, OFFSET, OUTDATED, REACHED, TRIGGERED, Call
-from rdmepar.solvers.split.hybrid.steps import make_steps
+from rdmepar.solvers.split.hybrid.steps import WITHOUT_FLUXES, make_steps
 from rdmepar.solvers.split.solver import PLAINLY_TOO_LONG, rounded_down
 from rdmepar.solvers.switches import INSTANT, Switches
 from rdmepar.system import amounts
@@ -46,7 +49,9 @@ _RAMP = 8  # times the last step, for the longest of the next epoch
 # An epoch has so many steps. They outweigh its plan and its restart point.
 _LONG_EPOCH = 256
 _LONG_EPOCH_IF_SMALL = 8192
-_STEPS_PER_CALL = 1024  # of a small system: some milliseconds, so that Ctrl-C is seen
+# A call takes at most so many steps, and steps of at most so many counts in all, so that Ctrl-C is seen.
+_STEPS_PER_CALL = 1024
+_COUNTS_PER_CALL = 2**21
 _BISECTIONS = 30  # to find when a condition turns true, to within 1e-9 of a step
 _CAUSES = {
     names.BY_ACCURACY: "the accuracy of the continuous quantities",
@@ -58,8 +63,10 @@ _CAUSES = {
 
 
 @functools.cache
-def _stepping(is_small: bool) -> tuple[Any, Any]:
+def _stepping(is_small: bool, has_fluxes: bool) -> tuple[Any, Any]:
     """Return `take_steps`, and a function that gives dx/dt in Python."""
+    if not has_fluxes:
+        return make_steps(WITHOUT_FLUXES, is_compiled=True), None
     local = dense if is_small else sparse
     return make_steps(make_operations(local, is_small), is_small), make_operations(local, is_compiled=False).rates
 
@@ -79,9 +86,10 @@ class HybridSolver:
 
     Args:
         step: None to let each step be as long as accuracy allows.
+        accuracy: In place of the one that suits the firings.
     """
 
-    def __init__(self, system: System, seed: int, step: float | None) -> None:
+    def __init__(self, system: System, seed: int, step: float | None, accuracy: Accuracy | None = None) -> None:
         assert system.partition
         self.system = system
         self.held = np.zeros(len(system.network.conditions), bool)
@@ -94,8 +102,11 @@ class HybridSolver:
         self._layout = layout_of(parts.firings)
         self._is_mobile = bool(self._layout.jumps.tables)
         self._is_small = parts.fluxes.sizes.size <= dense.MOST_UNKNOWNS
-        self._take_steps, self._rates = _stepping(self._is_small)
-        self._accuracy = _accuracy_for(system, may_be_rough=parts.coupled.any() and not self._is_small)
+        self._take_steps, self._rates = _stepping(self._is_small, has_fluxes=len(parts.flux_pools) > 0)
+        self._steps_per_call = 1
+        if self._is_small:
+            self._steps_per_call = min(max(_COUNTS_PER_CALL // system.sizes.size, 1), _STEPS_PER_CALL)
+        self._accuracy = accuracy or _accuracy_for(system, may_be_rough=parts.coupled.any() and not self._is_small)
         self._tableau = RODAS2 if self._accuracy.rtol == _RTOL_BESIDE_FIRINGS else RODAS3
 
         subdomains = self._layout.subdomains
@@ -107,7 +118,8 @@ class HybridSolver:
         self._clock = self._hybrid.clock[0]
         self._trial = WorkingState({COUNT: self._hybrid.discrete.trial}, np.zeros(0), self.held)
         self._changed = np.zeros(parts.firings.shape[1])
-        self._alive: dict[Operator, Any] = {}
+        self._alive: dict[Any, Any] = {}
+        self._potential = self._make_potential(accuracy.rtol if accuracy else _RTOL_ALONE) if system.circuit else None
         needs_a_plan = self._is_mobile or (len(self.held) > 0 and len(parts.firings.rates) > 0)
         self._planner = Planner(system, parts, self._layout) if needs_a_plan else None
         self._plan_limit = NO_LIMIT
@@ -115,6 +127,20 @@ class HybridSolver:
         self._chatter = Chatter()
         self._stall = Stall(parts.fluxes)
         self._has_warned = False
+
+    def _make_potential(self, rtol: float) -> Potential:
+        hybrid = self._hybrid
+        self._reactions.delays = np.zeros_like(hybrid.discrete.counts)
+        reacting = Reacting(
+            counts=hybrid.discrete.counts,
+            trial_counts=hybrid.discrete.trial,
+            delays=self._reactions.delays,
+            permutation=hybrid.discrete.permutation,
+            continuous_pools=hybrid.continuous.pools,
+            x=hybrid.continuous.x,
+            trial_x=hybrid.continuous.trial,
+        )
+        return Potential(self.system, reacting, rtol, is_given=self._given_step is not None)
 
     def start(self, time: float, state: State, memory: np.ndarray | None) -> None:
         if state.settings() != self._settings:
@@ -126,6 +152,7 @@ class HybridSolver:
         hybrid.continuous.x[:] = state.counts[:, continuous_pools].ravel()
         hybrid.discrete.counts[:-1] = state.counts.T[:, hybrid.discrete.permutation]
         hybrid.discrete.counts[continuous_pools] = OFFSET
+        hybrid.discrete.counts[hybrid.electrical.pools] = 0
         hybrid.watch.held[:] = self.held
         self._first_amounts = hybrid.continuous.x.copy()
         self._chatter.start(time)
@@ -138,6 +165,8 @@ class HybridSolver:
             clock["accurate_step"] = math.inf
             clock["batch"] = 1
             hybrid.continuous.sources[:] = 0
+            if self._potential:
+                self._potential.start(state.counts)
         else:
             self._recall(memory)
         clock["firings"] = self.firings
@@ -155,7 +184,9 @@ class HybridSolver:
             local: Any = dense.dense_problem(reactions, sparse.diffusion_matrix(fluxes).toarray())
         else:
             local = Relaxation(fluxes, reactions, self._accuracy)
-        self._problem = coupled(fluxes, local)
+        self._problem: Any = coupled(fluxes, local)
+        if self._is_small:
+            self._problem = SmallCoupled(*self._problem)
         self._switches = Switches(self.system, state)
 
         network, self._coefficients = self._parts.firings.kinetics(state)
@@ -169,6 +200,21 @@ class HybridSolver:
             ),
             watch=self._hybrid.watch._replace(network=self.system.network_for(state)),
         )
+        if self._potential:
+            self._load_potential(self._potential, state)
+
+    def _load_potential(self, potential: Potential, state: State) -> None:
+        assert self.system.circuit
+        flux_fields = self._problem.reactions.network.fields
+        bound = potential.load(state, self._reactions.scales, self._reactions.network.fields, flux_fields)
+        self._alive[potential] = bound
+        loaded = self._hybrid.electrical._replace(
+            call=Call(np.uint64(bound.code_address), np.uint64(bound.argument_address), 1),
+            control=potential.control,
+            pools=np.array(self.system.circuit.pools, np.int64),
+            amounts=potential.amounts.shown,
+        )
+        self._hybrid = self._hybrid._replace(electrical=loaded)
 
     def _bind(self, operator: Operator, stages: int) -> Call:
         bound = operator.bind(operator.arguments(self._trial, 0, self._changed))
@@ -178,7 +224,8 @@ class HybridSolver:
     def _memory(self) -> np.ndarray:
         carried = [np.ravel(self._clock[name]).view(np.uint64) for name in CARRIED]
         numbers = np.append(self._since, self._hybrid.continuous.sources)
-        return np.concatenate([*carried, numbers.view(np.uint64)])
+        of_potential = [self._potential.memory()] if self._potential else []
+        return np.concatenate([*carried, numbers.view(np.uint64), *of_potential])
 
     def _recall(self, memory: np.ndarray) -> None:
         start = 0
@@ -188,14 +235,20 @@ class HybridSolver:
             self._clock[name] = memory[start:end].view(kind.base).reshape(kind.shape)
             start = end
         self._since = float(memory[start:].view(float)[0])
-        self._hybrid.continuous.sources[:] = memory[start + 1 :].view(float)
+        sources = self._hybrid.continuous.sources
+        end = start + 1 + len(sources)
+        sources[:] = memory[start + 1 : end].view(float)
+        if self._potential:
+            self._potential.recall(memory[end:])
 
     def _begin_epoch(self) -> None:
         hybrid = self._hybrid
         clock = self._clock
         self._pass_switches()
         time = float(clock["time"])
-        counts = self._counts_of(hybrid.discrete.counts, hybrid.continuous.x, even=False)
+        if self._potential and not as_kernel(electrical.run)(hybrid.electrical, hybrid.clock, BEGIN, 0.0):
+            raise self._error(names.FAULT, time)
+        counts = self._counts_of(hybrid.discrete.counts, hybrid.continuous.x, PATH, even=False)
         self._epoch_start = Restart(time, self._first_state.with_counts(counts), self._memory(), int(clock["firings"]))
         clock["key"] = key_for(self._seed, (time, int(clock["steps"])))
         clock["step"] = 0.0
@@ -227,7 +280,7 @@ class HybridSolver:
     def _pass_switches(self) -> None:
         """Step over the switch of a rate that the path has come to, and set the horizon to just before the next."""
         clock = self._clock
-        time = max(float(clock["time"]), INSTANT) if self.system.is_timed else float(clock["time"])
+        time = max(float(clock["time"]), INSTANT) if self.system.is_timed or self._potential else float(clock["time"])
         switch = self._switches.next_from(time)
         while time >= math.nextafter(switch, 0):
             time = math.nextafter(switch, math.inf)
@@ -254,8 +307,7 @@ class HybridSolver:
         clock = self._clock
         status = GOING
         while status in (GOING, OUTDATED):
-            most = _STEPS_PER_CALL if self._is_small else 1
-            status = self._take_steps(self._hybrid, self._problem, self._tableau, until, most, 0.0)
+            status = self._take_steps(self._hybrid, self._problem, self._tableau, until, self._steps_per_call, 0.0)
             self.time = max(self.time, min(float(clock["time"]), until))
             self.firings = int(clock["firings"])
             if status == OUTDATED:
@@ -305,7 +357,7 @@ class HybridSolver:
         hybrid = self._hybrid
         hybrid.discrete.trial[:] = hybrid.discrete.counts
         self._diffuse_the_trial("after", float(self._clock["time"] - self._clock["diffused_to"]))
-        self._output = self._counts_of(hybrid.discrete.trial, hybrid.continuous.x)
+        self._output = self._counts_of(hybrid.discrete.trial, hybrid.continuous.x, PATH)
         self.held[:] = hybrid.watch.held
 
     def _show_the_trial(self, span: float, is_triggered: bool) -> None:
@@ -323,7 +375,7 @@ class HybridSolver:
                 self._diffuse_the_trial("after", time - diffused_to)
             else:
                 self._take_earlier_places(time, span)
-        self._output = self._counts_of(hybrid.discrete.trial, hybrid.continuous.trial)
+        self._output = self._counts_of(hybrid.discrete.trial, hybrid.continuous.trial, TRIAL)
 
     def _key_for(self, purpose: str) -> np.uint64:
         return np.uint64(key_for(int(self._clock["key"]), purpose))
@@ -343,16 +395,20 @@ class HybridSolver:
             take_places(path, self._trial, self._layout.jumps, random)
         arrays.trial[:] = path.counts
 
-    def _counts_of(self, counts: np.ndarray, x: np.ndarray, even: bool = True) -> np.ndarray:
-        """Return all pools as (subvolumes, pools), from the discrete counts and the continuous amounts."""
+    def _counts_of(self, counts: np.ndarray, x: np.ndarray, which: int, even: bool = True) -> np.ndarray:
+        """Return all pools as (subvolumes, pools), from these arrays and from the circuit's PATH or TRIAL."""
         found = np.empty(self.system.shape)
         found[self._hybrid.discrete.permutation] = counts[:-1].T
-        found[:, self._hybrid.continuous.pools] = x.reshape(len(found), -1)
+        found[:, self._parts.flux_pools] = x.reshape(len(found), len(self._parts.flux_pools))
+        if self._potential:
+            found[:, self._hybrid.electrical.pools] = self._potential.amounts_of(which).T
         if even:
             even_out_parameters(self.system, found)
         return found
 
     def _error(self, status: int, until: float) -> Exception:
+        if self._potential and (error := self._potential.error(float(self._clock["time"]))):
+            return error
         fluxes = self._parts.fluxes
         continuous = self._hybrid.continuous
         rtol = self._accuracy.rtol
@@ -379,11 +435,10 @@ class HybridSolver:
             return {"steps": steps, "step": self._given_step, "step_limit": "your choice"}
         mean_step = (float(clock["time"]) - self.system.origin) / steps if steps else float(clock["step"])
         cause = int(clock["causes"].argmax() if steps else clock["cause"])
-        return {
-            "steps": steps,
-            "step": float(f"{mean_step:.2g}"),
-            "step_limit": _CAUSES.get(cause, self._plan_limit.cause),
-        }
+        step_limit = _CAUSES.get(cause, self._plan_limit.cause)
+        if cause > names.BY_POTENTIAL:
+            step_limit = messages.step_limit(self.system, cause - names.BY_POTENTIAL)
+        return {"steps": steps, "step": float(f"{mean_step:.2g}"), "step_limit": step_limit}
 
     def restart_point(self) -> Restart:
         return self._epoch_start

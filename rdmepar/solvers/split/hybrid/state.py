@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rdmepar.kernels.jit import Unsigned
+from rdmepar.kernels.packed import Packed
+from rdmepar.operators.potential import state as potential
 from rdmepar.system.network import Network
 
 # Among the discrete counts, the row of a continuous pool only tallies what firings add. It starts so high that no
@@ -14,7 +16,8 @@ OFFSET = 2.0**51
 # These say why the kernel returned.
 GOING, REACHED, TRIGGERED, OUTDATED, STUCK, BAD_RATE, FAULT = range(7)
 # These say what limited a step.
-BY_PLAN, BY_ACCURACY, BY_HAZARDS, BY_FIRINGS, BY_LIFETIMES, BY_CONDITIONS, CAUSES = range(7)
+BY_PLAN, BY_ACCURACY, BY_HAZARDS, BY_FIRINGS, BY_LIFETIMES, BY_CONDITIONS, BY_POTENTIAL = range(7)
+CAUSES = BY_POTENTIAL + potential.CAUSES  # The potential's own follow.
 
 CLOCK = np.dtype(
     [
@@ -48,6 +51,7 @@ CLOCK = np.dtype(
         ("is_linearised", np.int64),  # whether the linear solver still holds the matrix of the prediction
         ("is_outdated", np.int64),  # whether the hazards have outgrown the plan
         ("needed_step", np.float64),  # the shortest that the user's step should have been
+        ("steps_too_long", np.int64),  # of the user's, for the potential, in a row
         ("forced", np.int64),  # the integrator's count of steps that failed, up to the start of this one
         ("forced_in_step", np.int64),  # and up to its end
         ("coupled_firings", np.float64),  # in the last trial
@@ -64,7 +68,7 @@ class Call(NamedTuple):
     stages: int
 
 
-class Discrete(NamedTuple):
+class Discrete(Packed):
     """Its arrays are by pool or by reaction, and then by subvolume in the order of the subdomains."""
 
     network: Network  # of the firings
@@ -80,7 +84,7 @@ class Discrete(NamedTuple):
     report: np.ndarray  # of the reactions
 
 
-class Continuous(NamedTuple):
+class Continuous(Packed):
     """Its vectors are subvolumes times continuous pools, with the subvolumes as the mesh numbers them."""
 
     pools: np.ndarray  # the index of each among all pools
@@ -120,6 +124,7 @@ class Hazards(NamedTuple):
     local: np.ndarray  # working space: the counts of one subvolume
     report: np.ndarray
     is_timed: bool  # whether a coupled reaction reads the time
+    has_coupled: bool
 
 
 class Watch(NamedTuple):
@@ -137,9 +142,20 @@ class Watch(NamedTuple):
     is_needed: bool  # whether there is any condition or bound
 
 
-class Hybrid(NamedTuple):
+class Electrical(Packed):
+    """The membrane potential, whose operator holds its own state."""
+
+    call: Call  # with no stages if there is none
+    task: np.ndarray
+    control: np.ndarray  # the operator's
+    pools: np.ndarray  # those of its circuit
+    amounts: np.ndarray  # (3, those pools, subvolumes): as it shows them
+
+
+class Hybrid(Packed):
     clock: np.ndarray
     discrete: Discrete
     continuous: Continuous
     hazards: Hazards
     watch: Watch
+    electrical: Electrical

@@ -3,6 +3,8 @@
 import math
 
 from rdmepar.kernels.jit import subroutine
+from rdmepar.kernels.vectors import copy
+from rdmepar.operators.potential.state import PATH, TRIAL
 from rdmepar.solvers.pde.excursions import Line, passing_condition
 from rdmepar.solvers.split.hybrid import discrete, hazards
 from rdmepar.solvers.split.hybrid.state import (
@@ -12,7 +14,7 @@ from rdmepar.solvers.split.hybrid.state import (
     BY_PLAN,
     Hybrid,
 )
-from rdmepar.solvers.split.hybrid.vectors import copy, scale_into
+from rdmepar.solvers.split.hybrid.vectors import scale_into
 from rdmepar.system.firing.conditions import update_conditions
 
 # These were chosen by trial. Only the first two bear on the accuracy.
@@ -30,8 +32,8 @@ def share_to_a_passing_condition(hybrid: Hybrid) -> float:
     """Return the share of the planned step at which a condition differs from both its ends, or 1 if none does."""
     watch = hybrid.watch
     time = hybrid.clock[0].time
-    discrete.add_up(hybrid, hybrid.discrete.counts, hybrid.continuous.x, watch.totals[0])
-    discrete.add_up(hybrid, hybrid.discrete.counts, hybrid.continuous.predicted, watch.totals[1])
+    discrete.add_up(hybrid, hybrid.discrete.counts, hybrid.continuous.x, PATH, watch.totals[0])
+    discrete.add_up(hybrid, hybrid.discrete.counts, hybrid.continuous.predicted, PATH, watch.totals[1])
     watch.trial_held[:] = True
     update_conditions(watch.network, watch.totals[1], time, watch.trial_held)
     line = Line(watch.totals[0], watch.totals[1], time, time, watch.corners, watch.floors)
@@ -45,7 +47,7 @@ def audit(hybrid: Hybrid, span: float) -> bool:
     watch = hybrid.watch
     clock = hybrid.clock[0]
     totals = watch.totals[1]
-    discrete.add_up(hybrid, hybrid.discrete.trial, hybrid.continuous.trial, totals)
+    discrete.add_up(hybrid, hybrid.discrete.trial, hybrid.continuous.trial, TRIAL, totals)
     if span == clock.length:
         for index, total in enumerate(totals):
             if not watch.bounds[0, index] <= total <= watch.bounds[1, index]:

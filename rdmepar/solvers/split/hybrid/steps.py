@@ -12,11 +12,13 @@ from typing import Any
 import numpy as np
 
 from rdmepar.kernels.jit import as_kernel, kernel, subroutine
+from rdmepar.kernels.vectors import copy
 from rdmepar.limits import AMOUNT
+from rdmepar.operators.potential.state import ADVANCE, SHOW
 from rdmepar.solvers.pde.coupling import Coupled, Operations
 from rdmepar.solvers.pde.reactions import first_bad_rate
 from rdmepar.solvers.pde.rosenbrock import MOST_FORCED, Tableau
-from rdmepar.solvers.split.hybrid import discrete, hazards, step_control
+from rdmepar.solvers.split.hybrid import discrete, electrical, hazards, step_control
 from rdmepar.solvers.split.hybrid.state import (
     BAD_RATE,
     BY_ACCURACY,
@@ -31,7 +33,7 @@ from rdmepar.solvers.split.hybrid.state import (
     Hybrid,
 )
 from rdmepar.solvers.split.hybrid.step_control import LEAST_GROWTH, MOST_GROWTH, SAFETY, SHORTEST
-from rdmepar.solvers.split.hybrid.vectors import add, copy, largest, restore_totals, scale_into
+from rdmepar.solvers.split.hybrid.vectors import add, largest, restore_totals, scale_into
 
 # Errors add up in an oscillator. So after so many steps at the full tolerance, that falls as one over their number.
 _ROUGH_STEPS = 25
@@ -66,6 +68,18 @@ def _nothing(hybrid: Hybrid, problem: Coupled, tableau: Tableau) -> None:
     """Stand in for `_correct_linearly` in a small system, where a second step costs as little."""
 
 
+@subroutine
+def _pass_the_time(
+    problem: Coupled, tableau: Tableau, controls: np.ndarray, x: np.ndarray, work: np.ndarray, until: float, most: int
+) -> None:
+    controls[0].time = until
+    controls[0].steps += 1
+
+
+# A model with a potential may have no fluxes at all, and need not wait for an integrator to be compiled.
+WITHOUT_FLUXES = Operations(None, None, None, _pass_the_time)
+
+
 def make_steps(operations: Operations, is_compiled: bool) -> Any:
     """Return `take_steps` for a hybrid system whose fluxes have these operations."""
     integrate = operations.integrate
@@ -90,6 +104,9 @@ def make_steps(operations: Operations, is_compiled: bool) -> Any:
     accept = entry(step_control.accept)
     choose_longest = entry(step_control.choose_longest)
     restore = entry(restore_totals)
+    predict_potential = entry(electrical.predict)
+    run_potential = entry(electrical.run)
+    accept_potential = entry(electrical.accept)
 
     @part
     def advance(
@@ -122,15 +139,21 @@ def make_steps(operations: Operations, is_compiled: bool) -> Any:
         clock = hybrid.clock[0]
         continuous = hybrid.continuous
         control = continuous.controls[0]
-        hold_the_discrete_pools(hybrid, problem)
-        fill_rates(hybrid, continuous.x, hybrid.hazards.before)
+        has_potential = hybrid.electrical.call.stages > 0
         control["step"] = clock["accurate_step"]
         first_rtol, last_rtol = continuous.rtols
         control["rtol"] = max(first_rtol * _ROUGH_STEPS / max(clock["causes"][BY_ACCURACY], _ROUGH_STEPS), last_rtol)
         while True:
+            if has_potential:
+                longest = predict_potential(hybrid.electrical, hybrid.clock, longest)
+                if longest == 0:
+                    return False
+            hold_the_discrete_pools(hybrid, problem)
+            fill_rates(hybrid, continuous.x, hybrid.hazards.before)
             until = min(clock["time"] + longest, clock["horizon"])
             steps_before = control["steps"]
-            if not advance(hybrid, problem, tableau, continuous.predicted, until, clock["is_given"] != 0):
+            is_length_fixed = has_potential or clock["is_given"] != 0
+            if not advance(hybrid, problem, tableau, continuous.predicted, until, is_length_fixed):
                 return False
             clock["end"] = control["time"]
             clock["step"] = control["time"] - clock["time"]
@@ -167,7 +190,7 @@ def make_steps(operations: Operations, is_compiled: bool) -> Any:
         clock["length"] = clock["step"]
         show_inputs(hybrid, hybrid.continuous.x, hybrid.continuous.predicted)
         diffuse_to_the_middle(hybrid.discrete, hybrid.clock)
-        if not clock["is_batch"]:
+        if not clock["is_batch"] and hybrid.hazards.has_coupled:
             clock["length"] = time_of_first_coupled_firing(hybrid.discrete, hybrid.clock)
         if clock["length"] < clock["step"]:
             clock["end"] = clock["time"] + clock["length"]
@@ -212,11 +235,14 @@ def make_steps(operations: Operations, is_compiled: bool) -> Any:
         """Fill in the trial state, so far into the planned step. Return GOING, TRIGGERED, or what has gone wrong."""
         clock = hybrid.clock[0]
         copy(hybrid.discrete.trial, hybrid.discrete.diffused)
+        run_potential(hybrid.electrical, hybrid.clock, SHOW, span)
         if not react(hybrid.discrete, hybrid.clock, clock["key"], span):
             return FAULT
         take_additions(hybrid.discrete, hybrid.continuous)
         if not correct(hybrid, problem, tableau, span):
             return STUCK
+        if not run_potential(hybrid.electrical, hybrid.clock, ADVANCE, span):
+            return FAULT
         if hybrid.watch.is_needed and audit(hybrid, span):
             return TRIGGERED
         return GOING
@@ -244,6 +270,7 @@ def make_steps(operations: Operations, is_compiled: bool) -> Any:
             status = try_part(hybrid, problem, tableau, clock["length"])
             if status != GOING:
                 return status
+            accept_potential(hybrid.electrical, hybrid.clock)
             accept(hybrid)
             if largest(x) > AMOUNT or first_bad_rate(problem.reactions, clock["time"], x, rtol)[0] >= 0:
                 return BAD_RATE

@@ -8,15 +8,6 @@ from rdmepar.solvers.split.hybrid.state import Continuous
 
 
 @kernel
-def copy(target: np.ndarray, source: np.ndarray) -> None:
-    """numba's own copy of an array allocates, in case the two overlap."""
-    into = target.reshape(-1)
-    values = source.reshape(-1)
-    for i in range(len(values)):
-        into[i] = values[i]
-
-
-@kernel
 def scale_into(out: np.ndarray, factor: float, values: np.ndarray) -> None:
     for i in range(len(out)):
         out[i] = factor * values[i]
