@@ -1,7 +1,8 @@
-"""Copying arrays within kernels."""
+"""What kernels do to whole arrays."""
 
 import numpy as np
 
+from rdmepar.kernels.intrinsics import bits_of_float, float_from_bits
 from rdmepar.kernels.jit import kernel
 
 
@@ -12,3 +13,12 @@ def copy(target: np.ndarray, source: np.ndarray) -> None:
     values = source.reshape(-1)
     for i in range(len(values)):
         into[i] = values[i]
+
+
+@kernel
+def largest(values: np.ndarray) -> float:
+    """Return the largest magnitude, or NaN if there is one. Compared as integers, they run in vector registers."""
+    found = np.int64(0)
+    for i in range(len(values)):
+        found = max(found, np.int64(bits_of_float(abs(values[i]))))
+    return float_from_bits(np.uint64(found))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from rdmepar.kernels.jit import inlined, subroutine
+from rdmepar.kernels.vectors import largest
 from rdmepar.operators.potential import gates
 from rdmepar.operators.potential.state import (
     BY_CHANNELS,
@@ -23,6 +24,7 @@ from rdmepar.system.programs.program import execute
 
 DEFAULT_RTOL = 1e-5
 _SHORTEST_FOR_A_SIGNAL = 1e-7  # s; the time of a jump that no comparison with t announces is found to within this
+_LENIENCE = 10  # in the step, and so a hundred in its error
 _LEAST_RANGE = 1e-6  # of a signal's value; it is taken to vary by at least so much
 _SHARE_OF_A_TIME_CONSTANT = 0.5  # that a step may be, for currents of ions, as those do not answer within the step
 _ONE_CHANNEL = 2.0  # mV by which a single channel may move a whole cell in a step
@@ -43,10 +45,10 @@ def tolerances_for(rtol: float, is_noisy: bool, is_read: bool, is_passive: bool,
     if channel_speed > 0:
         longest_for_channels = min(longest_for_channels, _ONE_CHANNEL / (_DRIVING_FORCE * channel_speed))
     return Tolerances(
-        bend=0.1 if is_noisy else 0.01 * scale,
-        correction=0.3 if is_noisy else 0.02 * scale,
+        bend=0.003 * scale,
+        gates=3e-4 * scale,
+        usual_step=(5e-5 if is_noisy or not is_read else 1e-5) * math.sqrt(scale),
         change=2 * math.sqrt(scale) if is_read else math.inf,
-        gates=0.01 * scale,
         signals=0.05 * math.sqrt(scale),
         solution=0.01 if is_noisy else 1e-9,
         local_step=1e-5 if is_noisy else 0.0,
@@ -64,27 +66,40 @@ def _impose(control: Any, step: float, cause: int) -> None:
 
 
 @inlined
+def _step_for(tolerances: Tolerances, step: float, excess: float) -> float:
+    """Return the step that is allowed, if this one has so many times the error that is.
+
+    A spike is timed by the slow rise before it, where errors are small but grow. Its own shape matters far less.
+    """
+    strict = step / math.sqrt(excess)
+    return max(strict, min(_LENIENCE * strict, tolerances.usual_step))
+
+
+@inlined
 def _impose_locally(arrays: Arrays, step: float, cause: int) -> None:
     """One channel moves a thin neck within a microsecond. That is not worth following."""
     _impose(arrays.control[0], max(step, arrays.tolerances.local_step), cause)
 
 
 @subroutine
-def limit_by_errors(arrays: Arrays, errors: np.ndarray, tolerance: float, step: float, cause: int) -> None:
-    """Limit the step by errors of the potential that go with its square: at each node, and in each cell's mean."""
+def limit_by_errors(arrays: Arrays, errors: np.ndarray, step: float, cause: int) -> None:
+    """Limit the step by errors of the potential that go with its square: at each node, and in each cell's mean.
+
+    The errors are spoilt.
+    """
     nodes = arrays.nodes
-    largest = 0.0
-    for node in range(len(nodes.cell_of)):
-        if nodes.free_capacitances[node] > 0:
-            largest = max(largest, abs(errors[node]))
-    _impose_locally(arrays, step * math.sqrt(tolerance / largest), cause)
-    if arrays.tolerances.local_step == 0:
+    tolerances = arrays.tolerances
+    for node in range(len(errors)):
+        errors[node] = errors[node] if nodes.free_capacitances[node] > 0 else 0.0
+    _impose_locally(arrays, _step_for(tolerances, step, largest(errors) / tolerances.bend), cause)
+    if tolerances.local_step == 0:
         return
     nodes.cell_sums[:] = 0.0
     for node, cell in enumerate(nodes.cell_of):
         nodes.cell_sums[cell] += nodes.free_capacitances[node] * errors[node]
     for cell, charge in enumerate(nodes.cell_sums):
-        _impose(arrays.control[0], step * math.sqrt(tolerance * nodes.cell_capacitances[cell] / abs(charge)), cause)
+        error = abs(charge) / nodes.cell_capacitances[cell]
+        _impose(arrays.control[0], _step_for(tolerances, step, error / tolerances.bend), cause)
 
 
 @subroutine
@@ -93,18 +108,18 @@ def limit_by_prediction(arrays: Arrays, step: float, gamma: float) -> None:
     tolerances = arrays.tolerances
     start = arrays.path.potentials
     end = arrays.predicted.potentials
-    bends = arrays.nodes.currents
+    bends = arrays.nodes.scratch
     for node in range(len(start)):
         bends[node] = end[node] - start[node] - (arrays.nodes.stage[node] - start[node]) * (1 / gamma)
-    limit_by_errors(arrays, bends, tolerances.bend, step, BY_POTENTIAL)
+    limit_by_errors(arrays, bends, step, BY_POTENTIAL)
     if len(arrays.path.gates):
         error = gates.largest_error(arrays.gates, arrays.path, arrays.predicted, step)
-        _impose_locally(arrays, step * math.sqrt(tolerances.gates / error), BY_GATES)
+        _impose_locally(arrays, _step_for(tolerances, step, error / tolerances.gates), BY_GATES)
     if tolerances.change < math.inf:
-        change = 0.0
+        changes = arrays.nodes.scratch
         for node in range(len(start)):
-            change = max(change, abs(end[node] - start[node]))
-        _impose_locally(arrays, step * tolerances.change / change, BY_RATES)
+            changes[node] = end[node] - start[node]
+        _impose_locally(arrays, step * tolerances.change / largest(changes), BY_RATES)
     _impose(arrays.control[0], tolerances.longest, BY_LONGEST)
     _impose(arrays.control[0], tolerances.longest_for_channels, BY_CHANNELS)
 

@@ -90,6 +90,7 @@ def make_nodes(circuit: Circuit, layout: Layout) -> Nodes:
         sources=np.zeros(count),
         currents=np.zeros(count),
         stage=np.zeros(count),
+        scratch=np.zeros(count),
     )
 
 
@@ -97,7 +98,13 @@ def make_electrical(circuit: Circuit, layout: Layout) -> Electrical:
     nodes = len(layout.cell_of) + 1
     gates = len(circuit.gates)
     sites = len(layout.sites)
-    return Electrical(np.zeros(nodes), np.zeros((gates, sites)), np.zeros((2 * gates, sites)), np.zeros(nodes))
+    return Electrical(
+        potentials=np.zeros(nodes),
+        gates=np.zeros((gates, sites)),
+        rates=np.zeros((2 * gates, sites)),
+        drive_slopes=np.zeros((gates, sites)),
+        ion_currents=np.zeros(nodes),
+    )
 
 
 def make_gates(table: tables.Table, sizes: np.ndarray) -> Gates:

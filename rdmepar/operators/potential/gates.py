@@ -1,58 +1,81 @@
-"""Gates relax towards their steady values. At a fixed potential that is exact (Rush and Larsen 1978)."""
+"""Gates relax towards their steady values, by the exponential rule of Cox and Matthews (2002).
+
+That is exact at a fixed potential, and does not lag behind one that changes steadily, however fast the gate is.
+A gate's drive is what the change of the potential adds to its rate.
+"""
 
 import numpy as np
 
 from rdmepar.kernels.jit import inlined, subroutine
+from rdmepar.kernels.vectors import largest
 from rdmepar.operators.potential.state import Electrical, Gates
-
-_HALVINGS = 4  # of an exponent, before its series is summed; exp(-z) then comes out right to 3e-6
-_FULLY_RELAXED = 50.0  # time constants, after which nothing is left of the start
 
 
 @inlined
-def _relaxed_share(z: float) -> float:
-    """Return (1 - exp(-z)) / z, by arithmetic that runs in vector registers and loses no digits at 0."""
-    small = min(z, _FULLY_RELAXED) * 2.0**-_HALVINGS
-    series = 1 + small * (1 / 2 + small * (1 / 6 + small * (1 / 24)))
-    # These are exp(z) - 1 and the same over z. Each turn of the loop doubles their z.
-    excess = small * series
-    ratio = series
-    for _ in range(_HALVINGS):
-        ratio *= 1 + excess / 2
-        excess *= 2 + excess
-    return ratio / ((1 + excess) * max(z * (1 / _FULLY_RELAXED), 1.0))
+def _responses(z: float) -> tuple[float, float]:
+    """Return the shares of a constant rate, and of one that rises from zero, that are left after z time constants.
+
+    They are (1 - exp(-z)) / z and (exp(-z) - 1 + z) / z^2. With seven terms of exp(z) they run in vector registers, and
+    are right to 0.2% for any z. The step control keeps z under 1 where a gate moves, and the error is then under 1e-4.
+    """
+    second = 1 / 2 + z * (1 / 6 + z * (1 / 24 + z * (1 / 120 + z * (1 / 720))))
+    first = 1 + z * second
+    decayed = 1 / (1 + z * first)
+    return first * decayed, (first - second) * decayed
 
 
 @subroutine
-def relax(before: np.ndarray, rates: np.ndarray, span: float, after: np.ndarray) -> None:
-    """Fill in the gates after a span at these rates."""
-    for gate, values in enumerate(before):
-        growth = rates[2 * gate]
-        decay = rates[2 * gate + 1]
+def extrapolate(start: Electrical, span: float, after: np.ndarray) -> None:
+    """Fill in the gates after a span, if their drives go on rising as they have."""
+    for gate, values in enumerate(start.gates):
+        growth = start.rates[2 * gate]
+        decay = start.rates[2 * gate + 1]
+        rises = start.drive_slopes[gate]
         relaxed = after[gate]
         for site in range(len(values)):
-            slope = growth[site] - decay[site] * values[site]
-            relaxed[site] = values[site] + slope * span * _relaxed_share(decay[site] * span)
+            to_constant, to_rising = _responses(decay[site] * span)
+            rate = growth[site] - decay[site] * values[site]
+            relaxed[site] = values[site] + span * (to_constant * rate + to_rising * rises[site] * span)
+
+
+@subroutine
+def advance(start: Electrical, span: float, least_span: float, end: Electrical) -> None:
+    """Fill in the gates at the end of a span, whose rates are there already.
+
+    The slopes of the drives are averaged over `least_span` at least, as a very short step would show only noise.
+    """
+    window = max(span, least_span)
+    for gate, values in enumerate(start.gates):
+        growth = start.rates[2 * gate]
+        decay = start.rates[2 * gate + 1]
+        last_growth = end.rates[2 * gate]
+        last_decay = end.rates[2 * gate + 1]
+        relaxed = end.gates[gate]
+        for site in range(len(values)):
+            to_constant, to_rising = _responses((decay[site] + last_decay[site]) * (span / 2))
+            rate = growth[site] - decay[site] * values[site]
+            drive = last_growth[site] - last_decay[site] * values[site] - rate
+            relaxed[site] = values[site] + span * (to_constant * rate + to_rising * drive)
+        old_slopes = start.drive_slopes[gate]
+        slopes = end.drive_slopes[gate]
+        for site in range(len(values)):
+            drive = last_growth[site] - growth[site] - (last_decay[site] - decay[site]) * relaxed[site]
+            slopes[site] = (drive + old_slopes[site] * (window - span)) * (1 / window)
 
 
 @subroutine
 def largest_error(gates: Gates, start: Electrical, end: Electrical, step: float) -> float:
-    """Return the share of a gate by which Euler's implicit rule would differ, which bounds the error of splitting."""
+    """Return the share of a gate by which a rule of first order would be off."""
+    worst = 0.0
     errors = gates.errors
-    errors[:] = 0.0
     for gate, floors in enumerate(gates.floors):
         first = start.gates[gate]
         last = end.gates[gate]
+        decay = end.rates[2 * gate + 1]
+        slopes = end.drive_slopes[gate]
         for site in range(len(errors)):
-            decay = start.rates[2 * gate + 1, site]
-            more_growth = end.rates[2 * gate, site] - start.rates[2 * gate, site]
-            more_decay = end.rates[2 * gate + 1, site] - decay
-            by_potential = abs(more_growth - more_decay * first[site])
-            by_itself = abs(decay * (last[site] - first[site]))
+            change_of_rate = max(abs(slopes[site] * step), abs(decay[site] * (last[site] - first[site])))
             size = max(abs(first[site]), abs(last[site])) + floors[site]
-            error = max(by_potential, by_itself) * step / ((1 + abs(decay) * step) * size)
-            errors[site] = error if error > errors[site] else errors[site]
-    largest = 0.0
-    for error in errors:
-        largest = max(largest, error)
-    return largest
+            errors[site] = change_of_rate * step / ((1 + abs(decay[site]) * step) * size)
+        worst = max(worst, largest(errors))
+    return worst

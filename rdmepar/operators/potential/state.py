@@ -49,6 +49,7 @@ class Electrical(Packed):
     potentials: np.ndarray  # (nodes + 1,)
     gates: np.ndarray  # (gates, sites)
     rates: np.ndarray  # (2 * gates, sites): the growth and the decay of each gate, at those potentials
+    drive_slopes: np.ndarray  # (gates, sites): as `gates` describes them, over the step that has led here
     ion_currents: np.ndarray  # (nodes + 1,): inwards, over the step that has led here
 
 
@@ -65,6 +66,7 @@ class Nodes(NamedTuple):
     sources: np.ndarray
     currents: np.ndarray
     stage: np.ndarray
+    scratch: np.ndarray
 
 
 class Gates(NamedTuple):
@@ -148,10 +150,12 @@ class Amounts(Packed):
 
 
 class Tolerances(NamedTuple):
-    bend: float  # mV by which a potential may depart from a straight line within a step
-    correction: float  # mV by which the chemistry may move it from its prediction
-    change: float  # mV by which it may change, if rates read it
-    gates: float  # the share of a gate that a step may miss
+    """Up to the usual step, the first two may be a hundred times as large."""
+
+    bend: float  # mV by which a step's end may depart from the line through its first stage, or from its prediction
+    gates: float  # the share of a gate that a rule of first order may miss
+    usual_step: float  # s
+    change: float  # mV by which a potential may change, if rates read it
     signals: float  # the share of its range by which a signal may change
     solution: float  # mV that a linear solve may leave
     local_step: float  # s; no error at single nodes calls for a shorter step

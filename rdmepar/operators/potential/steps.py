@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from rdmepar.kernels.jit import inlined, subroutine
-from rdmepar.kernels.vectors import copy
+from rdmepar.kernels.vectors import copy, largest
 from rdmepar.operators.potential import accuracy, currents, gates, readers
 from rdmepar.operators.potential import state as names
 from rdmepar.operators.potential.cable import multigrid
@@ -28,7 +28,7 @@ _MOST_GROWTH = 2.0
 _LEAST_GROWTH = 0.1
 
 
-@inlined
+@subroutine
 def _interpolate(start: np.ndarray, end: np.ndarray, share: float, out: np.ndarray) -> None:
     for i in range(len(out)):
         out[i] = start[i] + share * (end[i] - start[i])
@@ -67,19 +67,19 @@ def _advance_potentials(arrays: Arrays, time: float, span: float, ion_currents: 
     # The straight line through the first stage is the guess for the second.
     _interpolate(start, nodes.stage, 1 / _GAMMA, end)
     currents.hold(arrays, time + span, end)
-    _interpolate(start, nodes.stage, (1 - _GAMMA) / _GAMMA, nodes.currents)
-    _solve_stage(arrays, per_second, nodes.currents, end)
+    _interpolate(start, nodes.stage, (1 - _GAMMA) / _GAMMA, nodes.scratch)
+    _solve_stage(arrays, per_second, nodes.scratch, end)
 
 
 @inlined
-def _relax_first_half(arrays: Arrays, span: float) -> None:
-    gates.relax(arrays.path.gates, arrays.path.rates, span / 2, arrays.branches.gate_readings)
+def _read_gates(arrays: Arrays, span: float) -> None:
+    gates.extrapolate(arrays.path, span / 2, arrays.branches.gate_readings)
 
 
 @subroutine
-def _relax_second_half(arrays: Arrays, span: float, end: Electrical) -> None:
+def _advance_gates(arrays: Arrays, span: float, end: Electrical) -> None:
     look_up(arrays.gates.table, arrays.nodes.of_site, end.potentials, end.rates)
-    gates.relax(arrays.branches.gate_readings, end.rates, span / 2, end.gates)
+    gates.advance(arrays.path, span, arrays.tolerances.local_step, end)
 
 
 @subroutine
@@ -92,10 +92,10 @@ def _find_middle(arrays: Arrays, span: float) -> None:
 
 @subroutine
 def _limit_by_difference(arrays: Arrays, first: np.ndarray, second: np.ndarray, step: float, cause: int) -> None:
-    differences = arrays.nodes.currents
+    differences = arrays.nodes.scratch
     for node in range(len(first)):
         differences[node] = second[node] - first[node]
-    accuracy.limit_by_errors(arrays, differences, arrays.tolerances.correction, step, cause)
+    accuracy.limit_by_errors(arrays, differences, step, cause)
 
 
 @inlined
@@ -103,14 +103,14 @@ def _try_step(arrays: Arrays, time: float, step: float) -> None:
     """Fill in the prediction, and the longest step that its errors allow."""
     path = arrays.path
     predicted = arrays.predicted
-    _relax_first_half(arrays, step)
+    _read_gates(arrays, step)
     if arrays.branches.reads_potentials:  # A rough step first finds the middle, at which the conductances are taken.
         currents.read_potentials(arrays, path.potentials)
         _advance_potentials(arrays, time, step, path.ion_currents, arrays.trial.potentials)
         _interpolate(path.potentials, arrays.trial.potentials, 0.5, arrays.middle.potentials)
         currents.read_potentials(arrays, arrays.middle.potentials)
     _advance_potentials(arrays, time, step, path.ion_currents, predicted.potentials)
-    _relax_second_half(arrays, step, predicted)
+    _advance_gates(arrays, step, predicted)
     if arrays.branches.reads_potentials:
         _limit_by_difference(arrays, arrays.trial.potentials, predicted.potentials, step, names.BY_POTENTIAL)
     accuracy.limit_by_prediction(arrays, step, _GAMMA)
@@ -190,6 +190,7 @@ def _copy_state(target: Electrical, source: Electrical) -> None:
     copy(target.potentials, source.potentials)
     copy(target.gates, source.gates)
     copy(target.rates, source.rates)
+    copy(target.drive_slopes, source.drive_slopes)
     copy(target.ion_currents, source.ion_currents)
 
 
@@ -199,26 +200,21 @@ def _advance(arrays: Arrays, time: float, span: float) -> None:
     if span == arrays.control[0].step and not _is_corrected(arrays):
         _copy_state(arrays.trial, arrays.predicted)
     else:
-        _relax_first_half(arrays, span)
+        _read_gates(arrays, span)
         if arrays.branches.reads_potentials:
             _find_middle(arrays, span)
             currents.read_potentials(arrays, arrays.middle.potentials)
         currents.read_chemistry(arrays, span)
         currents.count_ions(arrays, span)
         _advance_potentials(arrays, time, span, arrays.trial.ion_currents, arrays.trial.potentials)
-        _relax_second_half(arrays, span, arrays.trial)
+        _advance_gates(arrays, span, arrays.trial)
     if arrays.amounts.are_watched:
         readers.fill_amounts(arrays.amounts, arrays.trial, TRIAL)
 
 
 @inlined
 def _check_the_trial(arrays: Arrays) -> None:
-    faults = 0
-    for potential in arrays.trial.potentials:
-        faults += not abs(potential) <= RUNAWAY
-    for value in arrays.trial.gates.reshape(-1):
-        faults += not abs(value) < math.inf
-    if not faults:
+    if largest(arrays.trial.potentials) <= RUNAWAY and largest(arrays.trial.gates.reshape(-1)) < math.inf:
         return
     for node, potential in enumerate(arrays.trial.potentials):
         if not abs(potential) <= RUNAWAY:

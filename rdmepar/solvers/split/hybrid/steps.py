@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from rdmepar.kernels.jit import as_kernel, kernel, subroutine
-from rdmepar.kernels.vectors import copy
+from rdmepar.kernels.vectors import copy, largest
 from rdmepar.limits import AMOUNT
 from rdmepar.operators.potential.state import ADVANCE, SHOW
 from rdmepar.solvers.pde.coupling import Coupled, Operations
@@ -33,7 +33,7 @@ from rdmepar.solvers.split.hybrid.state import (
     Hybrid,
 )
 from rdmepar.solvers.split.hybrid.step_control import LEAST_GROWTH, MOST_GROWTH, SAFETY, SHORTEST
-from rdmepar.solvers.split.hybrid.vectors import add, largest, restore_totals, scale_into
+from rdmepar.solvers.split.hybrid.vectors import add, restore_totals, scale_into
 
 # Errors add up in an oscillator. So after so many steps at the full tolerance, that falls as one over their number.
 _ROUGH_STEPS = 25

@@ -19,14 +19,6 @@ def add(out: np.ndarray, factor: float, values: np.ndarray) -> None:
         out[i] += factor * values[i]
 
 
-@kernel
-def largest(values: np.ndarray) -> float:
-    found = 0.0
-    for value in values:
-        found = max(found, abs(value))
-    return found
-
-
 @subroutine
 def restore_totals(continuous: Continuous) -> None:
     """Give the trial the conserved totals of the path and its additions, by scaling each pool a little."""
