@@ -72,6 +72,11 @@ class Continuum(NamedTuple):
     totals: list[tuple[int, np.ndarray]]  # that the rates of parameters read: a pool, and the weight of each subvolume
 
 
+# Mass action in one continuous pool is a factor on the reaction's coefficient, which keeps that reaction plain. The
+# pool is given by its place among the inputs.
+INPUT_FACTOR = np.dtype([("reaction", np.int64), ("input", np.int64), ("order", np.int64)])
+
+
 class Partition(NamedTuple):
     """A system with continuous pools, as the two systems that `split` runs in turn.
 
@@ -83,6 +88,7 @@ class Partition(NamedTuple):
     flux_pools: np.ndarray  # the continuous pools, but for those of a circuit
     catalysts: np.ndarray  # the discrete pools that the fluxes read, in the order of their last fields
     inputs: np.ndarray  # the continuous pools that the firings read, likewise
+    input_factors: np.ndarray  # INPUT_FACTOR records
     driven: np.ndarray  # for each reaction of the firings, whether its rate reads one of the inputs
     coupled: np.ndarray  # whether it changes a continuous pool, or one that the fluxes depend on
     abrupt: np.ndarray  # whether one firing may change the course of the continuous pools much

@@ -45,15 +45,16 @@ def tolerances_for(rtol: float, is_noisy: bool, is_read: bool, is_passive: bool,
     if channel_speed > 0:
         longest_for_channels = min(longest_for_channels, _ONE_CHANNEL / (_DRIVING_FORCE * channel_speed))
     return Tolerances(
-        bend=0.003 * scale,
-        gates=3e-4 * scale,
+        bend=0.005 * scale,
+        gates=5e-4 * scale,
         usual_step=(5e-5 if is_noisy or not is_read else 1e-5) * math.sqrt(scale),
         change=2 * math.sqrt(scale) if is_read else math.inf,
         signals=0.05 * math.sqrt(scale),
-        solution=0.01 if is_noisy else 1e-9,
+        solution=0.02 if is_noisy else 1e-9,
         local_step=1e-5 if is_noisy else 0.0,
         longest=math.inf if is_passive else 1e-3,
         longest_for_channels=longest_for_channels,
+        is_noisy=is_noisy,
     )
 
 
@@ -92,7 +93,7 @@ def limit_by_errors(arrays: Arrays, errors: np.ndarray, step: float, cause: int)
     for node in range(len(errors)):
         errors[node] = errors[node] if nodes.free_capacitances[node] > 0 else 0.0
     _impose_locally(arrays, _step_for(tolerances, step, largest(errors) / tolerances.bend), cause)
-    if tolerances.local_step == 0:
+    if not tolerances.is_noisy:
         return
     nodes.cell_sums[:] = 0.0
     for node, cell in enumerate(nodes.cell_of):

@@ -15,52 +15,62 @@ _LEAST_CONDUCTANCE = -1e-6  # nS/um^2, or 1 mS/m^2; the error of a continuous po
 
 @inlined
 def read_potentials(arrays: Arrays, potentials: np.ndarray) -> None:
-    for membrane, nodes in enumerate(arrays.nodes.of_site):
+    for membrane in range(len(arrays.nodes.of_site)):
+        nodes = arrays.nodes.of_site[membrane]
         for site, node in enumerate(nodes):
             arrays.branches.readings[membrane, site] = potentials[node]
 
 
 @inlined
-def _mean_amount(chemistry: Chemistry, pool: int, site: int, span: float) -> float:
-    """Return a pool's mean over the span of the trial; or, with no span, its amount on the path."""
+def _fill_means(chemistry: Chemistry, pool: int, span: float, means: np.ndarray) -> None:
+    """Fill in a pool's mean at each site over the span of the trial; or, with no span, its amount on the path."""
     column = chemistry.column_of[pool]
     if column >= 0:
-        v = chemistry.subvolume_of_site[site]
-        return (chemistry.x[v, column] + chemistry.trial_x[v, column]) / 2 if span else chemistry.x[v, column]
-    i = chemistry.place_of_site[site]
-    return chemistry.trial_counts[pool, i] - chemistry.delays[pool, i] / span if span else chemistry.counts[pool, i]
+        last = chemistry.trial_x if span else chemistry.x
+        for site, v in enumerate(chemistry.subvolume_of_site):
+            means[site] = (chemistry.x[v, column] + last[v, column]) / 2
+        return
+    counts = chemistry.trial_counts[pool] if span else chemistry.counts[pool]
+    delays = chemistry.delays[pool]
+    per_second = 1 / span if span else 0.0
+    for site, i in enumerate(chemistry.place_of_site):
+        means[site] = counts[i] - delays[i] * per_second
 
 
 @subroutine
 def read_chemistry(arrays: Arrays, span: float) -> None:
-    """Fill in the readings of the pools, as `_mean_amount` gives them."""
-    rows = arrays.branches.readings[len(arrays.nodes.of_site) + len(arrays.path.gates) :]
-    for k, pool in enumerate(arrays.chemistry.read):
-        for site in range(rows.shape[1]):
-            rows[k, site] = _mean_amount(arrays.chemistry, pool, site, span)
+    """Fill in the readings of the pools, as `_fill_means` gives them."""
+    first_row = len(arrays.nodes.of_site) + len(arrays.path.gates)
+    for row, pool in enumerate(arrays.chemistry.read, first_row):
+        _fill_means(arrays.chemistry, pool, span, arrays.branches.readings[row])
 
 
 @inlined
-def _ions_moved(chemistry: Chemistry, pool: int, site: int) -> float:
+def _fill_changes(chemistry: Chemistry, pool: int, changes: np.ndarray) -> None:
     column = chemistry.column_of[pool]
     if column >= 0:
-        v = chemistry.subvolume_of_site[site]
-        return chemistry.trial_x[v, column] - chemistry.x[v, column]
-    i = chemistry.place_of_site[site]
-    return chemistry.trial_counts[pool, i] - chemistry.counts[pool, i]
+        for site, v in enumerate(chemistry.subvolume_of_site):
+            changes[site] = chemistry.trial_x[v, column] - chemistry.x[v, column]
+    else:
+        for site, i in enumerate(chemistry.place_of_site):
+            changes[site] = chemistry.trial_counts[pool, i] - chemistry.counts[pool, i]
 
 
 @subroutine
 def count_ions(arrays: Arrays, span: float) -> None:
     """Fill in the trial's currents of ions, and leave in `cell_sums` a bound on how those change with each mV."""
     nodes = arrays.nodes
+    ions = arrays.branches.sums[0, 0]
     arrays.trial.ion_currents[:] = 0.0
     nodes.cell_sums[:] = 0.0
     for flow in arrays.chemistry.ion_flows:
+        _fill_changes(arrays.chemistry, flow.pool, ions)
         for site, node in enumerate(nodes.of_site[flow.membrane]):
-            current = _ions_moved(arrays.chemistry, flow.pool, site) * (flow.charge / span)
+            if ions[site] == 0:
+                continue
+            current = ions[site] * flow.charge / span
             arrays.trial.ion_currents[node] += current
-            if current != 0 and nodes.free_capacitances[node] > 0:
+            if nodes.free_capacitances[node] > 0:
                 nodes.cell_sums[nodes.cell_of[node]] += abs(current) * flow.steepness
 
 
@@ -112,7 +122,8 @@ def add_up_branches(arrays: Arrays, time: float) -> None:
     for index, branch in enumerate(branches.rows):
         for first in range(branch.first, branch.end, chunk):
             _add_chunk(branches, index, first, min(chunk, branch.end - first), time, arrays.control[0])
-    for membrane, nodes in enumerate(arrays.nodes.of_site):
+    for membrane in range(len(arrays.nodes.of_site)):
+        nodes = arrays.nodes.of_site[membrane]
         for site in range(uint64(len(nodes))):
             arrays.nodes.shunts[nodes[site]] += branches.sums[0, membrane, site]
             arrays.nodes.sources[nodes[site]] += branches.sums[1, membrane, site]

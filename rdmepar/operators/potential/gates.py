@@ -27,7 +27,8 @@ def _responses(z: float) -> tuple[float, float]:
 @subroutine
 def extrapolate(start: Electrical, span: float, after: np.ndarray) -> None:
     """Fill in the gates after a span, if their drives go on rising as they have."""
-    for gate, values in enumerate(start.gates):
+    for gate in range(len(start.gates)):
+        values = start.gates[gate]
         growth = start.rates[2 * gate]
         decay = start.rates[2 * gate + 1]
         rises = start.drive_slopes[gate]
@@ -45,7 +46,8 @@ def advance(start: Electrical, span: float, least_span: float, end: Electrical) 
     The slopes of the drives are averaged over `least_span` at least, as a very short step would show only noise.
     """
     window = max(span, least_span)
-    for gate, values in enumerate(start.gates):
+    for gate in range(len(start.gates)):
+        values = start.gates[gate]
         growth = start.rates[2 * gate]
         decay = start.rates[2 * gate + 1]
         last_growth = end.rates[2 * gate]
@@ -68,7 +70,8 @@ def largest_error(gates: Gates, start: Electrical, end: Electrical, step: float)
     """Return the share of a gate by which a rule of first order would be off."""
     worst = 0.0
     errors = gates.errors
-    for gate, floors in enumerate(gates.floors):
+    for gate in range(len(gates.floors)):
+        floors = gates.floors[gate]
         first = start.gates[gate]
         last = end.gates[gate]
         decay = end.rates[2 * gate + 1]

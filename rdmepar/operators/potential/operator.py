@@ -78,8 +78,8 @@ class Potential:
             delays=reacting.delays,
             x=reacting.x.reshape(shape),
             trial_x=reacting.trial_x.reshape(shape),
-            place_of_site=np.argsort(reacting.permutation)[self._layout.sites],
-            subvolume_of_site=self._layout.sites,
+            place_of_site=np.argsort(reacting.permutation)[self._layout.sites].astype(np.uint32),
+            subvolume_of_site=self._layout.sites.astype(np.uint32),
             column_of=column_of,
             read=np.array(arrays.pools_read(self._circuit), np.int64),
             ion_flows=np.array([tuple(flow) for flow in self._circuit.ion_flows], ION_FLOW),
@@ -136,13 +136,17 @@ class Potential:
         scaled = np.array(list(readers.factors), np.int64)
         firings = self._parts.firings
         is_mobile = firings.diffusion.is_mobile
+        # Where a continuous pool is a factor too, the solver keeps the rest of the coefficient in a later row.
+        later_rows = {r: row for row, r in enumerate(self._parts.input_factors["reaction"], len(firings.rates))}
+        scaled_rows = np.array([later_rows.get(r, r) for r in scaled], np.int64)
         return Readers(
             table=self._table(purpose, functions),
             values=np.zeros((len(functions), len(rows))),
-            row_of_site=rows,
+            row_of_site=rows.astype(np.uint32),
             scales=scales,
             scaled=scaled,
-            coefficients=np.array([scales[r, rows] for r in scaled]).reshape(len(scaled), len(rows)),
+            scaled_rows=scaled_rows,
+            coefficients=np.array([scales[row, rows] for row in scaled_rows]).reshape(len(scaled), len(rows)),
             moves_molecules=np.array([is_mobile[list(changes_of(firings.network, r))].any() for r in scaled], bool),
             planned=np.zeros(len(scaled)),
             fields=fields,

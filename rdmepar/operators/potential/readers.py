@@ -13,20 +13,21 @@ _OUTGROWN = 2  # times the rate for which the diffusion was planned, as for any 
 
 
 @inlined
-def _scale_reaction(readers: Readers, k: int, control: Any) -> float:
-    """Set the coefficients of one reaction, and return their sum."""
-    reaction = readers.scaled[k]
-    scales = readers.scales[reaction]
-    total = 0.0
-    for site, coefficient in enumerate(readers.coefficients[k]):
-        if coefficient > 0:
-            factor = readers.values[k, site]
-            if not 0 <= factor < math.inf:
-                report_fault(control, BAD_FACTOR, reaction, site, factor)
-                factor = 0.0
-            scales[readers.row_of_site[site]] = coefficient * factor
-            total += coefficient * factor
-    return total
+def _scale_reaction(readers: Readers, k: int, control: Any) -> None:
+    """Set the coefficients of one reaction, and leave them in place of its factors too."""
+    coefficients = readers.coefficients[k]
+    values = readers.values[k]
+    faults = 0
+    for site in range(len(values)):
+        values[site] = coefficients[site] * values[site] if coefficients[site] > 0 else 0.0
+        faults += not ((values[site] >= 0) & (values[site] < math.inf))
+    for site in range(len(values) if faults else 0):
+        if not 0 <= values[site] < math.inf:
+            report_fault(control, BAD_FACTOR, readers.scaled[k], site, values[site] / coefficients[site])
+            values[site] = 0.0
+    scales = readers.scales[readers.scaled_rows[k]]
+    for site in range(len(values)):
+        scales[readers.row_of_site[site]] = values[site]
 
 
 @subroutine
@@ -34,11 +35,12 @@ def show(readers: Readers, node_of: np.ndarray, state: Electrical, control: Any,
     """Let the reactions see this state. Note if they are then much faster than they were when `is_planning`."""
     look_up(readers.table, node_of, state.potentials, readers.values)
     for k in range(len(readers.scaled)):
-        total = _scale_reaction(readers, k, control)
-        if is_planning:
-            readers.planned[k] = total
-        if readers.moves_molecules[k] and total > _OUTGROWN * readers.planned[k]:
-            control.is_outdated = True
+        _scale_reaction(readers, k, control)
+        if readers.moves_molecules[k]:
+            total = readers.values[k].sum()
+            if is_planning:
+                readers.planned[k] = total
+            control.is_outdated |= total > _OUTGROWN * readers.planned[k]
     for k, column in enumerate(readers.columns, len(readers.scaled)):
         for site, row in enumerate(readers.row_of_site):
             readers.fields[row, column] = readers.values[k, site]
@@ -51,7 +53,8 @@ def show(readers: Readers, node_of: np.ndarray, state: Electrical, control: Any,
 def fill_amounts(amounts: Amounts, state: Electrical, which: int) -> None:
     """Show a state as amounts, which are values times sizes."""
     shown = amounts.shown[which]
-    for pool, nodes in enumerate(amounts.node_of_subvolume):
+    for pool in range(len(amounts.node_of_subvolume)):
+        nodes = amounts.node_of_subvolume[pool]
         for v, node in enumerate(nodes):
             shown[pool, v] = state.potentials[node] * amounts.sizes[pool, v]
     for pool, values in enumerate(state.gates, len(amounts.node_of_subvolume)):

@@ -131,6 +131,7 @@ class Readers(NamedTuple):
     row_of_site: np.ndarray  # in that part's arrays
     scales: np.ndarray  # its coefficients, as (reactions, subvolumes)
     scaled: np.ndarray  # the reactions that have a factor
+    scaled_rows: np.ndarray  # their rows in `scales`
     coefficients: np.ndarray  # (those, sites): without it
     moves_molecules: np.ndarray  # whether each changes a pool that diffuses
     planned: np.ndarray  # the sum of each one's coefficients when the diffusion was planned
@@ -161,6 +162,7 @@ class Tolerances(NamedTuple):
     local_step: float  # s; no error at single nodes calls for a shorter step
     longest: float  # s
     longest_for_channels: float  # s
+    is_noisy: bool  # whether whole channels or ions act on the potential
 
 
 class Arrays(Packed):

@@ -46,19 +46,39 @@ def _solve_stage(arrays: Arrays, per_second: float, charged_to: np.ndarray, pote
 
 
 @subroutine
+def _prepare(arrays: Arrays, time: float, per_second: float, ion_currents: np.ndarray) -> bool:
+    """Set up the equations, with the conductances that the readings give at this time. Return False at a fault."""
+    nodes = arrays.nodes
+    for node in range(len(nodes.shunts)):
+        nodes.shunts[node] = nodes.capacitances[node] * per_second
+        nodes.sources[node] = ion_currents[node]
+    currents.add_up_branches(arrays, time)
+    if arrays.control[0].fault == SOUND:
+        multigrid.prepare(nodes.cable, nodes.shunts)
+    return arrays.control[0].fault == SOUND
+
+
+@subroutine
+def _predict_potentials(arrays: Arrays, time: float, span: float, end: np.ndarray) -> None:
+    """Noise will move the potentials from their prediction anyway, and so one backward Euler step will then do."""
+    path = arrays.path
+    if not arrays.tolerances.is_noisy:
+        _advance_potentials(arrays, time, span, path.ion_currents, end)
+    elif _prepare(arrays, time + span / 2, 1 / span, path.ion_currents):
+        copy(end, path.potentials)
+        currents.hold(arrays, time + span, end)
+        _solve_stage(arrays, 1 / span, path.potentials, end)
+        _interpolate(path.potentials, end, _GAMMA, arrays.nodes.stage)
+
+
+@subroutine
 def _advance_potentials(arrays: Arrays, time: float, span: float, ion_currents: np.ndarray, end: np.ndarray) -> None:
-    """Fill in the potentials after the span, with the conductances that the readings give."""
+    """Fill in the potentials after the span."""
     nodes = arrays.nodes
     start = arrays.path.potentials
     per_second = 1 / (_GAMMA * span)
-    for node in range(len(start)):
-        nodes.shunts[node] = nodes.capacitances[node] * per_second
-        nodes.sources[node] = ion_currents[node]
-    currents.add_up_branches(arrays, time + span / 2)
-    if arrays.control[0].fault != SOUND:
+    if not _prepare(arrays, time + span / 2, per_second, ion_currents):
         return
-    multigrid.prepare(nodes.cable, nodes.shunts)
-
     copy(end, start)
     currents.hold(arrays, time + span, end)
     _interpolate(start, end, _GAMMA, nodes.stage)
@@ -106,10 +126,10 @@ def _try_step(arrays: Arrays, time: float, step: float) -> None:
     _read_gates(arrays, step)
     if arrays.branches.reads_potentials:  # A rough step first finds the middle, at which the conductances are taken.
         currents.read_potentials(arrays, path.potentials)
-        _advance_potentials(arrays, time, step, path.ion_currents, arrays.trial.potentials)
+        _predict_potentials(arrays, time, step, arrays.trial.potentials)
         _interpolate(path.potentials, arrays.trial.potentials, 0.5, arrays.middle.potentials)
         currents.read_potentials(arrays, arrays.middle.potentials)
-    _advance_potentials(arrays, time, step, path.ion_currents, predicted.potentials)
+    _predict_potentials(arrays, time, step, predicted.potentials)
     _advance_gates(arrays, step, predicted)
     if arrays.branches.reads_potentials:
         _limit_by_difference(arrays, arrays.trial.potentials, predicted.potentials, step, names.BY_POTENTIAL)

@@ -103,7 +103,8 @@ def _find_rows(table: Table, nodes: np.ndarray, potentials: np.ndarray) -> int:
 @subroutine
 def look_up(table: Table, node_of: np.ndarray, potentials: np.ndarray, out: np.ndarray) -> None:
     """Fill `out`, which is (functions, sites). `node_of` is (membranes, sites)."""
-    for membrane, nodes in enumerate(node_of):
+    for membrane in range(len(node_of)):
+        nodes = node_of[membrane]
         first = table.first_columns[membrane]
         end = table.first_columns[membrane + 1]
         if first == end:

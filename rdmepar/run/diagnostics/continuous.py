@@ -28,6 +28,8 @@ def discrete_part(system: System) -> System:
         fields[:, column] = _at_the_start(system, function.formula)
     for reaction, function in readers.factors.items():
         geometry[:, reaction] *= np.nan_to_num(_at_the_start(system, function.formula), posinf=0).clip(0)
+    for reaction, index, order in parts.input_factors.tolist():
+        geometry[:, reaction] *= start[:, parts.inputs[index]].clip(0) ** order
     # The rows of the continuous pools only tally, and must not run short.
     initial = [one for one in system.initial_conditions if not system.continuum.is_continuous[one.pools.start]]
     for pool in np.flatnonzero(system.continuum.is_continuous):

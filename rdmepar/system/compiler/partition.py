@@ -21,7 +21,7 @@ from rdmepar.system.compiler.reactions import PoolReaction
 from rdmepar.system.jumps import Diffusion, DiffusionPiece, build_diffusion
 from rdmepar.system.pools import Pool
 from rdmepar.system.state import COUNT
-from rdmepar.system.system import Continuum, Partition, System
+from rdmepar.system.system import INPUT_FACTOR, Continuum, Partition, System
 
 _SMALL_CHANGE = 2  # molecules; binding and pumping change no more, where a vesicle releases thousands
 # Firings put kinks into the continuous pools, which are not worth following to less than so many molecules. This is a
@@ -64,6 +64,12 @@ def partition(
     steers = [not steering.isdisjoint(reaction.changes) for reaction in firings]
     coupled = np.array(steers, bool) | (np.array(largest_changes) > 0)
     abrupt = np.array(steers, bool) | (np.array(largest_changes) > _SMALL_CHANGE)
+    input_factors = []
+    for r, reaction in enumerate(firings):
+        pool = _only_input(reaction, inputs, system.continuum)
+        if pool is not None and may_scale[r]:
+            input_factors.append((r, inputs.index(pool), reaction.orders[pool]))
+            firings[r] = replace(reaction, orders={own: n for own, n in reaction.orders.items() if own != pool})
     moved = {pool for reaction in firings for pool in reaction.changes if is_continuous[pool]}
     return Partition(
         fluxes=_fluxes(with_fields(flux_fields), pools, pieces, fluxes, flux_pools.tolist(), catalysts, moved),
@@ -71,6 +77,7 @@ def partition(
         flux_pools=flux_pools,
         catalysts=np.array(catalysts, np.int64),
         inputs=np.array(inputs, np.int64),
+        input_factors=np.array(input_factors, INPUT_FACTOR),
         driven=np.array(driven, bool),
         coupled=coupled,
         abrupt=abrupt,
@@ -103,6 +110,14 @@ def _while_there_is_some(reaction: PoolReaction, continuum: Continuum) -> PoolRe
         if is_used_up and pool not in reaction.orders:
             formula = Node("if", Node("<", tree.ZERO, Node(COUNT, value=pool)), formula, tree.ZERO)
     return replace(reaction, formula=formula)
+
+
+def _only_input(reaction: PoolReaction, inputs: list[int], continuum: Continuum) -> int | None:
+    """Return the continuous reactant of plain mass action, if there is just one."""
+    read = [pool for pool in reaction.orders if pool in inputs]
+    if len(read) != 1 or reaction.has_program or continuum.floors[read[0]] < 0:
+        return None
+    return read[0]
 
 
 def _read_by(reactions: list[PoolReaction]) -> list[int]:

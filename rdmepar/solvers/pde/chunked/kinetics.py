@@ -1,17 +1,17 @@
 """The rates and the Jacobian of a chunk. Plain mass action runs in vector loops, and all else as in `reactions`."""
 
-from typing import NamedTuple
 
 import numpy as np
 from numba import int64
 
 from rdmepar.kernels.jit import inlined, subroutine
+from rdmepar.kernels.packed import Packed
 from rdmepar.solvers.pde.chunked import CHUNK
 from rdmepar.solvers.pde.reactions import Reactions, differentiate, load_counts, rate_of
 from rdmepar.system.firing.chemistry import simple_forms
 
 
-class Kinetics(NamedTuple):
+class Kinetics(Packed):
     reactions: Reactions  # whose targets are entries of a sparse block
     targets_at: np.ndarray  # (reactions,): where those of each reaction start
     forms: np.ndarray  # (reactions,): SIMPLE records

@@ -2,13 +2,13 @@
 
 import math
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from numba import uint64
 
 from rdmepar.kernels.jit import inlined, kernel, subroutine
+from rdmepar.kernels.packed import Packed
 from rdmepar.solvers.pde import sparse
 from rdmepar.solvers.pde.bundled import Bundled, bundled, gather
 from rdmepar.solvers.pde.chunked import CHUNK, elimination
@@ -37,7 +37,7 @@ _SHARE_OF_THE_CHANGE = 0.01
 _NEXT_TO_NOTHING = 1e-5  # of the error that a step may have
 
 
-class Flow(NamedTuple):
+class Flow(Packed):
     """Diffusion, between the mobile pools alone."""
 
     pools: np.ndarray  # the index of each among all pools
@@ -48,7 +48,7 @@ class Flow(NamedTuple):
     inflow: np.ndarray  # (mobile pools,): working space
 
 
-class Sweeps(NamedTuple):
+class Sweeps(Packed):
     """Its arrays are by chunk, and then by row and by subvolume."""
 
     plan: Elimination
@@ -123,7 +123,8 @@ def _linearise(
     sweeps.reach[:] = 0.0
     is_safe = True
     block = sweeps.block
-    for chunk, factors in enumerate(sweeps.factors):
+    for chunk in range(len(sweeps.factors)):
+        factors = sweeps.factors[chunk]
         block[:] = 0.0
         block[: x.shape[1]] = shift
         subtract_jacobian(kinetics, t, x, chunk, block, by_time)
@@ -155,7 +156,8 @@ def _sweep(flow: Flow, sweeps: Sweeps, b: np.ndarray) -> float:
     """Relax each chunk once. Return the largest change of a pool, over the error that may be left in it."""
     rows = sweeps.rows
     sweeps.squares[:] = 0.0
-    for chunk, factors in enumerate(sweeps.factors):
+    for chunk in range(len(sweeps.factors)):
+        factors = sweeps.factors[chunk]
         rows[:] = 0.0
         to_rows(b, chunk, rows)
         _add_inflow(flow, chunk, rows)
@@ -165,7 +167,8 @@ def _sweep(flow: Flow, sweeps: Sweeps, b: np.ndarray) -> float:
         _copy(sweeps.solution[chunk], rows)
         _show_concentrations(flow, chunk, rows)
     largest = 0.0
-    for k, squares in enumerate(sweeps.squares):
+    for k in range(len(sweeps.squares)):
+        squares = sweeps.squares[k]
         change = math.sqrt(squares.sum() / len(flow.concentrations))
         sweeps.reach[k] = max(sweeps.reach[k], change)
         allowed = min(_NEGLIGIBLE, _SHARE_OF_THE_CHANGE * sweeps.reach[k] + _NEXT_TO_NOTHING)
@@ -195,7 +198,8 @@ def _solve(flow: Flow, sweeps: Sweeps, b: np.ndarray, jumps: float, share_left: 
         last_change = change
         change = _sweep(flow, sweeps, b)
         error = change * change / (last_change - change) if change < last_change else math.inf
-    for chunk, solution in enumerate(sweeps.solution):
+    for chunk in range(len(sweeps.solution)):
+        solution = sweeps.solution[chunk]
         from_rows(solution, chunk, b)
     return count
 

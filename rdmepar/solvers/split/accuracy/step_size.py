@@ -106,6 +106,19 @@ class StepSize:
             limit = Limit(clearance.step, f"a threshold of {self._system.pool_names[pool]}")
         return limit, clearance.bounds
 
+    def indifference(self, counts: np.ndarray, factor: float) -> np.ndarray:
+        """Return the molecules that each pool may gain or lose, beside this factor, with no need of a new plan.
+
+        A plan takes an immobile molecule to be there in every form, and nothing depends on a mere tally.
+        """
+        structure = self._structure
+        assumed = (structure.levels(counts) - counts).sum(axis=1)
+        margins = np.where(structure.is_mobile, 0.0, (factor - 1) * assumed)
+        is_tally = ~structure.is_mobile & np.array([not readers for readers in structure.readers])
+        if not len(self._system.network.conditions):
+            margins[is_tally] = np.inf
+        return margins
+
     def useful(self, totals: np.ndarray) -> Limit:
         """Return the step past which diffusion costs nearly all of the time, for these totals of the pools."""
         layout = self._layout

@@ -7,7 +7,17 @@ from rdmepar.operators.potential import state as potential
 from rdmepar.operators.subdomains import Subdomains
 from rdmepar.solvers.pde.excursions import floors_of_totals, has_thresholds
 from rdmepar.solvers.pde.rosenbrock import CONTROL, WORK_ROWS, Accuracy
-from rdmepar.solvers.split.hybrid.state import CLOCK, Call, Continuous, Discrete, Electrical, Hazards, Hybrid, Watch
+from rdmepar.solvers.split.hybrid.state import (
+    CLOCK,
+    OFFSET,
+    Call,
+    Continuous,
+    Discrete,
+    Electrical,
+    Hazards,
+    Hybrid,
+    Watch,
+)
 from rdmepar.system.conservation import conservation_laws
 from rdmepar.system.degrees import changes_of, code_of, read_by
 from rdmepar.system.firing.chemistry import PROGRESS
@@ -118,6 +128,7 @@ def _hazards(system: System, parts: Partition) -> Hazards:
 
     return Hazards(
         inputs=np.searchsorted(parts.flux_pools, parts.inputs),
+        input_factors=parts.input_factors,
         catalysts=parts.catalysts,
         steering=np.union1d(parts.catalysts, np.array(read_as_totals, np.int64)),
         watched=watched,
@@ -131,7 +142,9 @@ def _hazards(system: System, parts: Partition) -> Hazards:
         may_hide=parts.driven[watched] & ~is_gentle,
         code=code,
         line=line,
-        local=np.zeros(pools),
+        weights=np.zeros(subvolumes),
+        rates=np.zeros(subvolumes),
+        local=np.append(np.where(system.continuum.is_continuous, OFFSET, 0.0), 0.0),
         report=np.zeros(1, PROGRESS),
         is_timed=bool(network.reactions["timed"][parts.coupled].any()),
         has_coupled=bool(parts.coupled.any()),

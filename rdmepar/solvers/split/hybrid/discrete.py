@@ -108,6 +108,17 @@ def show_inputs(hybrid: Hybrid, start: np.ndarray, end: np.ndarray) -> None:
         for k, index in enumerate(hybrid.hazards.inputs):
             fields[i, first + 2 * k] = start[v * pools + index]
             fields[i, first + 2 * k + 1] = end[v * pools + index]
+    for k, factor in enumerate(hybrid.hazards.input_factors):
+        coefficients = hybrid.discrete.scales[len(hybrid.discrete.network.reactions) + k]
+        scales = hybrid.discrete.scales[factor.reaction]
+        column = first + 2 * factor.input
+        for i in range(len(scales)):
+            at_start = max(fields[i, column], 0.0)
+            at_end = max(fields[i, column + 1], 0.0)
+            if factor.order > 1:
+                at_start **= factor.order
+                at_end **= factor.order
+            scales[i] = coefficients[i] * (at_start + at_end) / 2
 
 
 @subroutine

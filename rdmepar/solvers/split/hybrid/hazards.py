@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from rdmepar.kernels.jit import inlined, subroutine
+from rdmepar.kernels.vectors import copy
 from rdmepar.solvers.pde.excursions import Line, bounds_on, excursion
 from rdmepar.solvers.split.hybrid.discrete import show_inputs
 from rdmepar.solvers.split.hybrid.state import Hybrid
@@ -20,7 +21,10 @@ from rdmepar.system.firing.chemistry import LOOSE_BOUNDS, NO_BOUND, RUNNING, pro
 _MOST_CHANGE_IN_A_BATCH = 0.3
 _MOST_CHANGE = 0.1
 _NEGLIGIBLE_FIRINGS = 1e-4  # in a step, in the whole mesh
-_MOST_CORRECTION = 0.05  # of a hazard, by the firings of one step; it is mostly noise, which the next step makes up for
+# The firings of one step may change a hazard by the first share over the whole mesh. From place to place the change is
+# mostly noise, which the next step makes up for, and it may be the second.
+_MOST_CORRECTION = 0.05
+_MOST_LOCAL_CORRECTION = 0.2
 _MOST_CORRECTION_OF_A_TOTAL = 0.01  # beside the noise of the firings themselves
 _MOST_CHANGE_OF_A_CATALYST = 0.1  # in its total, likewise; the fluxes take it to change along a straight line
 _DEVIATIONS = 4  # of that noise
@@ -30,19 +34,24 @@ _WEIGHT_IF_EMPTY = 1e-3  # of a subvolume with no molecule, into which one might
 _OUTGROWN = 2  # times the hazard for which an epoch was planned
 
 
-@inlined
-def _load_every_form(hybrid: Hybrid, i: int) -> float:
-    """Copy the counts of one subvolume to `local`, with at least one of each. Return the weight of that subvolume."""
-    counts = hybrid.discrete.counts
-    is_occupied = len(hybrid.hazards.partners) == 0
+@subroutine
+def _weigh_subvolumes(hybrid: Hybrid) -> None:
+    weights = hybrid.hazards.weights
+    weights[:] = _WEIGHT_IF_EMPTY if len(hybrid.hazards.partners) else 1.0
     for pool in hybrid.hazards.partners:
-        is_occupied |= counts[pool, i] > 0
-    for pool in range(len(counts)):
-        hybrid.hazards.local[pool] = max(counts[pool, i], 1.0)
-    return 1.0 if is_occupied else _WEIGHT_IF_EMPTY
+        counts = hybrid.discrete.counts[pool]
+        for i in range(len(weights)):
+            weights[i] = 1.0 if counts[i] > 0 else weights[i]
 
 
 @inlined
+def _load_counts(hybrid: Hybrid, i: int, least: float) -> None:
+    """Copy to `local` the counts of one subvolume that the watched reactions read or change, with so many at least."""
+    for pool in hybrid.hazards.partners:
+        hybrid.hazards.local[pool] = max(hybrid.discrete.counts[pool, i], least)
+
+
+@subroutine
 def _sound_rate(hybrid: Hybrid, r: int, i: int, until: float) -> float:
     """Return a rate at the counts in `local`, or a bound on it. A fault is left for the firings themselves to meet."""
     report = hybrid.hazards.report[0]
@@ -57,36 +66,70 @@ def _has_reactants(reaction: Any) -> bool:
 
 
 @subroutine
+def _fill_mass_action(hybrid: Hybrid, r: int, least: float, rates: np.ndarray) -> None:
+    """Fill in a rate in each subvolume, with so many molecules of each reactant to spare at least."""
+    network = hybrid.discrete.network
+    copy(rates, hybrid.discrete.scales[r])
+    for factor in network.terms[network.reactions[r].factors : network.reactions[r].factors_end]:
+        counts = hybrid.discrete.counts[factor.pool]
+        taken = factor.amount
+        for i in range(len(rates)):
+            rates[i] *= max(counts[i] - taken, least)
+
+
+@inlined
+def _fill_formula(hybrid: Hybrid, r: int, rates: np.ndarray) -> None:
+    network = hybrid.discrete.network
+    local = hybrid.hazards.local
+    for i, scale in enumerate(hybrid.discrete.scales[r]):
+        rates[i] = 0.0
+        if scale > 0:
+            _load_counts(hybrid, i, 1.0)
+            for factor in network.terms[network.reactions[r].factors : network.reactions[r].factors_end]:
+                local[factor.pool] = max(local[factor.pool], factor.amount + 1)
+            rates[i] = _sound_rate(hybrid, r, i, 0.0)
+
+
+@subroutine
 def fill_rates(hybrid: Hybrid, x: np.ndarray, rates: np.ndarray) -> None:
     """Fill in the weighted rates of the driven reactions, with the continuous pools at x."""
     hazards = hybrid.hazards
     network = hybrid.discrete.network
     show_inputs(hybrid, x, x)
+    _weigh_subvolumes(hybrid)
     hazards.report[0].time = hybrid.clock[0].time
     for k, r in enumerate(hazards.watched):
         if not hazards.driven[r]:
             continue
         reaction = network.reactions[r]
-        for i, scale in enumerate(hybrid.discrete.scales[r]):
-            if scale > 0:
-                weight = _load_every_form(hybrid, i)
-                for factor in network.terms[reaction.factors : reaction.factors_end]:
-                    hazards.local[factor.pool] = max(hazards.local[factor.pool], factor.amount + 1)
-                rates[k, i] = _sound_rate(hybrid, r, i, 0.0) * (weight if _has_reactants(reaction) else 1.0)
+        row = rates[k]
+        if reaction.code_end == 0:
+            _fill_mass_action(hybrid, r, 1.0, row)
+        else:
+            _fill_formula(hybrid, r, row)
+        if _has_reactants(reaction):
+            for i in range(len(row)):
+                row[i] *= hazards.weights[i]
 
 
 @inlined
-def _change_over_allowed(hybrid: Hybrid, share: float) -> float:
-    """Return the worst change from `before` to `after`, over this share of the rate and what is negligible."""
+def _change_over_allowed(hybrid: Hybrid, share: float, local_share: float) -> float:
+    """Return the worst change from `before` to `after`, over a share of the rate and what is negligible.
+
+    The first share is for the change of the sum over the mesh, and the second for the sum of the changes' sizes.
+    """
     hazards = hybrid.hazards
     worst = 0.0
     for k in range(len(hazards.watched)):
         change = 0.0
+        local_change = 0.0
         larger = 0.0
         for i in range(hazards.before.shape[1]):
-            change += abs(hazards.after[k, i] - hazards.before[k, i])
+            change += hazards.after[k, i] - hazards.before[k, i]
+            local_change += abs(hazards.after[k, i] - hazards.before[k, i])
             larger += max(hazards.after[k, i], hazards.before[k, i])
-        worst = max(worst, change / (share * larger + _NEGLIGIBLE_FIRINGS / hybrid.clock[0].step))
+        negligible = _NEGLIGIBLE_FIRINGS / hybrid.clock[0].step
+        worst = max(worst, abs(change) / (share * larger + negligible), local_change / (local_share * larger + negligible))
     return worst
 
 
@@ -98,7 +141,8 @@ def change_in_a_step(hybrid: Hybrid) -> float:
     for k, planned in enumerate(hazards.planned):
         if hazards.after[k].sum() > _OUTGROWN * planned + _NEGLIGIBLE_FIRINGS / hybrid.clock[0].longest:
             hybrid.clock[0].is_outdated = True
-    change = _change_over_allowed(hybrid, _MOST_CHANGE_IN_A_BATCH if hybrid.clock[0].is_batch else _MOST_CHANGE)
+    share = _MOST_CHANGE_IN_A_BATCH if hybrid.clock[0].is_batch else _MOST_CHANGE
+    change = _change_over_allowed(hybrid, share, share)
     if change <= 1 and _hides_a_band(hybrid):
         return 2.0
     return change
@@ -123,7 +167,8 @@ def _hides_a_band(hybrid: Hybrid) -> bool:
             scale = hybrid.discrete.scales[r, i]
             if scale == 0:
                 continue
-            scale *= _load_every_form(hybrid, i)
+            scale *= hazards.weights[i]
+            _load_counts(hybrid, i, 1.0)
             # In this copy of the code, the fields of the inputs are counts after those of the pools.
             counts = len(hazards.local)
             for pool, count in enumerate(hazards.local):
@@ -149,7 +194,7 @@ def correction_in_a_step(hybrid: Hybrid) -> float:
     """Return by how much the firings have changed the prediction, over what is allowed. `after` must hold its rates."""
     continuous = hybrid.continuous
     fill_rates(hybrid, continuous.trial, hybrid.hazards.before)
-    worst = _change_over_allowed(hybrid, _MOST_CORRECTION)
+    worst = _change_over_allowed(hybrid, _MOST_CORRECTION, _MOST_LOCAL_CORRECTION)
     pools = len(continuous.pools)
     noise = _DEVIATIONS * math.sqrt(hybrid.clock[0].coupled_firings + 1)
     for pool in range(pools):
@@ -178,6 +223,7 @@ def coupled_rate(hybrid: Hybrid, span: float) -> tuple[float, float]:
     hazards = hybrid.hazards
     discrete = hybrid.discrete
     show_inputs(hybrid, hybrid.continuous.x, hybrid.continuous.x)
+    _weigh_subvolumes(hybrid)
     hazards.report[0].time = hybrid.clock[0].time
     until = hybrid.clock[0].time + span
     total = 0.0
@@ -186,15 +232,19 @@ def coupled_rate(hybrid: Hybrid, span: float) -> tuple[float, float]:
         if not hazards.coupled[r]:
             continue
         reaction = discrete.network.reactions[r]
+        if reaction.code_end == 0 and not hazards.abrupt[r]:
+            _fill_mass_action(hybrid, r, 0.0, hazards.rates)
+            total += hazards.rates.sum()
+            continue
         for i, scale in enumerate(discrete.scales[r]):
             if scale == 0:
                 continue
-            for pool in range(len(discrete.counts)):
-                hazards.local[pool] = discrete.counts[pool, i]
+            _load_counts(hybrid, i, 0.0)
             total += _sound_rate(hybrid, r, i, until)
             if hazards.report[0].status == LOOSE_BOUNDS:
                 return NO_BOUND, 0.0
-            if hazards.abrupt[r] and (_load_every_form(hybrid, i) == 1 or not _has_reactants(reaction)):
+            if hazards.abrupt[r] and (hazards.weights[i] == 1 or not _has_reactants(reaction)):
+                _load_counts(hybrid, i, 1.0)
                 longest = min(longest, _longest_batch(hybrid, reaction, _sound_rate(hybrid, r, i, until)))
     return total, longest
 

@@ -42,7 +42,7 @@ class Planner:
         as_kernel(hazards.fill_rates)(hybrid, hybrid.continuous.x, hybrid.hazards.before)
         hybrid.hazards.planned[:] = hybrid.hazards.before.sum(axis=1)
         network.fields[permutation] = hybrid.discrete.network.fields
-        coefficients[permutation] = hybrid.discrete.scales.T  # A potential changes those.
+        coefficients[permutation] = hybrid.discrete.scales[: len(network.reactions)].T
         self._step_size.load(network, coefficients)
 
         limit = self._step_size.needed(counts, time, time + _STEPS_AHEAD * ramp, ramp)[0]
@@ -57,7 +57,7 @@ class Planner:
         if hybrid.electrical.call.stages:
             amounts[hybrid.electrical.pools] = hybrid.electrical.amounts[PATH][:, permutation]
         near, bounds = self._step_size.near_thresholds(amounts, limit)
-        self._set_bounds(hybrid.watch.bounds, counts.sum(axis=1)[:-1], bounds)
+        self._set_bounds(hybrid.watch.bounds, counts, bounds)
         if near.step < limit.step:
             limit = Limit(min(max(near.step, time * _FINEST_AT_A_THRESHOLD), limit.step), near.cause)
         return Limit(rounded_down(limit.step), limit.cause)
@@ -72,12 +72,14 @@ class Planner:
                 limit = min(limit, Limit(step, f"the jumps of {self._parts.firings.pool_names[pool]}"))
         return limit
 
-    def _set_bounds(self, bounds: np.ndarray, totals: np.ndarray, near_thresholds: np.ndarray | None) -> None:
+    def _set_bounds(self, bounds: np.ndarray, counts: np.ndarray, near_thresholds: np.ndarray | None) -> None:
+        totals = counts.sum(axis=1)[:-1]
         bounds[:] = [[-np.inf], [np.inf]]
         if near_thresholds is not None:
             bounds[:] = np.delete(near_thresholds, len(totals), axis=1)  # That column is the tally's.
         factor, margin = SLACK
+        margins = margin + self._step_size.indifference(counts, factor)[:-1]
         least, most = bounds[:, : len(totals)]
-        np.maximum(least, totals / factor - margin, out=least)
-        np.minimum(most, totals * factor + margin, out=most)
+        np.maximum(least, totals / factor - margins, out=least)
+        np.minimum(most, totals * factor + margins, out=most)
         bounds[:, self._is_continuous] = [[-np.inf], [np.inf]]

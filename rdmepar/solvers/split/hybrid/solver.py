@@ -192,11 +192,14 @@ class HybridSolver:
         network, self._coefficients = self._parts.firings.kinetics(state)
         self._network = network._replace(fields=network.fields.copy())
         self._reactions.load(state)
-        self._reactions.scales = self._coefficients.T[:, self._hybrid.discrete.permutation].copy()
+        reactions_with_inputs = self._parts.input_factors["reaction"]
+        rows = np.append(np.arange(len(network.reactions)), reactions_with_inputs)
+        scales = np.ascontiguousarray(self._coefficients.T[rows][:, self._hybrid.discrete.permutation])
+        self._reactions.scales = scales[: len(network.reactions)]
         reacting = self._bind(self._reactions, stages=1) if len(self._parts.firings.rates) else NOT_BOUND
         self._hybrid = self._hybrid._replace(
             discrete=self._hybrid.discrete._replace(
-                network=self._reactions.network, scales=self._reactions.scales, reactions=reacting
+                network=self._reactions.network, scales=scales, reactions=reacting
             ),
             watch=self._hybrid.watch._replace(network=self.system.network_for(state)),
         )
@@ -206,7 +209,7 @@ class HybridSolver:
     def _load_potential(self, potential: Potential, state: State) -> None:
         assert self.system.circuit
         flux_fields = self._problem.reactions.network.fields
-        bound = potential.load(state, self._reactions.scales, self._reactions.network.fields, flux_fields)
+        bound = potential.load(state, self._hybrid.discrete.scales, self._reactions.network.fields, flux_fields)
         self._alive[potential] = bound
         loaded = self._hybrid.electrical._replace(
             call=Call(np.uint64(bound.code_address), np.uint64(bound.argument_address), 1),

@@ -72,7 +72,7 @@ class Discrete(Packed):
     """Its arrays are by pool or by reaction, and then by subvolume in the order of the subdomains."""
 
     network: Network  # of the firings
-    scales: np.ndarray
+    scales: np.ndarray  # and after those, the same for each of `Hazards.input_factors` without its factor
     counts: np.ndarray  # of the path
     diffused: np.ndarray  # those, after the diffusion of the planned step
     trial: np.ndarray  # and after its reactions
@@ -108,6 +108,7 @@ class Hazards(NamedTuple):
     """Its arrays are by reaction of the firings, and then by subvolume in the order of the subdomains."""
 
     inputs: np.ndarray  # the continuous pools that hazards read, by their index among those pools
+    input_factors: np.ndarray  # as the partition has them
     catalysts: np.ndarray  # the discrete pools that fluxes read
     steering: np.ndarray  # those, and the ones whose totals the rates of parameters read
     watched: np.ndarray  # the reactions that are driven or coupled
@@ -121,7 +122,9 @@ class Hazards(NamedTuple):
     may_hide: np.ndarray  # (watched,): whether each might peak or dip between two states
     code: np.ndarray  # the network's, but with the fields of the inputs read as counts after those of the pools
     line: np.ndarray  # (5, those counts): working space for a `Line`, whose floors are the last row
-    local: np.ndarray  # working space: the counts of one subvolume
+    weights: np.ndarray  # working space: of each subvolume
+    rates: np.ndarray  # likewise
+    local: np.ndarray  # working space: the counts of one subvolume, with OFFSET for the continuous pools
     report: np.ndarray
     is_timed: bool  # whether a coupled reaction reads the time
     has_coupled: bool
