@@ -21,6 +21,7 @@ from rdmepar.mesh.mesh import Mesh
 from rdmepar.methods.interface import Method
 from rdmepar.model.model import Model
 from rdmepar.progress import Progress, shown
+from rdmepar.results.data import units_in
 from rdmepar.results.result import Result
 from rdmepar.run import checkpoint
 from rdmepar.run.claim import claimed
@@ -146,6 +147,7 @@ class _Batch:
         self._plan, self._cases, self._seed, self._folder = plan, cases, seed, folder
         self.interruption, self._again = Interruption(), again
         self._fetch: Fetcher = FromFolder(folder.path.resolve()) if folder else self._again
+        self._units = units_in(cases[0].model.describe())
         self._fingerprints, self._event_times, field_bytes = {}, {}, 0
         for index, case in enumerate(cases):
             with located(case) if len(cases) > 1 else ExitStack():
@@ -284,6 +286,7 @@ class _Batch:
             self._fetch,
             self._moments,
             self._event_times,
+            self._units,
         )
         if len(self._errors) == len(self.runs) and self._folder is None:
             raise self._errors[0]

@@ -13,6 +13,7 @@ from rdmepar import notebook, units
 from rdmepar.errors import InputError, located, quote, unknown, warn
 from rdmepar.files import PathLike, as_path, read_text
 from rdmepar.loading import load_result
+from rdmepar.results.data import potentials_among
 from rdmepar.results.result import Result
 from rdmepar.run.checkpoint import changed_parts
 from rdmepar.system.readout import firings_name, regional_name
@@ -105,6 +106,7 @@ class Ensemble:
     fetch: Fetcher
     moments: dict[int, Moments]  # by case, of the fields; may be missing
     event_times: dict[int, list[float]] = field(default_factory=dict)  # by case
+    units: dict[str, str] = field(default_factory=dict)  # as a `Result` has them
 
     def __len__(self) -> int:
         return len(self.runs)
@@ -170,6 +172,17 @@ class Ensemble:
         values = np.array([missing if run.totals is None else run.totals[:, column] for run in self.runs])
         return values if name in self.fractional or self.failures else values.astype(np.int64)
 
+    def current(self, name: str, region: Any = None) -> np.ndarray:
+        """(run, time), as `Result.current` gives it for each run.
+
+        Args:
+            name: That of a current.
+            region: A region or its name; by default all of the membrane.
+        """
+        if not isinstance(name, str) or self.units.get(name) != "pA":
+            raise unknown("current", name, [one for one, unit in self.units.items() if unit == "pA"])
+        return self.total(name, region)
+
     def firings(self, name: str) -> Any:
         """(run, time) for a counted reaction; (forward, back) for ``<->``.
 
@@ -228,7 +241,7 @@ class Ensemble:
         """Mean totals over time by mesh and parameter set, in the band of 90% of the runs, or among them if few.
 
         Args:
-            species: A name, or several; by default the first ten.
+            species: A name, or several; by default the potentials, or else the first ten.
             path: A .png, .svg, .pdf or .jpg file to save it in.
             ax: The matplotlib axes to draw in; by default new ones.
 
@@ -237,7 +250,7 @@ class Ensemble:
         """
         from rdmepar.results.plots import charts
 
-        plain = [name for name in self.names if " " not in name]
+        plain = potentials_among(self.units) or [name for name in self.names if " " not in name]
         names = plain[:10] if species is None else [species] if isinstance(species, str) else species
         cases = {run.case: run for run in self.runs if run.totals is not None}
         several_meshes = len({run.mesh for run in cases.values()}) > 1
@@ -248,7 +261,7 @@ class Ensemble:
             for name, by_case in totals.items():
                 by_case[f"{label} ({case})" if label in by_case else label] = part._finished_totals(name)
         events = sorted({time for case in cases for time in self.event_times.get(case, [])})
-        return charts.ensemble_totals(self.times, totals, events, path, ax)
+        return charts.ensemble_totals(self.times, totals, self.units, events, path, ax)
 
     def _repr_html_(self) -> str:
         return notebook.card(repr(self), (lambda ax: self.plot(ax=ax)) if len(self) > len(self.failures) else None)
@@ -323,7 +336,7 @@ def load_ensemble(folder: PathLike) -> Ensemble:
     if result is None:
         raise InputError(f"no run in {where} has finished; carry on with --resume")
     names = result.names, result.fractional, result.recorded
-    return Ensemble(result.times, *names, None, runs, FromFolder(where.resolve()), {}, event_times)
+    return Ensemble(result.times, *names, None, runs, FromFolder(where.resolve()), {}, event_times, result.units)
 
 
 def index_rows(runs: list[Run]) -> tuple[list[str], Iterator[list[object]]]:

@@ -52,7 +52,12 @@ def checked_valence(given: Any) -> int:
 
 
 def reactions(
-    mesh: Mesh, scope: Scope, quantities: Mapping[str, Species], potential: Potential, current: Current, passage: Passage
+    mesh: Mesh,
+    scope: Scope,
+    quantities: Mapping[str, Species],
+    potential: Potential,
+    current: Current,
+    passage: Passage,
 ) -> list[Reaction]:
     if potential.kelvin is None:
         raise InputError(f"a current of ions needs the temperature; give {potential.name} one, such as '34 degC'")
@@ -93,7 +98,12 @@ def reactions(
 
 
 def _outer_side(
-    mesh: Mesh, scope: Scope, quantities: Mapping[str, Species], potential: Potential, current: Current, passage: Passage
+    mesh: Mesh,
+    scope: Scope,
+    quantities: Mapping[str, Species],
+    potential: Potential,
+    current: Current,
+    passage: Passage,
 ) -> _Side:
     ion = passage.ion
     beyond = mesh.whole - potential.region

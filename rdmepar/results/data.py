@@ -29,8 +29,12 @@ class Home(NamedTuple):
 
 
 def units_in(declarations: dict[str, Any]) -> dict[str, str]:
-    kinds = {"potential": "mV", "current": "pA"}
+    kinds = {"potential": "mV", "current": "pA", "variable": "", "parameter": ""}
     return {one["name"]: unit for kind, unit in kinds.items() for one in declarations.get(kind, [])}
+
+
+def potentials_among(units: dict[str, str]) -> list[str]:
+    return [name for name, unit in units.items() if unit == "mV"]
 
 
 class FinalState(NamedTuple):
@@ -150,7 +154,7 @@ class ResultData:
 
     @property
     def units(self) -> dict[str, str]:
-        """Those of the potentials and the currents, by name."""
+        """By name: "mV" for a potential, "pA" for a current, and "" for a variable or a parameter."""
         return units_in(self.model)
 
     def _average_in(self, name: str, region: Region) -> np.ndarray:

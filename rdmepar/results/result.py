@@ -7,7 +7,7 @@ import numpy as np
 from rdmepar import notebook
 from rdmepar.errors import InputError
 from rdmepar.files import PathLike, as_path
-from rdmepar.results.data import ResultData
+from rdmepar.results.data import ResultData, potentials_among
 from rdmepar.results.io import conversions, saving
 from rdmepar.results.plots import charts, rendering
 from rdmepar.results.summary import summarise
@@ -16,12 +16,14 @@ from rdmepar.results.summary import summarise
 class Result(ResultData):
     """``result["A"]`` gives the counts of a species, or the values of a variable or a rule, as (time, subvolume).
 
+    A potential is in mV, and a current in pA for each subvolume.
+
     Attributes:
         times: The output times, in seconds.
         mesh: The mesh, with its regions.
         names: The species; then each side of those that an interface splits, such as "A in nucleus"; then the
-            variables, the parameters with a rate and the rules; then counted firings and totals within regions, such
-            as "A within spine".
+            variables, the parameters with a rate and the rules; then the currents; then counted firings and totals within
+            regions, such as "A within spine".
         recorded: Those of them that were kept by subvolume.
         seed: Repeats the run.
         method: "ssa", "split", "nrm", "pde" or "parareal".
@@ -66,7 +68,7 @@ class Result(ResultData):
         """Totals over time, with a mark at each event.
 
         Args:
-            species: A name, or several; by default the first ten.
+            species: A name, or several; by default the potentials, or else the first ten.
             path: A .png, .svg, .pdf or .jpg file to save it in.
             ax: The matplotlib axes to draw in; by default new ones.
 
@@ -84,7 +86,7 @@ class Result(ResultData):
         path: PathLike | None = None,
         ax: Any = None,
     ) -> Any:
-        """Concentration along an axis, over time.
+        """Concentration, or a potential or a variable, along an axis, over time.
 
         Args:
             species: Its name.
@@ -115,7 +117,7 @@ class Result(ResultData):
     def render(
         self, species: str, path: PathLike, time: Any = None, *, cut: str | None = None, unit: str | None = None
     ) -> None:
-        """Save a 3-D view of a concentration as PNG. Needs no screen.
+        """Save a 3-D view of a concentration, a potential or a variable as PNG. Needs no screen.
 
         Args:
             species: Its name.
@@ -152,5 +154,5 @@ class Result(ResultData):
         if isinstance(species, str) and "." in species:
             raise InputError(f"to save the picture, give the file as path={species!r}")
         if species is None:
-            return [*self.species, *self.variables][:10]
+            return potentials_among(self.units) or [*self.species, *self.variables][:10]
         return [species] if isinstance(species, str) else list(species)

@@ -1,6 +1,6 @@
 """A result in a few lines."""
 
-from rdmepar.results.data import ResultData
+from rdmepar.results.data import ResultData, potentials_among
 
 _MOST_SPECIES = 8
 
@@ -19,7 +19,9 @@ def summarise(result: ResultData) -> list[str]:
     if "step" in stats:
         lines.append(f"approximate, with a step of {stats['step']:g} s, set by {stats['step_limit']}")
     if len(result.times):
-        last = [f"{name} {result.total(name)[-1]:.10g}" for name in result.names[:_MOST_SPECIES]]
+        potentials = potentials_among(result.units)
+        names = [*potentials, *(name for name in result.names if name not in potentials)][:_MOST_SPECIES]
+        last = [f"{name} {result.total(name)[-1]:.10g} {result.units.get(name, '')}".rstrip() for name in names]
         more = ", ..." if len(result.names) > _MOST_SPECIES else ""
         lines.append(f"totals at t = {result.times[-1]:g} s: {', '.join(last)}{more}")
     return lines + (result.convergence.summary(stats) if result.convergence else [])

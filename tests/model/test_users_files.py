@@ -73,7 +73,7 @@ def test_a_point_for_thousands_beside_decimal_commas():
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("t (s),V (mV)\n0,1\n", "cannot read the unit 'mV'"),
+        ("t (s),dose (mg)\n0,1\n", "cannot read the unit 'mg'"),
         ("t (frames),A\n0,1\n", "cannot read the unit 'frames'"),
         ("# the times are in ms\n0,1\n", "names a unit"),
         ("# time in ms\nt,c\n0,1\n", "names a unit"),

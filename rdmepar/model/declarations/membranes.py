@@ -65,7 +65,9 @@ class Membranes(Declarations):
 
     def _capacitances(self, given: Any, surface: Region) -> np.ndarray:
         what = f"the capacitance {quote(given)}"
-        formula = electrical.with_unit(self.scope, self.scope.read(given, ["position"]), units.CAPACITANCE_BY_AREA, what)
+        formula = electrical.with_unit(
+            self.scope, self.scope.read(given, ["position"]), units.CAPACITANCE_BY_AREA, what
+        )
         by_area = np.where(surface.sizes > 0, self.scope.at_vertices(formula), 1)
         if not np.all((by_area > 0) & (by_area < np.inf)) or self.scope.changes_continuously(formula):
             raise InputError(f"{what} must be above zero all over the membrane, and stay fixed")

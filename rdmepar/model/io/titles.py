@@ -15,7 +15,9 @@ _SPELLINGS = {"secs": "s", "msec": "ms", "msecs": "ms", "usec": "us", "mins": "m
 _SPELLINGS |= {"d": "day", "sekunden": "s", "minuten": "min", "stunden": "h", "heures": "h", "horas": "h"}
 # These prefixes may be spelt out before M, as in "microM".
 _PREFIXES = {"milli": "m", "micro": "u", "nano": "n", "pico": "p"}
-# This matches the units of what a table cannot give a model, such as volts.
+# This matches a unit of potential, current or conductance that can be nothing else.
+_ELECTRICAL_UNIT = r"\b(?:[mu]?V|[munp][AS]|(?:milli|micro|nano|pico)?(?:volt|amp|ampere)s?)\b"
+# This matches other units, such as grams, which must not pass for labels.
 _OTHER_UNIT = r"[kmunpf]?[VAgLlSKNJW]|[munp]F|(?i:[munp] ?M)|.C|\u00b0.*"
 # This matches a ratio of fluorescence, such as "dF/F0" or "340/380".
 _RATIO = r"(?i:[d\u0394]?[FR]/[FR]_?0?)|\d+/\d+"
@@ -57,6 +59,8 @@ def as_unit(text: str, of_time: bool) -> Quantity | None:
         found = units.parse(text if text[0].isdigit() else f"1 {text}")
     except InputError:
         return None
+    if found.dimension and found.dimension.is_electrical and not re.search(_ELECTRICAL_UNIT, text):
+        return None  # "(F)" and "(A)" are more likely labels.
     return found if found.dimension else None
 
 
@@ -91,7 +95,7 @@ def unit_of(title: str, of_time: bool) -> Quantity:
 
 
 def _looks_like_a_unit(text: str) -> bool:
-    """Return True for texts such as "mV" and "ng/ml". "ROI1", "ER" and "F/F0" are labels."""
+    """Return True for texts such as "mg" and "ng/ml". "ROI1", "ER" and "F/F0" are labels."""
     if re.fullmatch(_RATIO, text):
         return False
     return bool(re.fullmatch(_OTHER_UNIT, text) or re.search(r"[/%^]|(?i:mol|volt|amp|gram)|\b[munp]M\b", text))

@@ -122,7 +122,9 @@ class Potential:
         """It is made again only if an event has changed one of its own parameters."""
         bound = [Function(membrane, self._with_numbers(formula)) for membrane, formula in functions]
         if purpose not in self._tables or self._tables[purpose][0] != repr(bound):
-            table = tables.make_table(bound, len(self._circuit.membranes), len(self._layout.sites), _TABLE_ERROR * self._rtol)
+            table = tables.make_table(
+                bound, len(self._circuit.membranes), len(self._layout.sites), _TABLE_ERROR * self._rtol
+            )
             self._tables[purpose] = repr(bound), table
         return self._tables[purpose][1]
 
@@ -197,7 +199,14 @@ class Potential:
     def _carried(self) -> list[np.ndarray]:
         path = self._arrays.path
         control = [self.control["next_step"], self.control["next_cause"]]
-        return [*control, self._arrays.signals.ranges, path.potentials, path.gates, path.drive_slopes, path.ion_currents]
+        return [
+            *control,
+            self._arrays.signals.ranges,
+            path.potentials,
+            path.gates,
+            path.drive_slopes,
+            path.ion_currents,
+        ]
 
     def memory(self) -> np.ndarray:
         """Return all that the rest of the path depends on. Amounts would not do, as they are rounded values."""

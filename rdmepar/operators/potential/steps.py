@@ -107,7 +107,9 @@ def _find_middle(arrays: Arrays, span: float) -> None:
     """Fill in the state at the middle of this span of the predicted step."""
     share = span / (2 * arrays.control[0].step)
     _interpolate(arrays.path.potentials, arrays.predicted.potentials, share, arrays.middle.potentials)
-    _interpolate(arrays.path.gates.reshape(-1), arrays.predicted.gates.reshape(-1), share, arrays.middle.gates.reshape(-1))
+    _interpolate(
+        arrays.path.gates.reshape(-1), arrays.predicted.gates.reshape(-1), share, arrays.middle.gates.reshape(-1)
+    )
 
 
 @subroutine

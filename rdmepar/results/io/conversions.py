@@ -31,7 +31,9 @@ def to_xarray(result: ResultData) -> Any:
         free("volume"): (subvolume, result.mesh.volumes, {"units": "um^3"}),
         **{free(axis): (subvolume, result.mesh.points[:, i], {"units": "um"}) for i, axis in enumerate("xyz")},
     }
-    labels = {name: {"units": unit} for name, unit in result.units.items()}
-    variables: dict[str, tuple] = {name: ((time, subvolume), result[name], labels.get(name)) for name in result.recorded}
+    labels = {name: {"units": unit} for name, unit in result.units.items() if unit}
+    variables: dict[str, tuple] = {
+        name: ((time, subvolume), result[name], labels.get(name)) for name in result.recorded
+    }
     variables |= {f"{name} total": (time, result.total(name), labels.get(name)) for name in result.names}
     return require("xarray", "viz").Dataset(variables, coordinates, {"seed": str(result.seed), "method": result.method})

@@ -1,13 +1,14 @@
 """Flat pictures, by matplotlib."""
 
 import textwrap
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rdmepar.errors import InputError, require, unknown
 from rdmepar.files import PathLike, as_path, replacing
-from rdmepar.results.data import ResultData
+from rdmepar.results.data import Home, ResultData
 from rdmepar.results.plots.slabs import slabs_across
 
 _FEWEST_FOR_A_BAND = 10  # runs
@@ -16,11 +17,37 @@ _MOST_FULL_MARKS = 25
 _SMALL_LETTERS_PER_INCH = 17
 
 
-def concentration_unit(result: ResultData, species: str, unit: str | None) -> tuple[str | None, str]:
-    """The unit to convert to, and its label. Volumes default to uM."""
-    dimension = result.home(species).region.dimension
-    chosen = unit or ("uM" if dimension == 3 else None)
-    return chosen, (chosen or f"molecules/um^{dimension}").replace("uM", "µM").replace("um^2", "µm²")
+class Shown(NamedTuple):
+    """A name as a map shows it: a species by its concentration, a current by area, and a variable as it is."""
+
+    home: Home
+    factors: np.ndarray  # on its values in each subvolume
+    label: str
+
+
+def shown(result: ResultData, name: str, unit: str | None) -> Shown:
+    """Volumes default to uM."""
+    if name not in result.variables and name not in result.currents:
+        home = result.home(name)
+        chosen = unit or ("uM" if home.region.dimension == 3 else None)
+        label = (chosen or f"molecules/um^{home.region.dimension}").replace("uM", "µM").replace("um^2", "µm²")
+        return Shown(home, result.per_size(name, np.ones(len(home.sizes)), chosen), label)
+    if unit not in (None, result.units.get(name)):
+        raise InputError(f"unit is for concentrations; leave it out for {name}")
+    if name in result.variables:
+        home = Home(result.variables[name], 1.0)
+        return Shown(home, np.ones(len(home.sizes)), result.units.get(name, ""))
+    home = Home(result.currents[name], 1.0)
+    return Shown(home, 1 / np.where(home.sizes > 0, home.sizes, np.inf), "pA/µm²")
+
+
+def with_unit(name: str, unit: str) -> str:
+    return f"{name} ({unit})" if unit else name
+
+
+def _axis_label(names: list[str], units: Mapping[str, str]) -> str:
+    """`units` has all names that are not molecules."""
+    return "; ".join(dict.fromkeys(units.get(name, "molecules") or "value" for name in names))
 
 
 def axis_index(axis: str) -> int:
@@ -66,12 +93,17 @@ def totals(result: ResultData, names: list[str], path: PathLike | None, ax: Any)
     lines = [ax.plot(result.times, result.total(name), _style(result.times))[0] for name in names]
     marks = _mark(ax, result.event_times + result.trigger_times, result.times)
     ax.legend([*lines, *marks.values()], [*names, *marks])
-    ax.set(xlabel="time (s)", ylabel="molecules")
+    ax.set(xlabel="time (s)", ylabel=_axis_label(names, result.units))
     return _finish(ax, path)
 
 
 def ensemble_totals(
-    times: np.ndarray, runs: dict[str, dict[str, np.ndarray]], events: list[float], path: PathLike | None, ax: Any
+    times: np.ndarray,
+    runs: dict[str, dict[str, np.ndarray]],
+    units: Mapping[str, str],
+    events: list[float],
+    path: PathLike | None,
+    ax: Any,
 ) -> Any:
     """`runs[species][case]` is (run, time). A species has one hue, and its cases go from light to dark."""
     ax, lines, labels = _axes(ax, path), [], []
@@ -88,9 +120,9 @@ def ensemble_totals(
     marks = _mark(ax, events, times)
     lines, labels = [*lines, *marks.values()], [*labels, *marks]
     beside = {"loc": "upper left", "bbox_to_anchor": (1, 1), "fontsize": "small"} if len(labels) > 4 else {}
-    units = "values in µm, s and molecules" if any("=" in label for label in labels) else None
-    ax.legend(lines, labels, title=units, title_fontsize="small", ncols=-(-len(labels) // 18), **beside)
-    ax.set(xlabel="time (s)", ylabel="molecules")
+    title = "values in µm, s and molecules" if any("=" in label for label in labels) else None
+    ax.legend(lines, labels, title=title, title_fontsize="small", ncols=-(-len(labels) // 18), **beside)
+    ax.set(xlabel="time (s)", ylabel=_axis_label(list(runs), units))
     return _finish(ax, path)
 
 
@@ -107,10 +139,10 @@ def kymograph(
     along = int(extent.argmax()) if axis is None else axis_index(axis)
     if extent[along] == 0:
         raise InputError("the mesh has no extent along that axis; choose another, or plot the totals")
-    unit, label = concentration_unit(result, species, unit)
     sides = [side for side in result.sides_of(species) if side in result.recorded] or [species]
-    centres, sizes = slabs_across([result.home(side) for side in sides], along)
-    amounts = sum(result.concentration(side, unit) @ its_sizes for side, its_sizes in zip(sides, sizes, strict=True))
+    views = {side: shown(result, side, unit) for side in sides}
+    centres, sizes = slabs_across([view.home for view in views.values()], along)
+    amounts = sum((result[side] * views[side].factors) @ own for side, own in zip(sides, sizes, strict=True))
     slab_sizes = sum(np.ones(one.shape[0]) @ one for one in sizes)
     profile = amounts / np.where(slab_sizes > 0, slab_sizes, np.nan)  # a gap between two cells stays blank
     ax, times = _axes(ax, path), result.times
@@ -119,7 +151,7 @@ def kymograph(
         times, profile = times + np.array([-0.5, 0.5]), profile[[0, 0]]
     image = ax.pcolormesh(times, centres, profile.T, shading="nearest", cmap="magma", rasterized=True)
     _mark(ax, result.event_times + result.trigger_times, result.times, "white")
-    ax.figure.colorbar(image, ax=ax, label=f"{species} ({label})")
+    ax.figure.colorbar(image, ax=ax, label=with_unit(species, views[sides[0]].label))
     ax.set(xlabel="time (s)", ylabel=f"{'xyz'[along]} (µm)")
     return _finish(ax, path)
 

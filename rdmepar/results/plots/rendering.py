@@ -34,9 +34,10 @@ def render(result: ResultData, species: str, frames: list[int], path: Path, cut:
         raise InputError(f"{path}: a view is saved as .png, and an animation as .gif")
     if mesh.dimension == 0:
         raise InputError("a well-mixed result has no shape to draw; plot its totals")
-    unit, label = charts.concentration_unit(result, species, unit)
+    view = charts.shown(result, species, unit)
     counts = np.concatenate([result.frames(species, slice(frame, frame + 1)) for frame in frames])
-    values, cells = result.per_size(species, counts, unit), result.home(species).region.cells
+    values = counts * view.factors
+    cells = view.home.region.cells
     cells = cells[mesh.geometry.drawn(cells)]
     with tempfile.TemporaryDirectory() as folder, replacing(path) as temporary:
         scene = Path(folder, "scene.npz")
@@ -49,7 +50,8 @@ def render(result: ResultData, species: str, frames: list[int], path: Path, cut:
             walls=_walls(mesh) if cut else np.zeros((0, 3), int),
             values=values,
             times=result.times[frames],
-            title=f"{species} ({label})",
+            limits=_limits(values[:, view.home.region.vertices], is_signed=species not in result.homes),
+            title=charts.with_unit(species, view.label),
             cut=-1 if cut is None else charts.axis_index(cut),
         )
         for window in _WINDOWS:
@@ -62,6 +64,13 @@ def render(result: ResultData, species: str, frames: list[int], path: Path, cut:
             f"3-D pictures need OpenGL, and drawing failed here{''.join(f' ({line})' for line in said)}; without a "
             "screen, install OSMesa (Debian: libosmesa6), or use a kymograph, or open the file in ParaView"
         )
+
+
+def _limits(values: np.ndarray, is_signed: bool) -> tuple[float, float]:
+    """Return the ends of the colours. A few tiny subvolumes must not set those of a concentration."""
+    if is_signed:
+        return values.min(), values.max()
+    return 0.0, float(np.quantile(values[values > 0], 0.99)) if (values > 0).any() else 1.0
 
 
 def _drawn_surface(surface: Region) -> np.ndarray:

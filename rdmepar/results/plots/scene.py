@@ -42,7 +42,6 @@ def _add_context(plotter: pv.Plotter, scene: np.lib.npyio.NpzFile) -> None:
 def draw(scene: np.lib.npyio.NpzFile, path: str) -> None:
     points, values, cut = scene["points"], scene["values"], int(scene["cut"])
     grid = pv.UnstructuredGrid({int(scene["cell_type"]): scene["cells"]}, points)
-    highest = float(np.quantile(values[values > 0], 0.99)) if (values > 0).any() else 1.0
     plotter = pv.Plotter(off_screen=True, window_size=[900, 640])
     bar: Any = {"title": "", "fmt": "%.3g", "vertical": True, "position_x": 0.87, "position_y": 0.15, "height": 0.7}
     extent = " x ".join(f"{side:.3g}" for side in np.ptp(points, axis=0))
@@ -57,7 +56,7 @@ def draw(scene: np.lib.npyio.NpzFile, path: str) -> None:
             name="cell",
             scalars="value",
             cmap="viridis",
-            clim=(0, highest),
+            clim=tuple(scene["limits"]),
             line_width=4,
             ambient=0.25,
             scalar_bar_args=bar,

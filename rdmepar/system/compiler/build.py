@@ -124,7 +124,9 @@ def build_system(model: Model, carried: Iterable[str] = ()) -> System:
     check_conditions(system, conditions)
     if electrical:
         reactions = electrical.chemistry()
-        system = replace(system, mean_field_partition=partition(system.as_mean_field(), pools, pieces, reactions, conditions))
+        system = replace(
+            system, mean_field_partition=partition(system.as_mean_field(), pools, pieces, reactions, conditions)
+        )
     parts = partition(system, pools, pieces, reactions, conditions, model.encounters == "corrected")
     if model.encounters == "corrected":
         parts = parts._replace(firings=_with_encounters(parts.firings, np.pad(start, [(0, 0), (0, 1)]).clip(0)))

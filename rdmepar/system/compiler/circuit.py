@@ -156,7 +156,9 @@ class CircuitBuilder:
         found = []
         for name, current in self._model.currents.items():
             potential = self._builder.bind(tree.name(current.potential))
-            terms = [(one.weights, one.conductance * (potential - one.level)) for one in self._ohmic[name] if one.conductance]
+            terms = [
+                (one.weights, one.conductance * (potential - one.level)) for one in self._ohmic[name] if one.conductance
+            ]
             for flow in self._ion_flows(current):
                 for reaction in (one for one in self._reactions if flow.counter in one.changes):
                     counts = [Node(COUNT, value=pool) for pool in reaction.orders]
@@ -183,7 +185,9 @@ def _joined(potential: Potential, cell_of: np.ndarray) -> sp.csr_matrix:
     first = cells[:, :1].repeat(cells.shape[1] - 1)
     second = cells[:, 1:].ravel()
     is_cut = labels[first] != labels[second]
-    faint = sp.csr_matrix((np.full(is_cut.sum(), _FAINT * weights.data.mean()), (first[is_cut], second[is_cut])), weights.shape)
+    faint = sp.csr_matrix(
+        (np.full(is_cut.sum(), _FAINT * weights.data.mean()), (first[is_cut], second[is_cut])), weights.shape
+    )
     return sp.csr_matrix(weights + faint + faint.T)
 
 

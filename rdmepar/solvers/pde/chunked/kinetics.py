@@ -1,6 +1,5 @@
 """The rates and the Jacobian of a chunk. Plain mass action runs in vector loops, and all else as in `reactions`."""
 
-
 import numpy as np
 from numba import int64
 

@@ -167,7 +167,9 @@ def add_up(hybrid: Hybrid, counts: np.ndarray, x: np.ndarray, shown: int, totals
 
 
 @inlined
-def _weighted_sum(hybrid: Hybrid, counts: np.ndarray, x: np.ndarray, shown: int, pool: int, weights: np.ndarray) -> float:
+def _weighted_sum(
+    hybrid: Hybrid, counts: np.ndarray, x: np.ndarray, shown: int, pool: int, weights: np.ndarray
+) -> float:
     """With no weights, return the plain sum."""
     continuous_pools = hybrid.continuous.pools
     column = _index_among(continuous_pools, pool)

@@ -129,7 +129,9 @@ def _change_over_allowed(hybrid: Hybrid, share: float, local_share: float) -> fl
             local_change += abs(hazards.after[k, i] - hazards.before[k, i])
             larger += max(hazards.after[k, i], hazards.before[k, i])
         negligible = _NEGLIGIBLE_FIRINGS / hybrid.clock[0].step
-        worst = max(worst, abs(change) / (share * larger + negligible), local_change / (local_share * larger + negligible))
+        worst = max(
+            worst, abs(change) / (share * larger + negligible), local_change / (local_share * larger + negligible)
+        )
     return worst
 
 

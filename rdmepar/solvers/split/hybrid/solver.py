@@ -198,9 +198,7 @@ class HybridSolver:
         self._reactions.scales = scales[: len(network.reactions)]
         reacting = self._bind(self._reactions, stages=1) if len(self._parts.firings.rates) else NOT_BOUND
         self._hybrid = self._hybrid._replace(
-            discrete=self._hybrid.discrete._replace(
-                network=self._reactions.network, scales=scales, reactions=reacting
-            ),
+            discrete=self._hybrid.discrete._replace(network=self._reactions.network, scales=scales, reactions=reacting),
             watch=self._hybrid.watch._replace(network=self.system.network_for(state)),
         )
         if self._potential:
