@@ -24,7 +24,7 @@ from rdmepar.system.programs.program import execute
 
 DEFAULT_RTOL = 1e-5
 _SHORTEST_FOR_A_SIGNAL = 1e-7  # s; the time of a jump that no comparison with t announces is found to within this
-_LENIENCE = 10  # in the step, and so a hundred in its error
+_LENIENCE = 20  # times the strict step, up to the usual one
 _LEAST_RANGE = 1e-6  # of a signal's value; it is taken to vary by at least so much
 _SHARE_OF_A_TIME_CONSTANT = 0.5  # that a step may be, for currents of ions, as those do not answer within the step
 _ONE_CHANNEL = 2.0  # mV by which a single channel may move a whole cell in a step
@@ -45,8 +45,8 @@ def tolerances_for(rtol: float, is_noisy: bool, is_read: bool, is_passive: bool,
     if channel_speed > 0:
         longest_for_channels = min(longest_for_channels, _ONE_CHANNEL / (_DRIVING_FORCE * channel_speed))
     return Tolerances(
-        bend=0.005 * scale,
-        gates=5e-4 * scale,
+        bend=0.0015 * scale,
+        gates=1.5e-4 * scale,
         usual_step=(5e-5 if is_noisy or not is_read else 1e-5) * math.sqrt(scale),
         change=2 * math.sqrt(scale) if is_read else math.inf,
         signals=0.05 * math.sqrt(scale),

@@ -151,7 +151,7 @@ class Amounts(Packed):
 
 
 class Tolerances(NamedTuple):
-    """Up to the usual step, the first two may be a hundred times as large."""
+    """Up to the usual step, the first two may be exceeded by far."""
 
     bend: float  # mV by which a step's end may depart from the line through its first stage, or from its prediction
     gates: float  # the share of a gate that a rule of first order may miss

@@ -85,8 +85,13 @@ def make_steps(operations: Operations, is_compiled: bool) -> Any:
     integrate = operations.integrate
     correct_linearly = _nothing if is_compiled else functools.partial(_correct_linearly, operations)
 
+    def named(function: Callable[..., Any]) -> Any:
+        """Machine code is linked by names and types, and two sets of these functions may have the same types."""
+        function.__qualname__ += f".{integrate.__name__}"
+        return function
+
     def part(function: Callable[..., Any]) -> Any:
-        return subroutine(function) if is_compiled else function
+        return subroutine(named(function)) if is_compiled else function
 
     def entry(function: Any) -> Any:
         return function if is_compiled else as_kernel(function)
@@ -276,4 +281,4 @@ def make_steps(operations: Operations, is_compiled: bool) -> Any:
                 return BAD_RATE
         return GOING
 
-    return kernel(take_steps) if is_compiled else take_steps
+    return kernel(named(take_steps)) if is_compiled else take_steps
