@@ -46,7 +46,7 @@ class Neuron:
         else:
             self._sections = [h.Section()]
             self._sections[0].L, self._sections[0].diam = 1000, 1
-            self._watched = [self._sections[0](0), self._sections[0](1)]
+            self._watched = [self._sections[0](1e-6), self._sections[0](1 - 1e-6)]
         length = sum(section.L for section in self._sections)
         for section in self._sections:
             section.nseg = max(round(compartments * section.L / length), 1)

@@ -78,6 +78,11 @@ class Dimension(NamedTuple):
     def is_electrical(self) -> bool:
         return bool(self.potential or self.current or self.temperature)
 
+    @property
+    def must_be_stated(self) -> bool:
+        """Whether a bare number is never taken for it. Few would mean nS/um^2, and 34 is no number of kelvin."""
+        return bool(self.temperature or (self.current and self != Dimension(current=1)))
+
     def times(self, other: "Dimension", power: float = 1) -> "Dimension":
         """Return the units of a product with that power of the other."""
         return Dimension(*(own + power * its for own, its in zip(self, other, strict=True)))
@@ -183,6 +188,10 @@ def unit_size(unit: Any, expected: Dimension) -> float:
     return value
 
 
+def is_celsius(unit: str) -> bool:
+    return _CELSIUS.fullmatch(unit) is not None
+
+
 def starts_with_number(text: str) -> bool:
     return _NUMBER.match(plain(text)) is not None
 
@@ -203,7 +212,7 @@ def _parse_text(given: str) -> Quantity:
     unit = text[number.end() :].strip()
     if not unit:
         return Quantity(value, None)
-    if _CELSIUS.fullmatch(unit):
+    if is_celsius(unit):
         return Quantity(float(f"{value + _ZERO_CELSIUS:.15g}"), TEMPERATURE)
     size, dimension = _parse_unit(unit)
     return Quantity(float(f"{value * size:.15g}"), dimension)  # so that "1 fL" is 1, not 1.0000000000000002

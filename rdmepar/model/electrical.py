@@ -24,7 +24,7 @@ _KINDS = {
 }
 _OTHER_CONDUCTANCE = {
     units.CONDUCTANCE: "; for a conductance by area, leave out through=",
-    units.CONDUCTANCE_BY_AREA: "; for that of one channel, name the open state with through=",
+    units.CONDUCTANCE_BY_AREA: "; for one channel, name the open state with through=; or divide a total by its area",
 }
 
 

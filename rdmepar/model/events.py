@@ -93,6 +93,7 @@ def event_actions(
             actions.append(_species_action(mesh, species[target], verb, value, region))
         elif target in scope.parameters:
             value = scope.in_units_of(target, value, given)
+            scope.check_electrical_units(target, scope.parameters[target].dimension, value)
             wanted = scope.parameters[target].dimension or value.dimension or units.COUNT
             actions.append(Action(verb, target, value.expect(wanted, f"the value for {target}"), None))
         else:
@@ -105,6 +106,7 @@ def _variable_action(mesh: Mesh, scope: Scope, variable: Species, verb: str, val
     wanted = scope.variables[variable.name] or value.dimension or units.COUNT
     if isinstance(variable, Potential):
         return Action(verb, variable.name, electrical.in_millivolts(value, f"the value for {variable.name}"), part)
+    scope.check_electrical_units(variable.name, scope.variables[variable.name], value)
     return Action(verb, variable.name, value.expect(wanted, f"the value for {variable.name}"), part)
 
 

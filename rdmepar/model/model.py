@@ -93,6 +93,7 @@ class Model(Names, Molecules, Reactions, Events):
                     changed[name] = float(f"{self.scope.constant(converted.node):.15g}")
             elif (dimension := self.scope.parameters[name].dimension) and dimension != units.COUNT:
                 node = (found := self.scope.read(value)).expect(dimension, f"the value {quote(value)} for {name}")
+                self.scope.check_electrical_units(name, dimension, found)
                 if found.dimension is None:  # a bare number keeps the parameter's units, which may decide its meaning
                     joint = " " if dimension.is_electrical else " * "
                     changed[name] = f"{self.scope.constant(node)!r}{joint}{dimension}"

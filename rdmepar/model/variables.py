@@ -17,17 +17,19 @@ from rdmepar.model.parts import Species, Variable
 from rdmepar.units import Dimension
 
 
-def initial_values(mesh: Mesh, scope: Scope, variable: Variable, given: Any) -> tuple[np.ndarray, Dimension | None]:
-    """Return the value in each subvolume, and the units if the user has stated any."""
+def initial_values(
+    mesh: Mesh, scope: Scope, variable: Variable, given: Any, potentials: Mapping[str, Variable]
+) -> tuple[np.ndarray, Dimension | None]:
+    """Return the value in each subvolume, and the units if the user has stated any. It may read the `potentials`."""
     if not isinstance(given, Mapping):
-        return _values_in(mesh, scope, variable.region, given)
+        return _values_in(mesh, scope, variable.region, given, potentials)
     amounts = np.zeros(len(mesh.points))
     covered = np.zeros(len(mesh.points))
     dimensions = set()
     for name, entry in given.items():
         with located(f"initial value in region {name!r}"):
             part = placement.overlap(mesh, variable, mesh.region(name))
-            values, dimension = _values_in(mesh, scope, part, entry)
+            values, dimension = _values_in(mesh, scope, part, entry, potentials)
         amounts += values * part.sizes
         covered += part.sizes
         dimensions.add(dimension)
@@ -40,12 +42,18 @@ def initial_values(mesh: Mesh, scope: Scope, variable: Variable, given: Any) -> 
     return amounts / np.where(variable.sizes > 0, variable.sizes, np.inf), next(iter(dimensions), None)
 
 
-def _values_in(mesh: Mesh, scope: Scope, region: Region, given: Any) -> tuple[np.ndarray, Dimension | None]:
+def _values_in(
+    mesh: Mesh, scope: Scope, region: Region, given: Any, potentials: Mapping[str, Variable]
+) -> tuple[np.ndarray, Dimension | None]:
     if callable(given) or units.is_sequence(given):
         node = transport.profile("initial", given(mesh.points) if callable(given) else given, len(mesh.points))
         found = Value(node, node.dimension)
     else:
-        found = scope.read(given, ["position"])
+        found = scope.read(given, ["position", "time"] if potentials else ["position"])
+        if potentials:
+            at_first = {name: transport.profile(name, one.values, len(mesh.points)) for name, one in potentials.items()}
+            # Reading it again refuses the time and the other variables.
+            found = found._replace(node=scope.read(found.node.substitute(at_first), ["position"]).node)
     values = np.where(region.sizes > 0, scope.at_vertices(found.node), 0.0)
     if not np.all(np.abs(values) < limits.AMOUNT):
         raise InputError("initial must be a finite number everywhere")

@@ -66,8 +66,38 @@ def test_a_conductance_is_swept():
     model = cell()
     model.add_parameter("g", "1 S/m^2")
     model.add_current("I", "g", -75)
-    found = rp.ensemble(model, [0], 1, sweep={"g": ["0.2 mS/cm^2", 0.003]}, workers=1).current("I")
+    found = rp.ensemble(model, [0], 1, sweep={"g": ["0.2 mS/cm^2", "3 S/m^2"]}, workers=1).current("I")
     assert found[:, 0] == pytest.approx([2, 3])
+
+
+def test_a_gate_starts_at_its_steady_value_and_has_a_q10():
+    model = cell(initial="-40 mV")
+    model.add_parameter("T", "26.3 degC")
+    model.add_variable("n", "(V + 40) / (1 - exp(-(V + 40) / 10)) / 20", rate="-3^((T - 6.3 degC) / 10 K) * n")
+    assert rp.simulate(model, [0, 0.1], 1).total("n") == pytest.approx([0.5, 0.5 * np.exp(-0.9)], rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("mistake", "words"),
+    [
+        (lambda model: model.add_parameter("q", "3^((T - 6.3) / 10)"), "mixes K with a bare number"),
+        (lambda model: model.add_parameter("q", "3^((T - 6.3 degC) / 10 degC)"), "write a difference in K"),
+        (lambda model: model.set_parameter("T", 22), "give its new value one too"),
+        (lambda model: model.add_current("I", "g + 0.1", 0), "with a bare number"),
+        (lambda model: model.add_injection("1 uA/cm^2 + 1"), "with a bare number"),
+        (lambda model: model.add_event(1, set={"g": 0.2}), "give its new value one too"),
+        (lambda model: model.add_event(1, set={"bare": "1 uA/cm^2"}), "declared as a bare number"),
+        (lambda model: model.add_event(1, add={"m": "1 nS"}), "declared as a bare number"),
+        (lambda model: model.add_event(when="V > -0.06 V", set={"bare": 1}), "write the number in mV"),
+        (lambda model: model.add_variable("w", "m"), "cannot depend on the variable m"),
+    ],
+)
+def test_a_bare_number_is_not_guessed(mistake, words):
+    model = cell()
+    for name, value in {"T": "34 degC", "g": "1 mS/cm^2", "bare": 0}.items():
+        model.add_parameter(name, value)
+    with pytest.raises(rp.InputError, match=words):
+        mistake(model)
 
 
 GHK = {"ion": "Ca", "valence": 2, "permeability": 1, "outside": "2 mM"}

@@ -1,5 +1,7 @@
 """Variables, parameters with a rate and continuous species: what they mean, and where they show."""
 
+import tarfile
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -7,7 +9,7 @@ import pytest
 
 import rdmepar as rp
 from rdmepar.cli import main
-from tests.support import two_rooms
+from tests.support import OUTSIDE, needs_outside, two_rooms
 
 both_methods = pytest.mark.parametrize("method", ["pde", "split"])
 on_all_spaces = pytest.mark.parametrize(
@@ -191,6 +193,19 @@ times = [1]
     assert main(["run", "model.toml", "--set", "load=2"]) == 0
     result = rp.load_result("model.vtkhdf")
     assert (result.total("w")[0], result.total("load")[0]) == pytest.approx((np.exp(-2), 12.5), rel=1e-4)
+
+
+@pytest.mark.slow
+@needs_outside
+@pytest.mark.parametrize(("number", "name", "amount"), [("0339", "K", 0), ("0451", "s34", 0.309822)])
+def test_curated_models_that_rounding_could_set_off(number, name, amount):
+    """One has a cascade that nothing starts, and the other a root of 1e-90. The amounts are libRoadRunner's."""
+    with tarfile.open(OUTSIDE / "biomodels.tar.xz") as archive:
+        member = next(member for member in archive if member.name.endswith(f"{number}.xml"))
+        Path("model.xml").write_bytes(archive.extractfile(member).read())
+    with warnings.catch_warnings(action="ignore"):
+        result = rp.simulate(rp.read_sbml("model.xml", volume="1 fL"), [36_000], method="pde")
+    assert result.total(name)[0] / 602214076 == pytest.approx(amount, rel=0.01, abs=0)
 
 
 def test_a_cascade_that_nothing_starts_stays_at_rest():

@@ -51,7 +51,7 @@ class Membranes(Declarations):
         potential = Potential(name, volume, transport.diffusion_by_region(self.mesh, self.scope, volume, 0), [])
         potential.continuous = True
         potential.membrane = surface
-        potential.values, dimension = variables.initial_values(self.mesh, self.scope, potential, initial)
+        potential.values, dimension = variables.initial_values(self.mesh, self.scope, potential, initial, {})
         electrical.in_millivolts(Value(tree.ZERO, dimension), f"initial {quote(initial)}")
         potential.capacitances = self._capacitances(capacitance, surface)
         if resistivity is not None:

@@ -43,7 +43,8 @@ class Names(Declarations):
         Args:
             name: Any identifier that is not yet taken.
             initial: A number or a quantity; a function or an expression in x, y and z; a value for each subvolume; or
-                a mapping from regions to any of these, with 0 elsewhere.
+                a mapping from regions to any of these, with 0 elsewhere. An expression may read a potential,
+                as it is at first.
             rate: Its change in a second, such as ``"(A / km - w) / tau"``. Species are concentrations, as in a law. It
                 may name what is declared later.
             region: The volume or surface where it lives.
@@ -54,7 +55,7 @@ class Names(Declarations):
         if not home:
             raise InputError(f"its region {quote(region)} is empty on this mesh; choose another")
         variable = Variable(name, home, transport.diffusion_by_region(self.mesh, self.scope, home, diffusion), [])
-        variable.values, dimension = variables.initial_values(self.mesh, self.scope, variable, initial)
+        variable.values, dimension = variables.initial_values(self.mesh, self.scope, variable, initial, self.potentials)
         variable.rate = rate
         self.scope.kinds[name] = "variable"
         self._add_rate(variable, dimension)

@@ -1,5 +1,6 @@
 """The units of an expression, as far as they can be told."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any, Protocol
 
@@ -71,9 +72,17 @@ class Dimensions:
         if node.op in (*_LIKE_THEIR_PARTS, *tree.COMPARISONS):
             known = list(dict.fromkeys(filter(None, found[node.op == "if" :])))
             if len(known) > 1 and (not self._follows_powers or self.reads_species(node)):
-                raise InputError(f"{quote(node)} mixes {known[0]} with {known[1]}; {_MEND}")
+                mend = "check its units" if any(one.is_electrical for one in known) else _MEND
+                raise InputError(f"{quote(node)} mixes {known[0]} with {known[1]}; {mend}")
+            if known and known[0].must_be_stated and any(map(self.is_bare, node.args[node.op == "if" :])):
+                raise InputError(f"{quote(node)} mixes {known[0]} with a bare number; give that its unit too")
             return known[0] if known and node.op not in tree.COMPARISONS else None
         return None
+
+    def is_bare(self, node: Node) -> bool:
+        """Return True if nothing in it has a unit, and it is not plainly zero."""
+        is_zero = node.op == "number" and (node.value == 0 or math.isnan(node.value))
+        return not is_zero and not self.stated(node) and not self.reads_species(node)
 
     def reads_species(self, node: Node) -> bool:
         names = node.leaves("name")

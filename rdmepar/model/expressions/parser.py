@@ -40,6 +40,7 @@ class _Parser:
         self._text = text
         self._names = names
         self._regional = regional
+        self._in_celsius: list[Node] = []
         self._tokens = ["", *reversed(_TOKEN.findall(text.translate(_TYPOGRAPHY)))]
 
     def whole(self) -> Node:
@@ -61,6 +62,8 @@ class _Parser:
             return self._decimal_comma()
         where = f"before {quote(found)}" if found else "at the end"
         mend = "to compare, write == in place of =" if found == "=" else f"{wanted} is missing {where}"
+        if found == "V" and re.search(r"\d\s*V\b", self._text):
+            mend += "; if that is the unit, write the number in mV"
         return InputError(f"cannot read the expression {quote(self._text)}: {mend}")
 
     def _decimal_comma(self) -> InputError:
@@ -114,7 +117,10 @@ class _Parser:
     def _product(self) -> Node:
         node = self._signed()
         while symbol := self._accept("*", "/", "%"):
-            node = call("mod", node, self._signed()) if symbol == "%" else Node(symbol, node, self._signed())
+            right = self._signed()
+            if symbol == "/" and right in self._in_celsius:
+                raise InputError(f"{quote(self._text)} divides by a temperature in degC; write a difference in K")
+            node = call("mod", node, right) if symbol == "%" else Node(symbol, node, right)
         return node
 
     def _signed(self) -> Node:
@@ -151,7 +157,10 @@ class _Parser:
             with suppress(InputError):
                 value, dimension = units.parse(" ".join([number, *ahead[:length]]).replace("- ", "-"))
                 del self._tokens[-length:]
-                return tree.number(value, dimension)
+                quantity = tree.number(value, dimension)
+                if units.is_celsius(ahead[0]):
+                    self._in_celsius.append(quantity)
+                return quantity
         return tree.number(float(number))
 
     def _outline(self, token: str) -> str:

@@ -112,6 +112,14 @@ class Scope:
             )
         return Value(value.expect(unit.dimension, f"the value {quote(given)} for {parameter}") / unit.value, None)
 
+    def check_electrical_units(self, name: str, declared: Dimension | None, value: Value) -> None:
+        """Refuse a new value for a conductance or the like, unless both it and the old one have their units."""
+        is_bare = value.dimension is None and Dimensions(self, as_counts).is_bare(value.node)
+        if declared and declared.must_be_stated and is_bare:
+            raise InputError(f"{name} was declared with a unit, so give its new value one too")
+        if declared is None and value.dimension and value.dimension.must_be_stated:
+            raise InputError(f"{name} was declared as a bare number; give it a unit of this kind there too, even for 0")
+
     def warn_of_file_units(self, formula: Node, given: Any) -> None:
         """For a formula of the user's, whose bare numbers are in um, s and molecules."""
         for name in formula.leaves("name") if isinstance(given, str) else []:

@@ -10,6 +10,7 @@ from rdmepar.kernels.vectors import largest
 from rdmepar.operators.potential import gates
 from rdmepar.operators.potential.state import (
     BY_CHANNELS,
+    BY_FEEDBACK,
     BY_GATES,
     BY_IONS,
     BY_LONGEST,
@@ -25,19 +26,23 @@ from rdmepar.system.programs.program import execute
 DEFAULT_RTOL = 1e-5
 _SHORTEST_FOR_A_SIGNAL = 1e-7  # s; the time of a jump that no comparison with t announces is found to within this
 _LENIENCE = 20  # times the strict step, up to the usual one
+_ROUNDING = 1e-11  # mV; some hundreds of roundings of a potential
 _LEAST_RANGE = 1e-6  # of a signal's value; it is taken to vary by at least so much
 _SHARE_OF_A_TIME_CONSTANT = 0.5  # that a step may be, for currents of ions, as those do not answer within the step
 _ONE_CHANNEL = 2.0  # mV by which a single channel may move a whole cell in a step
 _DRIVING_FORCE = 100.0  # mV; about the largest that a channel has
 
 
-def tolerances_for(rtol: float, is_noisy: bool, is_read: bool, is_passive: bool, channel_speed: float) -> Tolerances:
+def tolerances_for(
+    rtol: float, is_noisy: bool, is_read: bool, is_passive: bool, has_junctions: bool, channel_speed: float
+) -> Tolerances:
     """The numbers were chosen by trial, so that a train of spikes keeps time to about 3e-4 at the default `rtol`.
 
     Args:
         is_noisy: Whether whole channels or ions act on the potential. Their noise hides any finer accuracy.
         is_read: Whether reactions read the potential.
         is_passive: Whether nothing at all does.
+        has_junctions: Whether a reversal potential or an injection does.
         channel_speed: The largest conductance of a single channel over the capacitance of its cell, in 1/s.
     """
     scale = rtol / DEFAULT_RTOL
@@ -49,6 +54,8 @@ def tolerances_for(rtol: float, is_noisy: bool, is_read: bool, is_passive: bool,
         gates=1.5e-4 * scale,
         usual_step=(5e-5 if is_noisy or not is_read else 1e-5) * math.sqrt(scale),
         change=2 * math.sqrt(scale) if is_read else math.inf,
+        feedback=0.02 * math.sqrt(scale),
+        feedback_step=0.0 if has_junctions else 1e-5 * math.sqrt(scale),
         signals=0.05 * math.sqrt(scale),
         solution=0.02 if is_noisy else 1e-9,
         local_step=1e-5 if is_noisy else 0.0,
@@ -123,6 +130,27 @@ def limit_by_prediction(arrays: Arrays, step: float, gamma: float) -> None:
         _impose_locally(arrays, step * tolerances.change / largest(changes), BY_RATES)
     _impose(arrays.control[0], tolerances.longest, BY_LONGEST)
     _impose(arrays.control[0], tolerances.longest_for_channels, BY_CHANNELS)
+
+
+@subroutine
+def limit_by_feedback(arrays: Arrays, rough: np.ndarray, step: float) -> None:
+    """Limit the step by the share of the prediction's change that the `rough` one lacked.
+
+    Formulas that read a potential see it only as the rough step has it. That slows the cell by the square of this share,
+    however little it moves, as two cells that a strong junction joins would hold each other still.
+    """
+    start = arrays.path.potentials
+    end = arrays.predicted.potentials
+    lacking = 0.0
+    change = 0.0
+    for node in range(len(start)):
+        if arrays.nodes.free_capacitances[node] > 0:
+            lacking = max(lacking, abs(end[node] - rough[node]))
+            change = max(change, abs(end[node] - start[node]))
+    tolerances = arrays.tolerances
+    if lacking > _ROUNDING:
+        allowed = step * tolerances.feedback * (change + tolerances.solution) / lacking
+        _impose(arrays.control[0], max(allowed, tolerances.feedback_step), BY_FEEDBACK)
 
 
 @inlined

@@ -18,6 +18,7 @@ _STEP_LIMITS = {
     names.BY_SIGNALS: "the time course of a current or a clamp of {}",
     names.BY_CHANNELS: "the channels that move {}",
     names.BY_IONS: "the ions that move {}",
+    names.BY_FEEDBACK: "the currents whose formulas read {}",
     names.BY_LONGEST: "the longest that is safe while rates read {}",
 }
 

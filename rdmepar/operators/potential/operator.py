@@ -165,7 +165,8 @@ class Potential:
         gates_read = any((gate.growth + gate.decay).leaves(POTENTIAL) for gate in self._circuit.gates)
         is_passive = not (is_read or gates_read or branches_read_potentials)
         channel_speed = self._channel_speed() if is_noisy else 0.0
-        return accuracy.tolerances_for(self._rtol, is_noisy, is_read, is_passive, channel_speed)
+        has_junctions = any(branch.level.leaves(POTENTIAL) for branch in self._circuit.branches)
+        return accuracy.tolerances_for(self._rtol, is_noisy, is_read, is_passive, has_junctions, channel_speed)
 
     def _channel_speed(self) -> float:
         fastest = 0.0

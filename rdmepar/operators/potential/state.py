@@ -17,7 +17,8 @@ from rdmepar.operators.potential.tables import Table
 # These are the stages that the solver calls.
 BEGIN, PREDICT, SHOW, ADVANCE, ACCEPT = range(5)
 # These say what limited a step.
-BY_SOLVER, BY_POTENTIAL, BY_GATES, BY_RATES, BY_SIGNALS, BY_CHANNELS, BY_IONS, BY_LONGEST, CAUSES = range(9)
+BY_SOLVER, BY_POTENTIAL, BY_GATES, BY_RATES, BY_SIGNALS, BY_CHANNELS, BY_IONS, BY_FEEDBACK, BY_LONGEST = range(9)
+CAUSES = BY_LONGEST + 1
 # These say what has gone wrong.
 SOUND, BAD_BRANCH, BAD_HOLD, BAD_FACTOR, BAD_GATE, RUNAWAY, NO_CONVERGENCE = range(7)
 # These are the states whose amounts the solver may read.
@@ -157,6 +158,8 @@ class Tolerances(NamedTuple):
     gates: float  # the share of a gate that a rule of first order may miss
     usual_step: float  # s
     change: float  # mV by which a potential may change, if rates read it
+    feedback: float  # the share of its change that a rough prediction may lack
+    feedback_step: float  # s; that calls for no shorter step
     signals: float  # the share of its range by which a signal may change
     solution: float  # mV that a linear solve may leave
     local_step: float  # s; no error at single nodes calls for a shorter step

@@ -134,6 +134,7 @@ def _try_step(arrays: Arrays, time: float, step: float) -> None:
     _predict_potentials(arrays, time, step, predicted.potentials)
     _advance_gates(arrays, step, predicted)
     if arrays.branches.reads_potentials:
+        accuracy.limit_by_feedback(arrays, arrays.trial.potentials, step)
         _limit_by_difference(arrays, arrays.trial.potentials, predicted.potentials, step, names.BY_POTENTIAL)
     accuracy.limit_by_prediction(arrays, step, _GAMMA)
 

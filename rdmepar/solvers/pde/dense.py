@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rdmepar.kernels.jit import kernel
+from rdmepar.kernels.jit import inlined, kernel
 from rdmepar.solvers.pde.lu import factorise, substitute
 from rdmepar.solvers.pde.reactions import Reactions, add_rates, jacobian
 from rdmepar.solvers.pde.rosenbrock import make_integrator
@@ -20,6 +20,7 @@ class Dense(NamedTuple):
     blocks: np.ndarray  # (subvolumes, pools * pools): the reactions' Jacobian, row by row
     factors: np.ndarray  # (unknowns, unknowns): the LU factors of shift I - J
     pivots: np.ndarray  # (unknowns,)
+    is_unreached: np.ndarray  # (unknowns,): working space
 
 
 def dense_problem(reactions: Reactions, diffusion: np.ndarray) -> Dense:
@@ -31,6 +32,7 @@ def dense_problem(reactions: Reactions, diffusion: np.ndarray) -> Dense:
         blocks=np.zeros((subvolumes, pools**2)),
         factors=np.zeros_like(diffusion),
         pivots=np.zeros(len(diffusion), np.int64),
+        is_unreached=np.zeros(len(diffusion), bool),
     )
 
 
@@ -59,10 +61,44 @@ def linearise(problem: Dense, t: float, x: np.ndarray, shift: float, by_time: np
     factorise(problem.factors, problem.pivots)
 
 
+@inlined
+def _is_fed(problem: Dense, i: int) -> bool:
+    """Return True if the rate of unknown i depends on one that is reached."""
+    pools = len(problem.reactions.local_counts)
+    v, row = divmod(i, pools)
+    for j in range(len(problem.is_unreached)):
+        is_local = v * pools <= j < (v + 1) * pools
+        by_reactions = problem.blocks[v, row * pools + j - v * pools] if is_local else 0.0
+        if not problem.is_unreached[j] and (problem.diffusion[i, j] != 0 or by_reactions != 0):
+            return True
+    return False
+
+
+@inlined
+def _find_unreached(problem: Dense, b: np.ndarray) -> None:
+    """Mark the unknowns whose solution is exactly zero, as nothing in `b` leads to them."""
+    for i in range(len(b)):
+        problem.is_unreached[i] = b[i] == 0
+    has_changed = True
+    while has_changed:
+        has_changed = False
+        for i in range(len(b)):
+            if problem.is_unreached[i] and _is_fed(problem, i):
+                problem.is_unreached[i] = False
+                has_changed = True
+
+
 @kernel
 def solve(problem: Dense, b: np.ndarray) -> None:
-    """Solve in place with the matrix of the last `linearise`."""
+    """Solve in place with the matrix of the last `linearise`.
+
+    Exchanging rows leaves a rounding where there should be nothing. An enzyme that activates itself would grow from that.
+    """
+    _find_unreached(problem, b)
     substitute(problem.factors, problem.pivots, b)
+    for i in range(len(b)):
+        if problem.is_unreached[i]:
+            b[i] = 0.0
 
 
 integrate = kernel(make_integrator(rates, linearise, solve, is_compiled=True))

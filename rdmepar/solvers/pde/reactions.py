@@ -15,7 +15,7 @@ from rdmepar.kernels.jit import inlined, kernel, subroutine
 from rdmepar.system.network import END_OF_DEPENDENTS, FIRST_DEPENDENT, Network
 from rdmepar.system.programs.derivatives import add_gradient
 from rdmepar.system.programs.intervals import widen_over_counts
-from rdmepar.system.programs.program import COUNT, FIELD, OPERATION, execute
+from rdmepar.system.programs.program import COUNT, FIELD, OPERATION, A, execute
 from rdmepar.system.state import State
 from rdmepar.system.system import System
 
@@ -25,6 +25,8 @@ SKIP_NONE = -1
 # The rest are round numbers, and are not derived.
 # A formula that would go on using a species up fades out below so many molecules.
 _LAST_TRACE = 1e-9
+# A rate is taken for a root of a count if it goes with a lower power of that than this.
+_ROOT = 0.9
 # The error that a count has gathered over many steps is taken to be within so many times rtol.
 _GATHERED_ERROR = 30
 # A negative rate is let pass if, over all the time so far, it would have undone fewer firings than this.
@@ -172,6 +174,20 @@ def add_rates(reactions: Reactions, t: float, x: np.ndarray, out: np.ndarray) ->
 
 
 @inlined
+def _limit_roots(reactions: Reactions, code: np.ndarray, rate: float) -> None:
+    """A root of a count is the steeper, the nearer that is to zero. Take it as no steeper than over the last trace."""
+    for i in range(len(code)):
+        if code[i, OPERATION] != COUNT:
+            continue
+        pool = code[i, A]
+        count = reactions.local_counts[pool]
+        slope = reactions.gradient[pool]
+        is_a_root = 0 < count < reactions.last_trace and abs(slope) * count < _ROOT * rate
+        if is_a_root and abs(slope) * reactions.last_trace > rate:
+            reactions.gradient[pool] = math.copysign(rate / reactions.last_trace, slope)
+
+
+@inlined
 def differentiate(reactions: Reactions, reaction: Any, v: int, t: float, coefficient: float) -> float:
     """Add the rate's gradient to `reactions.gradient`, and return its derivative in time.
 
@@ -197,7 +213,9 @@ def differentiate(reactions: Reactions, reaction: Any, v: int, t: float, coeffic
         return 0.0
     code = network.code[reaction.code : reaction.code_end]
     weight = coefficient * fade * product_of_factors(reactions, reaction, SKIP_NONE)
-    return add_gradient(code, network.values, network.registers[0], network.registers[1], weight, gradient)
+    by_time = add_gradient(code, network.values, network.registers[0], network.registers[1], weight, gradient)
+    _limit_roots(reactions, code, abs(weight * value))
+    return by_time
 
 
 @kernel

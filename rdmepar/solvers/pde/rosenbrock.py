@@ -77,6 +77,8 @@ _ALWAYS_ALLOWED = 1e-9
 _MOST_BEND = 0.003
 # The method is taken to be exact on a bend if it estimates its error at under this share of that.
 _EXACT = 1e-6
+# No sound step changes a value by so many times what its slopes and its allowed error add up to.
+_FAR_FURTHER = 100.0
 # A linear solve leaves so much of the largest change in counts that should have none.
 _ROUNDING = 1e-14
 
@@ -287,6 +289,25 @@ def _bends_unseen(
 
 
 @kernel
+def _has_outrun_its_slopes(
+    reactions: Reactions, controls: np.ndarray, h: float, x: np.ndarray, work: np.ndarray
+) -> bool:
+    """Return True if a value has moved far further than its slopes at both ends could take it.
+
+    A root of a count that is nearly zero has a huge derivative. That throws a step far off, and its estimate with it.
+    """
+    pools = len(reactions.tolerances)
+    for first in range(0, len(x), pools):
+        for pool, tolerance in enumerate(reactions.tolerances):
+            i = first + pool
+            reach = _FAR_FURTHER * h * max(abs(work[_FIRST_SLOPES, i]), abs(work[_SLOPES, i]))
+            allowed = _FAR_FURTHER * _allowed_error(controls[0], controls[0].atol * tolerance, abs(x[i]))
+            if abs(work[_Y, i] - x[i]) > reach + allowed:
+                return True
+    return False
+
+
+@kernel
 def _keep_absent(x: np.ndarray, work: np.ndarray) -> None:
     """Keep at zero what nothing makes. A species that makes more of itself would grow from a solve's rounding."""
     largest = 0.0
@@ -355,6 +376,8 @@ def make_integrator(rates: Any, linearise: Any, solve: Any, is_compiled: bool) -
 
         if not reactions.is_mass_action and _has_leapt_over_a_pole(h, x, work):
             return _REFUSED
+        if not reactions.is_mass_action and _has_outrun_its_slopes(reactions, controls, h, x, work):
+            return _REFUSED
         if control["watches_bends"] and _bends_unseen(reactions, controls, h, x, work, estimate):
             return _REFUSED
         # A pulse may act on molecules that were not there at the start.
@@ -386,7 +409,6 @@ def make_integrator(rates: Any, linearise: Any, solve: Any, is_compiled: bool) -
         control = controls[0]
         reactions = problem.reactions
         y = work[_Y]
-        slopes = work[_SLOPES]
         for _ in range(attempts):
             t = control["time"]
             if t >= until or control["forced"] > MOST_FORCED:
@@ -407,8 +429,8 @@ def make_integrator(rates: Any, linearise: Any, solve: Any, is_compiled: bool) -
             take_stages(problem, tableau, t, h, x, work)
             error = error_of_step(reactions, tableau, controls, h, x, work)
             if is_forced:
-                rates(problem, t, x, slopes)
-                if _has_passed_a_pole(x, y, slopes):
+                has_outrun = _has_outrun_its_slopes(reactions, controls, h, x, work)
+                if has_outrun or _has_passed_a_pole(x, y, work[_FIRST_SLOPES]):
                     error = math.inf
                 if error > 1:
                     control["forced"] += 1

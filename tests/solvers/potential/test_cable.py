@@ -89,6 +89,19 @@ def test_two_potentials_with_an_inner_membrane():
     assert not result["V"][0, mesh.points[:, 0] > 1.1].any()
 
 
+@pytest.mark.parametrize("junction", [1, 100])
+def test_a_junction_between_two_cells_keeps_their_charge(junction):
+    model = rp.Model(area=100)
+    for own in "VW":
+        model.add_potential(own, initial=0)
+        model.add_current(f"leak_{own}", "0.1 mS/cm^2", 0, potential=own)
+    for own, other in "VW", "WV":
+        model.add_current(f"to_{other}", f"{junction} mS/cm^2", other, potential=own)
+    model.add_injection("0.1 pA", potential="V")
+    result = rp.simulate(model, [0.01], method="pde")
+    assert result.total("V") + result.total("W") == pytest.approx(1 - np.exp(-1), rel=1e-3)
+
+
 def test_a_clamp_at_one_end_of_a_cable():
     mesh = rp.Mesh.line(1000, 101, cross_section=np.pi / 4)
     model = potential.passive(mesh, mesh.wall(), None, current=0)

@@ -227,7 +227,9 @@ def test_a_run_resumes_on_its_path():
     times = np.linspace(0, 0.05, 26)
     with pytest.raises(KeyboardInterrupt):
         rp.simulate(noisy_cable(), times, 1, output="run.vtkhdf", checkpoint_every=0, progress=stop)
-    assert_same(rp.simulate(noisy_cable(), times, 1, output="run.vtkhdf", resume=True), rp.simulate(noisy_cable(), times, 1))
+    assert_same(
+        rp.simulate(noisy_cable(), times, 1, output="run.vtkhdf", resume=True), rp.simulate(noisy_cable(), times, 1)
+    )
 
 
 def test_a_run_goes_on_from_a_file():
