@@ -38,6 +38,8 @@ validate: .venv/installed-dev
 	$(BIN)/python -m validation.split
 	$(BIN)/python -m validation.hard_models
 	$(BIN)/python -m validation.hybrid
+	$(BIN)/python -m validation.potential
+	$(BIN)/python -m validation.burst
 	$(BIN)/python -m validation.resolution
 	$(BIN)/python -m validation.encounters
 	$(BIN)/python -m validation.surfaces
@@ -58,6 +60,7 @@ bench: .venv/installed-dev
 	$(BIN)/python -m benchmarks.users
 	$(BIN)/python -m benchmarks.continuous
 	$(BIN)/python -m benchmarks.direct_method
+	$(BIN)/pip install --quiet neuron && $(BIN)/python -m benchmarks.potential
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

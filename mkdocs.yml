@@ -15,6 +15,7 @@ nav:
   - meshes.md
   - models.md
   - continuous.md
+  - potential.md
   - methods.md
   - results.md
   - parareal.md

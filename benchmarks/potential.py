@@ -43,6 +43,10 @@ class Neuron:
             h.Import3d_GUI(reader, False).instantiate(self)
             self._sections = self.all
             self._watched = [self.soma[0](0.5)]
+            # NEURON starts a neurite at its first sample, and we at the centre of the soma.
+            centre = np.loadtxt(swc)[0, 2:5]
+            for neurite in self.soma[0].children():
+                neurite.pt3dinsert(0, *centre, neurite.diam3d(0))
         else:
             self._sections = [h.Section()]
             self._sections[0].L, self._sections[0].diam = 1000, 1
@@ -105,7 +109,8 @@ def beside_neuron(name, model, watched, swc):
     peer.remove()
     print(
         f"{name}, {len(model.mesh.points)} compartments, {len(ours)} spikes: error {error:.2g} ms in {own:.2g} s. "
-        f"NEURON at {1e3 * step:.0f} us takes {plain / own:.2g} times as long, and with its tables {tabulated / own:.2g}; "
+        f"NEURON at {1e3 * step:.0f} us takes {plain / own:.2g} times as long, "
+        f"and with its tables {tabulated / own:.2g}; "
         f"converged, it differs by {np.abs(converged - ours).max():.2g} ms",
         flush=True,
     )

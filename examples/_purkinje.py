@@ -1,4 +1,4 @@
-"""The calcium burst of a Purkinje dendrite at 34 C. The constants are from Anwar et al., J. Neurosci. 33:15848 (2013)."""
+"""The calcium burst of a Purkinje dendrite at 34 C. Its constants: Anwar et al., J. Neurosci. 33:15848 (2013)."""
 
 from itertools import product
 

@@ -53,7 +53,7 @@ def simulate(
         times: Any increasing sequence, in seconds or with units.
         seed: Fixes the run. Without one, a new one is drawn and kept in the result.
         method: "ssa" (the default and the fastest exact one), "split", "nrm", "pde" or "parareal"; or, with options,
-            a `Split`, a `Pde` or a `Parareal`. A model with continuous quantities or a potential takes "split" by default.
+            a `Split`, a `Pde` or a `Parareal`. With continuous quantities or a potential, the default is "split".
         record: The species to keep by subvolume; ``[]`` for totals only. Totals are always kept.
         regions: Names of regions in which to keep each species' total too, for `Result.total`, whatever is recorded.
         continue_from: An earlier result to go on from, with its molecules, its clock, the parameters that its events

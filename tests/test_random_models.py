@@ -23,7 +23,7 @@ def test_the_mean_of_a_linear_network_is_its_pde(error):
     assert (min(chances) * len(chances) > 1e-4) == (error == 1)
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", [*range(16), 34])  # In the last, a species runs out within the first step.
 def test_split_follows_the_equations_where_counts_are_huge(seed):
     random_models.split_follows_the_equations_where_counts_are_huge(seed)
 

@@ -1,6 +1,6 @@
 """The calcium burst against STEPS, on a dendrite 2 um across and 10 um long: python -m validation.burst [RUNS [MESH]]
 
-`burst.json` holds the runs of STEPS, with their method. A figure agrees if it is within three standard errors and 2%.
+`burst.json` holds the references, with their methods. A figure agrees if it is within three standard errors and 2%.
 """
 
 import json
@@ -15,6 +15,7 @@ import rdmepar as rp
 from examples._purkinje import calcium_burst
 from validation.shapes import gmsh_file
 
+STORED = json.loads(Path(__file__).with_name("burst.json").read_text())
 TIMES = np.linspace(0, 0.06, 61)
 ONSET = -20  # mV
 AFTERWARDS = slice(25, None)  # ms
@@ -37,9 +38,16 @@ def figures_of(potentials, micromolar):
     return onset, potentials.max(), potentials[AFTERWARDS].mean(), micromolar[AFTERWARDS].mean()
 
 
+def well_mixed_error(start):
+    """Return the root mean square error of `pde` in mV, beside the rate equations as LSODA solves them."""
+    expected = STORED["rate equations"][start]
+    times = np.linspace(0, TIMES[-1], len(expected))
+    potentials = rp.simulate(calcium_burst(start=start), times, method="pde").total("V")
+    return np.sqrt(np.mean((potentials - expected) ** 2))
+
+
 def of_steps():
-    runs = json.loads(Path(__file__).with_name("burst.json").read_text())["runs"]
-    return np.array([figures_of(np.array(run["V"]), np.array(run["Ca"])) for run in runs])
+    return np.array([figures_of(np.array(run["V"]), np.array(run["Ca"])) for run in STORED["runs"]])
 
 
 def of_ours(mesh, continuous, runs):
@@ -62,6 +70,8 @@ if __name__ == "__main__":
     runs = int(sys.argv[1]) if sys.argv[1:] else 60
     mesh = rp.read_mesh(sys.argv[2]) if sys.argv[2:] else dendrite()
     samples = {"STEPS": of_steps(), "discrete": of_ours(mesh, False, runs), "continuous": of_ours(mesh, True, runs)}
+    for start in STORED["rate equations"]:
+        print(f"well mixed, from {start}: pde is off by {well_mixed_error(start):.2g} mV rms")
     print(f"{len(mesh.points)} vertices, {len(mesh.cells)} tetrahedra\n| | runs |", " | ".join(FIGURES), "|")
     for name, own in samples.items():
         cells = (f"{mean:.3g} ± {error:.2g}" for mean, error in zip(*mean_and_error(own), strict=True))

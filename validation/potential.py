@@ -197,12 +197,55 @@ def channels_against_gates(method):
     return spike_times(times, rp.simulate(squid_patch(1e10, "channels"), times, 1, method).total("V")) - exact
 
 
+def random_cell(seed, mesh=None, has_channels=False):
+    """Return a cell with a few random gated currents, and its equations. A channel of one gate has two states."""
+    random = np.random.default_rng(seed)
+    model = rp.Model(mesh) if mesh else rp.Model(volume=1e9, area=6e9)
+    model.add_potential("V", resistivity="10 ohm cm", initial=-60)
+    model.add_current("I_leak", "0.2 mS/cm^2", -60)
+    swing, frequency = random.uniform(2, 10), random.uniform(100, 1000)
+    model.add_injection(f"{swing} uA/cm^2 * sin({frequency} * t)")
+    halves, widths = random.uniform(-60, -30, 3), random.uniform(5, 12, 3) * random.choice([-1, 1], 3)
+    rates, sizes, reversals = 10 ** random.uniform(2, 4, 3), random.uniform(0.1, 2, 3), random.uniform(-90, 40, 3)
+    for k in random.permutation(3):
+        steady = f"1 / (1 + exp(({halves[k]} - V) / {widths[k]}))"
+        if has_channels:
+            model.add_species(f"Shut{k}", initial=f"{sizes[k]} /um^2", region="boundary")
+            model.add_species(f"Open{k}", region="boundary")
+            model.add_reaction(f"Shut{k} <-> Open{k}", (f"{rates[k]} * {steady}", f"{rates[k]} * (1 - {steady})"))
+            model.add_current(f"I{k}", "10 pS", reversals[k], through=f"Open{k}")
+        else:
+            model.add_variable(f"x{k}", 0, f"{rates[k]} * ({steady} - x{k})", region="boundary")
+            model.add_current(f"I{k}", f"{sizes[k]} mS/cm^2 * x{k}", reversals[k])
+
+    def slopes(t, state):
+        v, gates = state[0], state[1:]
+        inflow = swing * np.sin(frequency * t) - 0.2 * (v + 60) - sizes * gates @ (v - reversals)
+        return [1e3 * inflow, *(rates * (1 / (1 + np.exp((halves - v) / widths)) - gates))]
+
+    return model, slopes
+
+
+def random_cells(method, count=20):
+    """Return the worst error in mV of each: with gates, with gates on a mesh, and with a great many channels."""
+    times = np.linspace(0, 0.02, 21)
+    errors = []
+    for seed in range(count):
+        slopes = random_cell(seed)[1]
+        exact = integrate.solve_ivp(slopes, (0, 0.02), [-60, 0, 0, 0], "Radau", times, rtol=1e-8, atol=1e-10).y[0]
+        for options in ({}, {"mesh": rp.Mesh.box(1, 4)}, {"has_channels": True}):
+            found = rp.simulate(random_cell(seed, **options)[0], times, seed, method).total("V")
+            errors.append(np.abs(found - exact).max())
+    return np.array(errors)
+
+
 CHECKS = {
     "Rallpack 1 on a line, mV rms": (rallpack_1, 0.1),
     "Rallpack 1 on tetrahedra, mV rms": (lambda method: rallpack_1_on_tetrahedra(method=method), 0.1),
     "Rallpack 2, mV rms": (rallpack_2, 0.1),
     "Rallpack 3, ms": (rallpack_3, 0.1),
     "a cell near its threshold, share of each spike's time": (near_threshold, 1e-3),
+    "random cells with gates or channels, mV": (random_cells, 0.3),
     "channels against gates, ms": (channels_against_gates, 0.1),
 }
 

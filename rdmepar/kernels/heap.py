@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numba import int64, uint64
 
-from rdmepar.kernels.jit import inlined, subroutine
+from rdmepar.kernels.jit import inlined
 
 POINT = np.dtype(
     [
@@ -40,7 +40,7 @@ def comes_first(point: Any, other: Any) -> bool:
     return (point.time < other.time) | ((point.time == other.time) & (point.label < other.label))
 
 
-@subroutine
+@inlined
 def heap_push(heap: np.ndarray, cursor: Any, new: Point) -> None:
     """A full heap is marked by a size past its length. The solver then starts again from its counts, with more room."""
     place = int64(cursor.heap_size)
@@ -55,7 +55,7 @@ def heap_push(heap: np.ndarray, cursor: Any, new: Point) -> None:
     write(heap[place], new)
 
 
-@subroutine
+@inlined
 def heap_pop(heap: np.ndarray, cursor: Any) -> None:
     cursor.heap_size -= uint64(1)
     size = cursor.heap_size

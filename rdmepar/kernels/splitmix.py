@@ -6,7 +6,7 @@ import numpy as np
 from numba import float32, float64, int32, uint32, uint64
 
 from rdmepar.kernels.intrinsics import bits_of_single, float_from_bits, ones_in, single_from_bits
-from rdmepar.kernels.jit import inlined, subroutine
+from rdmepar.kernels.jit import inlined
 
 # These belong to SplitMix64: its increment, which is 2^64 over the golden ratio, and the two factors of its mixer.
 _INCREMENT = np.uint64(0x9E3779B97F4A7C15)
@@ -113,7 +113,7 @@ def _poisson_by_inversion(mean: float, bits: int) -> float:
     return count
 
 
-@subroutine
+@inlined
 def poisson(mean: float, bits: int) -> float:
     """Return a Poisson variate, from 64 bits.
 

@@ -102,7 +102,7 @@ class VoltageClamp(NamedTuple):
 
 @dataclass
 class Potential(Variable):
-    """A membrane potential in mV. Its region is the inside. Once declared it is replaced, and never changed in place."""
+    """A membrane potential in mV. Its region is the inside. Once declared it is replaced, and never changed."""
 
     membrane: Region = field(default=None)  # type: ignore[assignment]
     capacitances: np.ndarray = field(default_factory=lambda: np.zeros(0))  # of each subvolume, in nF

@@ -22,8 +22,8 @@ class Result(ResultData):
         times: The output times, in seconds.
         mesh: The mesh, with its regions.
         names: The species; then each side of those that an interface splits, such as "A in nucleus"; then the
-            variables, the parameters with a rate and the rules; then the currents; then counted firings and totals within
-            regions, such as "A within spine".
+            variables, the parameters with a rate and the rules; then the currents; then counted firings and totals
+            within regions, such as "A within spine".
         recorded: Those of them that were kept by subvolume.
         seed: Repeats the run.
         method: "ssa", "split", "nrm", "pde" or "parareal".

@@ -94,10 +94,10 @@ class Circuit(NamedTuple):
     @property
     def pools(self) -> list[int]:
         """Those of the potentials, and then those of the gates."""
-        return [one.pool for one in (*self.membranes, *self.gates)]
+        return [membrane.pool for membrane in self.membranes] + [gate.pool for gate in self.gates]
 
     @property
     def formulas(self) -> list[Node]:
         """Those of the branches and the holds."""
         conductances = [branch.conductance for branch in self.branches if branch.conductance]
-        return [*conductances, *(one.level for one in (*self.branches, *self.holds))]
+        return conductances + [branch.level for branch in self.branches] + [hold.level for hold in self.holds]

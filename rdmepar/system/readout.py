@@ -113,7 +113,11 @@ class Readout:
     @cached_property
     def spatial_names(self) -> list[str]:
         """The names that have a value in each subvolume."""
-        return [*self.species, *(one.name for one in (*self.sides, *self.rules, *self.currents))]
+        return [*self.species, *(side.name for side in self.sides), *self._calculated_names]
+
+    @property
+    def _calculated_names(self) -> list[str]:
+        return [rule.name for rule in self.rules] + [current.name for current in self.currents]
 
     @cached_property
     def names(self) -> list[str]:
@@ -163,7 +167,7 @@ class Readout:
         clamped = {self.species[index] for index in np.searchsorted(self.first_pools, clamped_pools, "right") - 1}
         fluxes = [name for name in self.counters if name in self.continuous]
         species = self._with_their_sides(clamped.union(self.continuous))
-        return [*species, *(one.name for one in (*self.rules, *self.currents)), *fluxes, *self._regional_names]
+        return [*species, *self._calculated_names, *fluxes, *self._regional_names]
 
     @property
     def frame_bytes(self) -> int:

@@ -56,6 +56,16 @@ def run_hybrid(**options):
     return rp.simulate(model, range(41), 1, checkpoint_every=0, **options)
 
 
+def run_cell(**options):
+    """Two currents balance at -50 mV, which it nears with a time constant of 10 ms."""
+    model = rp.Model(rp.Mesh.line(1, 3, cross_section=1))
+    model.add_potential("V", capacitance="1 uF/cm^2", resistivity="100 ohm cm", initial="-70 mV")
+    model.add_variable("n", 0.5, rate="(0.5 - n) / 5 ms", region=model.mesh.wall())
+    model.add_current("I_K", conductance="0.1 mS/cm^2 * n", reversal="-80 mV")
+    model.add_current("I_leak", conductance="0.05 mS/cm^2", reversal="-20 mV")
+    return rp.simulate(model, [i / 1000 for i in range(41)], 1, checkpoint_every=0, **options)
+
+
 def stop_half_way(activity, share):
     if share > 0.6:
         raise KeyboardInterrupt
@@ -67,3 +77,5 @@ if __name__ == "__main__":
     run_hybrid(output=f"{stem}.vtkhdf")
     with suppress(KeyboardInterrupt):
         run_hybrid(output=f"{stem}-hybrid.vtkhdf", progress=stop_half_way)
+    with suppress(KeyboardInterrupt):
+        run_cell(output=f"{stem}-cell.vtkhdf", progress=stop_half_way)

@@ -157,6 +157,19 @@ def test_results_and_checkpoints_of_format_3_open():
         assert result.total("age") == pytest.approx(range(41))
 
 
+@pytest.mark.usefixtures("quietly")
+def test_a_potential_of_format_3_opens_and_resumes():
+    stem = ROOT / "tests/data/format-3-cell.vtkhdf"
+    shutil.copytree(f"{stem}.checkpoint", "run.vtkhdf.checkpoint")
+    stored, resumed = rp.load_result(stem), make_samples.run_cell(output="run.vtkhdf", resume=True)
+    assert 10 < len(stored.times) < len(resumed.times)
+    np.testing.assert_array_equal(resumed["V"][: len(stored.times)], stored["V"])
+    for result in stored, resumed:
+        expected = -50 - 20 * np.exp(-result.times / 0.01)
+        assert result.total("V") == pytest.approx(expected, abs=0.05)
+        assert result.current("I_K") / result.current("I_K")[0] == pytest.approx((expected + 80) / 10, rel=0.005)
+
+
 @pytest.mark.parametrize("path", ["run.vtkhdf", "run.pvd", "run.csv"])
 def test_a_full_disk_leaves_the_earlier_file_whole(result, path):
     result.save(path)

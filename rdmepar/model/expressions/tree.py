@@ -181,7 +181,7 @@ def simplified(node: Node) -> Node:
     if node.op == "*" and 1 in values:
         return args[1 - values.index(1)]
     if node.op == "^" and values[1] in _SMALL_POWERS and args[0].size <= _SMALL_BASE:
-        return fold("*", [args[0]] * int(values[1]))
+        return fold("*", [args[0]] * int(args[1].value))
     return Node(node.op, *args)
 
 

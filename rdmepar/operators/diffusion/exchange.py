@@ -289,7 +289,7 @@ def _net_number(mean: float, variance: float, centre: float, bits: int) -> float
     return of_three if mean_square <= float32(1) else of_many
 
 
-@subroutine
+@inlined
 def _draw(rightward: np.ndarray, leftward: np.ndarray, time: float, key: int, scratch: np.ndarray) -> None:
     """From the counts in `scratch`, draw the net number that moves right along each edge.
 

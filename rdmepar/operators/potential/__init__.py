@@ -6,8 +6,8 @@
 2. Show the reactions the potential of its middle. They then run.
 3. Take the step again, with the channels' mean openings and the ions that have really moved.
 
-Within a step, the gates are extrapolated to its middle, the potential advances with the conductances of that moment, and
-the gates then follow it to the end.
+Within a step, the gates are extrapolated to its middle, the potential advances with the conductances of that moment,
+and the gates then follow it to the end.
 
 state      the arrays and the control that the kernels share; `arrays` lays them out
 tables     functions of the potential, tabulated

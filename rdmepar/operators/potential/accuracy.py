@@ -112,7 +112,7 @@ def limit_by_errors(arrays: Arrays, errors: np.ndarray, step: float, cause: int)
 
 @subroutine
 def limit_by_prediction(arrays: Arrays, step: float, gamma: float) -> None:
-    """Limit the step by what it has done to the potentials and the gates. `nodes.stage` holds the share `gamma` of it."""
+    """Limit the step by the changes in the potentials and the gates. `nodes.stage` holds the share `gamma` of it."""
     tolerances = arrays.tolerances
     start = arrays.path.potentials
     end = arrays.predicted.potentials
@@ -136,8 +136,8 @@ def limit_by_prediction(arrays: Arrays, step: float, gamma: float) -> None:
 def limit_by_feedback(arrays: Arrays, rough: np.ndarray, step: float) -> None:
     """Limit the step by the share of the prediction's change that the `rough` one lacked.
 
-    Formulas that read a potential see it only as the rough step has it. That slows the cell by the square of this share,
-    however little it moves, as two cells that a strong junction joins would hold each other still.
+    Formulas that read a potential see it only as the rough step has it. That slows the cell by the square of this
+    share, however little it moves, as two cells that a strong junction joins would hold each other still.
     """
     start = arrays.path.potentials
     end = arrays.predicted.potentials

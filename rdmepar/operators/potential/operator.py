@@ -92,9 +92,13 @@ class Potential:
         rates = [Function(gate.membrane, rate) for gate in self._circuit.gates for rate in (gate.growth, gate.decay)]
         branches, signals = arrays.make_branches(self._circuit, sites, self._with_numbers)
         places = self._chemistry.place_of_site
+        path, predicted, trial, middle = self._states
         self._arrays = Arrays(
-            self.control,
-            *self._states,
+            control=self.control,
+            path=path,
+            predicted=predicted,
+            trial=trial,
+            middle=middle,
             nodes=self._nodes,
             gates=arrays.make_gates(self._table("gates", rates), self._gate_sizes[:, sites]),
             branches=branches,
@@ -160,8 +164,8 @@ class Potential:
         chemistry = self._chemistry
         acting = [*chemistry.read, *chemistry.ion_flows["pool"]]
         is_noisy = bool(np.any(chemistry.column_of[acting] < 0))
-        is_read = self._parts.firing_readers.is_read.any() or self._parts.flux_readers.is_read.any()
-        is_read = bool(is_read or self._is_read_as_a_total)
+        reactions_read = self._parts.firing_readers.is_read.any() or self._parts.flux_readers.is_read.any()
+        is_read = bool(reactions_read or self._is_read_as_a_total)
         gates_read = any((gate.growth + gate.decay).leaves(POTENTIAL) for gate in self._circuit.gates)
         is_passive = not (is_read or gates_read or branches_read_potentials)
         channel_speed = self._channel_speed() if is_noisy else 0.0

@@ -1,7 +1,7 @@
 """The stages of a step.
 
-The potential advances by Alexander's (1977) rule of order 2. It is L-stable, as it must be: the inside of a cell holds no
-charge, so the equations are stiff without bound. Its two stages share one matrix.
+The potential advances by Alexander's (1977) rule of order 2. It is L-stable, as it must be: the inside of a cell holds
+no charge, so the equations are stiff without bound. Its two stages share one matrix.
 """
 
 import math

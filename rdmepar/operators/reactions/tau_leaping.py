@@ -379,7 +379,7 @@ def _fire_critical(here: Subvolume, tau_leap: TauLeap) -> None:
     renew_hazard(clock)
 
 
-@subroutine
+@inlined
 def try_tau_leap(here: Subvolume, tau_leap: TauLeap) -> bool:
     """Advance a subvolume by one tau-leap. `here.rates` must hold the present rates.
 

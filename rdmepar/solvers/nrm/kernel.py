@@ -12,7 +12,7 @@ from numba import uint64
 from rdmepar.kernels.alias import destination, entry_for, row_of
 from rdmepar.kernels.heap import comes_first, heap_pop
 from rdmepar.kernels.intrinsics import prefetch
-from rdmepar.kernels.jit import inlined, kernel, subroutine
+from rdmepar.kernels.jit import inlined, kernel
 from rdmepar.solvers.nrm import arming, calendar_queue
 from rdmepar.solvers.nrm.calendar_queue import Calendar, bucket_for, places_in
 from rdmepar.solvers.nrm.poisson_points import channel_of, height_of, spare_bits
@@ -48,7 +48,7 @@ def _try_jump(state: KernelState, v: int, pool: int, label: int, mark: int, targ
         watch_jump(state.network, pool, v, w, state.totals, state.held, progress)
 
 
-@subroutine
+@inlined
 def _react(state: KernelState, v: int, r: int) -> None:
     """Fire reaction r in subvolume v, and cover the levels that may have risen."""
     progress = state.progress[0]

@@ -92,7 +92,7 @@ def _find_unreached(problem: Dense, b: np.ndarray) -> None:
 def solve(problem: Dense, b: np.ndarray) -> None:
     """Solve in place with the matrix of the last `linearise`.
 
-    Exchanging rows leaves a rounding where there should be nothing. An enzyme that activates itself would grow from that.
+    Exchanging rows leaves a rounding where there should be nothing. A self-activating enzyme would grow from that.
     """
     _find_unreached(problem, b)
     substitute(problem.factors, problem.pivots, b)

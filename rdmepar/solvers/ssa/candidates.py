@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from rdmepar.kernels.jit import inlined, subroutine
+from rdmepar.kernels.jit import inlined
 from rdmepar.kernels.random import exponential, minus_log, state_of, store_state, uniform, xoshiro
 from rdmepar.system.firing.chemistry import STEPS_PER_CALL, add_wait
 
@@ -100,7 +100,7 @@ def next_batch(batch: Any, random: np.ndarray) -> None:
     batch.has_times = False
 
 
-@subroutine
+@inlined
 def time_of(batch: Any, candidate: int) -> float:
     """Return the time of a candidate. The first call for a batch works out the times of all its candidates."""
     if not batch.has_times:

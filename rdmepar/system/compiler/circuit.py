@@ -122,9 +122,10 @@ class CircuitBuilder:
         """Return the formula with these leaves for some pools, in place of their amounts over their sizes."""
         if formula.op == COUNT:
             return leaves.get(formula.value, formula)
-        if formula.op == "/" and formula.args[0].op == COUNT and formula.args[0].value in leaves:
-            if self._builder.is_size_of(formula.args[1], formula.args[0].value):
-                return leaves[formula.args[0].value]
+        if formula.op == "/" and formula.args[0].op == COUNT:
+            pool = formula.args[0].value
+            if pool in leaves and self._builder.is_size_of(formula.args[1], pool):
+                return leaves[pool]
         return Node(formula.op, *(self._in_values(arg, leaves) for arg in formula.args)) if formula.args else formula
 
     def circuit(self, fields: np.ndarray) -> Circuit:

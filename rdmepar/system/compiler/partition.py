@@ -1,8 +1,8 @@
 """A system with continuous pools, cut into the fluxes and the firings that `split` runs in turn.
 
 A reaction that changes only continuous pools is a flux in their equations. Any other fires at random, and then moves
-whole molecules of the continuous pools too. Each part reads the other's pools at both ends of a step, and takes the mean
-of the two rates, which is the trapezoidal rule. The pools of a circuit are in neither part.
+whole molecules of the continuous pools too. Each part reads the other's pools at both ends of a step, and takes the
+mean of the two rates, which is the trapezoidal rule. The pools of a circuit are in neither part.
 """
 
 from collections.abc import Callable

@@ -88,6 +88,7 @@ def test_a_few_channels_that_open_each_other_against_an_exact_simulation():
 @pytest.mark.parametrize("method", ["split", "pde"])
 def test_many_channels_spike_as_gates_do(method):
     assert np.abs(potential.channels_against_gates(method)).max() < 0.1
+    assert potential.random_cells(method, count=4).max() < 0.3
 
 
 @pytest.mark.parametrize(("method", "continuous"), [("split", False), ("split", True), ("pde", False)])

@@ -40,7 +40,7 @@ def kinetics_of(reactions: Reactions) -> Kinetics:
         targets_at=np.cumsum(targets) - targets,
         forms=forms,
         others=others,
-        has_others=reactions.coefficients[:, others].any(axis=1),
+        has_others=np.count_nonzero(reactions.coefficients[:, others], axis=1) > 0,
         coefficients=coefficients,
         has_simple=coefficients.any(axis=2) & (forms["applies"] != 0),
         counts=np.ones((pools + 1, CHUNK)),

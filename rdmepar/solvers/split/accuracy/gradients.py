@@ -26,6 +26,8 @@ _READER_ERROR = 0.015
 _STEEPEST_READER = 36
 # The counts at a source are taken to gather for so many jumps. It is a round number.
 _JUMPS_TO_GATHER = 8
+# With more than so many molecules to a subvolume, a net loss is no mere noise. It is a round number.
+_ABUNDANT = 10
 # A Laplacian below this share of its terms is rounding, and the reaction is spread evenly. It is a round number.
 _NEGLIGIBLE_LAPLACIAN = 1e-9
 
@@ -57,7 +59,7 @@ class Gradients:
         if len(reactions) == 0:
             return math.inf
         sources = survey.rates[reactions] * amounts[:, None]
-        steps = self._steps_for_sources(survey, pool, sources, decay)
+        steps = self._steps_for_sources(survey, pool, reactions, sources, decay)
         strictest = steps.argsort()[0]
         step = float(steps[strictest])
         system = self._structure.system
@@ -65,7 +67,9 @@ class Gradients:
         survey.impose(step, f"the gradient of {system.pool_names[pool]} that {reaction_name} makes")
         return step
 
-    def _steps_for_sources(self, survey: Survey, pool: int, sources: np.ndarray, decay: np.ndarray) -> np.ndarray:
+    def _steps_for_sources(
+        self, survey: Survey, pool: int, reactions: np.ndarray, sources: np.ndarray, decay: np.ndarray
+    ) -> np.ndarray:
         """Return the step for each row of `sources` (reactions, subvolumes), which is in molecules per second."""
         level = survey.levels[pool] + TRACE
         laplacians = np.array([np.abs(self._smoothing(pool, source)) for source in sources])
@@ -76,8 +80,24 @@ class Gradients:
         adds_molecules = sources.sum(axis=1) > 0
         for i in np.flatnonzero((steps < survey.shortest) & adds_molecules):
             gathered = self._gathered(pool, sources[i], decay)
+            lasting = self._time_to_run_out(survey, reactions[i])
+            if lasting < math.inf:
+                gathered = np.minimum(gathered, level + sources[i] * lasting)
             steps[i] = _step_for(laplacians[i], np.maximum(level, gathered))
         return steps
+
+    def _time_to_run_out(self, survey: Survey, reaction: int) -> float:
+        """Return the time in which an abundant reactant would be gone, at the net rate at which it is now lost."""
+        structure = self._structure
+        lasting = math.inf
+        for pool, amount in changes_of(structure.system.network, reaction).items():
+            total = survey.levels[pool].sum()
+            if amount < 0 and total > _ABUNDANT * len(survey.levels[pool]):
+                reactions, amounts = structure.changes_to(pool)
+                net_loss = -amounts @ survey.rates[reactions].sum(axis=1)
+                if net_loss > 0:
+                    lasting = min(lasting, total / net_loss)
+        return lasting
 
     def limit_by_readers(self, survey: Survey, source_steps: dict[int, float]) -> None:
         """Limit the step by the reactions that read a gradient.

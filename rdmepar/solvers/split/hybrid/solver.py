@@ -106,7 +106,8 @@ class HybridSolver:
         self._steps_per_call = 1
         if self._is_small:
             self._steps_per_call = min(max(_COUNTS_PER_CALL // system.sizes.size, 1), _STEPS_PER_CALL)
-        self._accuracy = accuracy or _accuracy_for(system, may_be_rough=parts.coupled.any() and not self._is_small)
+        may_be_rough = bool(parts.coupled.any()) and not self._is_small
+        self._accuracy = accuracy or _accuracy_for(system, may_be_rough)
         self._tableau = RODAS2 if self._accuracy.rtol == _RTOL_BESIDE_FIRINGS else RODAS3
 
         subdomains = self._layout.subdomains

@@ -9,7 +9,7 @@ import numpy as np
 from numba import int64, uint32, uint64
 
 from rdmepar.kernels.alias import draw
-from rdmepar.kernels.jit import inlined, subroutine
+from rdmepar.kernels.jit import inlined
 from rdmepar.kernels.random import uniform
 from rdmepar.solvers.ssa.candidates import time_of
 from rdmepar.solvers.ssa.molecule_list import places
@@ -54,7 +54,7 @@ def _fire(state: Molecules, v: int, r: int) -> None:
     watch_reaction(state.network, r, v, state.totals, state.held, progress)
 
 
-@subroutine
+@inlined
 def _evaluate(network: Network, counts: np.ndarray, v: int, first: int, r: int, scale: float, progress: Any) -> float:
     """Return a propensity from the slots that start at `first`. This keeps its code out of the hot loop."""
     return chemistry.propensity(network, r, v, counts, first * STRIDE, STRIDE, scale, 0.0, progress)
