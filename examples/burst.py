@@ -1,4 +1,4 @@
-"""The calcium burst of a Purkinje branch, trial by trial: single channels among buffers. About a minute.
+"""The calcium burst of a Purkinje branch, trial by trial: single channels among buffers. Under a minute.
 
 Give it a mesh file or an SWC tree to run it in a branch of your own: python burst.py branch.msh
 """

@@ -74,6 +74,20 @@ def test_puffs():
     assert pumped == pytest.approx([400], rel=0.1)  # Outputs 4 ms apart place 60 openings of 17 ms to about 2%.
 
 
+def test_spike():
+    lowest_peak, delay = numbers_from("spike")
+    assert lowest_peak == pytest.approx([38.4], abs=1)  # as NEURON 9.0.2 has them, at a step of 2 us
+    assert delay == pytest.approx([1.43], abs=0.04)  # two outputs
+
+
+@pytest.mark.slow
+def test_burst():
+    (without_noise,), (median, spread) = numbers_from("burst")
+    assert without_noise == pytest.approx(6.33, rel=0.1)  # The rate equations have that for a thicker dendrite.
+    assert median == pytest.approx(without_noise, abs=1)  # 4 standard errors
+    assert spread > 0.1
+
+
 @pytest.mark.slow
 def test_spine():
     assert numbers_from("spine")[0] == pytest.approx([0.5], rel=0.05)

@@ -141,6 +141,7 @@ class SsaSolver(Sampler):
             random=random,
             scales=scales.ravel(),
             tree=aligned(size, np.dtype(float)),
+            sums_before=np.zeros(sum_tree.BRANCHES),
             next_time=np.zeros(2),
             steps_left=np.array([events]),
             counts=counts.flatten(),

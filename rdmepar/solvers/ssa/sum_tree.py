@@ -23,9 +23,9 @@ from rdmepar.system.firing.conditions import watch_jump, watch_reaction
 from rdmepar.system.network import END_OF_DEPENDENTS, FIRST_DEPENDENT, Network
 
 # A node has this many children, since eight doubles fill one cache line of 64 bytes.
-_BRANCHES = 8
+BRANCHES = 8
 # The root lies just before the first whole group of siblings.
-_ROOT = _BRANCHES - 1
+_ROOT = BRANCHES - 1
 # The children of node n are group n - _GROUP_OFFSET, so those of the root are group 1.
 _GROUP_OFFSET = _ROOT - 1
 # This index lies before the root, and stands for no leaf.
@@ -41,6 +41,7 @@ class Counts(NamedTuple):
     random: np.ndarray  # (4, 1): one generator
     scales: np.ndarray  # (channels,): the jump rate of one molecule, or a reaction's coefficient
     tree: np.ndarray  # 1/s
+    sums_before: np.ndarray  # (BRANCHES,): working space for the sum of the siblings before each child
     next_time: np.ndarray  # the time of the next event, and its carry
     steps_left: np.ndarray  # (1,): events until the epoch ends
     counts: np.ndarray  # (subvolumes * pools,)
@@ -54,32 +55,35 @@ class Counts(NamedTuple):
 def tree_shape(channels: int) -> tuple[int, int]:
     """Return where the leaves start, and the size of the tree."""
     first_leaf = _ROOT + 1
-    level_size = _BRANCHES
+    level_size = BRANCHES
     while level_size < channels:
         first_leaf += level_size
-        level_size *= _BRANCHES
-    groups = math.ceil(channels / _BRANCHES)
-    return first_leaf, first_leaf + groups * _BRANCHES
+        level_size *= BRANCHES
+    groups = math.ceil(channels / BRANCHES)
+    return first_leaf, first_leaf + groups * BRANCHES
 
 
 @inlined
 def _group_of(node: int) -> int:
-    return node // uint64(_BRANCHES)
+    return node // uint64(BRANCHES)
 
 
 @inlined
 def _first_child(node: int) -> int:
-    return uint64(_BRANCHES) * (node - uint64(_GROUP_OFFSET))
+    return uint64(BRANCHES) * (node - uint64(_GROUP_OFFSET))
+
+
+@inlined
+def _sum_of_four(tree: np.ndarray, first: int) -> float:
+    """A slice would be checked against the ends of the tree, which costs more than the sum."""
+    return (tree[first] + tree[first + uint64(1)]) + (tree[first + uint64(2)] + tree[first + uint64(3)])
 
 
 @inlined
 def _sum_of_group(tree: np.ndarray, group: int) -> float:
     """Sum eight siblings afresh, so that no rounding error builds up however far apart the rates are."""
-    first = group * uint64(_BRANCHES)
-    rates = tree[first : first + uint64(_BRANCHES)]
-    left = (rates[0] + rates[1]) + (rates[2] + rates[3])
-    right = (rates[4] + rates[5]) + (rates[6] + rates[7])
-    return left + right
+    first = group * uint64(BRANCHES)
+    return _sum_of_four(tree, first) + _sum_of_four(tree, first + uint64(4))
 
 
 @inlined
@@ -141,15 +145,14 @@ def _pick(state: Counts) -> int:
         if first >= len(state.tree):
             return uint64(_NO_LEAF)
         running = 0.0
-        before = 0.0
-        node = first
+        passed = uint64(0)
         # Count the children that the target lies past. The processor could not predict a branch here.
-        for child in range(_BRANCHES - 1):
+        for child in range(BRANCHES - 1):
             running += state.tree[first + uint64(child)]
-            is_past = running <= target
-            before = running if is_past else before
-            node += uint64(is_past)
-        target -= before
+            state.sums_before[child + 1] = running
+            passed += uint64(running <= target)
+        target -= state.sums_before[passed]
+        node = first + passed
     return node
 
 
