@@ -44,7 +44,7 @@ MOLAR = 6.02214076e8
 )
 def test_units(texts, value, dimension):
     for text in texts:
-        assert units.parse(text) == (pytest.approx(value, rel=1e-12), dimension), text
+        assert units.parse(text) == (pytest.approx(value, rel=1e-12), units.Dimension(*dimension)), text
 
 
 @pytest.mark.parametrize(

@@ -109,7 +109,7 @@ class Potential:
             amounts=self.amounts,
             tolerances=self._tolerances(branches.reads_potentials),
             is_given=self._is_given,
-        )  # type: ignore[misc]
+        )
         return _bind(self._arrays)
 
     @property
