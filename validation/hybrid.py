@@ -157,4 +157,4 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", rp.RdmeparWarning)
     order = fitted_order()
     print(f"fitted order in the step: {order:.2f}")
-    raise SystemExit(has_failed or order < 1.8)
+    raise SystemExit(bool(has_failed or order < 1.8))

@@ -256,4 +256,4 @@ if __name__ == "__main__":
         worst = {method: np.abs(check(method)).max() for method in ("split", "pde")}
         print(f"{name}:", *(f"{method} {error:.2g};" for method, error in worst.items()), flush=True)
         has_failed |= max(worst.values()) > bound
-    raise SystemExit(has_failed)
+    raise SystemExit(bool(has_failed))
