@@ -119,11 +119,13 @@ def test_min():
     assert numbers_from("min")[0] == pytest.approx([30.3], rel=0.1)
 
 
+@pytest.mark.slow
 def test_toggle():
     measure, clock = numbers_from("toggle")
     assert measure[0] > 1 and measure[-1] == 0 < clock[-1]
 
 
+@pytest.mark.slow
 def test_dimers():
     (errors,) = numbers_from("dimers")
     assert errors[0] > 0.1 > 0.01 > errors[-1]
