@@ -8,10 +8,10 @@ import numpy as np
 from rdmepar import units
 from rdmepar.errors import InputError
 from rdmepar.mesh import positions, topology
+from rdmepar.mesh.build.repair import Repaired
 from rdmepar.mesh.geometry import Geometry, even_layer, tube_layers
 from rdmepar.mesh.raw import RawMesh
 from rdmepar.mesh.region import Region
-from rdmepar.mesh.build.repair import Repaired
 
 
 def build_geometry(raw: RawMesh, mended: Repaired, scale: float, cross_section: Any, thickness: Any) -> Geometry:

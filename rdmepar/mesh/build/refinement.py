@@ -9,12 +9,11 @@ from scipy.spatial import cKDTree
 
 from rdmepar import limits
 from rdmepar.errors import InputError
-from rdmepar.mesh.build import shapes
-from rdmepar.mesh.build import subdivision
 from rdmepar.mesh import topology
+from rdmepar.mesh.build import shapes, subdivision
+from rdmepar.mesh.build.subdivision import Pieces
 from rdmepar.mesh.geometry import Geometry, tube_layers
 from rdmepar.mesh.region import Region
-from rdmepar.mesh.build.subdivision import Pieces
 
 # The next three trade accuracy against the number of cells. They are choices, and are not derived.
 # The spacing grows by this much for each unit of distance from the target.

@@ -57,7 +57,15 @@ def repair(raw: RawMesh, merge: bool, keeps_flat_cells: bool = False) -> Repaire
     if unused:
         notes.append(f"{unused:,} vertices that are no cell's corner were left out")
     groups = [(name, position[simplices]) for name, simplices in groups]
-    return Repaired(points=points[used], cells=position[cells], source_rows=rows, renumbered=renumbered, groups=groups, notes=notes, diagnostics=diagnostics)
+    return Repaired(
+        points=points[used],
+        cells=position[cells],
+        source_rows=rows,
+        renumbered=renumbered,
+        groups=groups,
+        notes=notes,
+        diagnostics=diagnostics,
+    )
 
 
 def _check(raw: RawMesh) -> int:

@@ -7,8 +7,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rdmepar.mesh.build import subdivision
 from rdmepar.mesh import topology
+from rdmepar.mesh.build import subdivision
 
 Level = Callable[[np.ndarray], np.ndarray]  # above zero inside
 # A vertex is moved if the surface crosses within this share of one of its edges. It is a choice, and is not derived.

@@ -19,16 +19,11 @@ from rdmepar import limits, units
 from rdmepar.errors import InputError, located, quote, warn
 from rdmepar.files import as_path
 from rdmepar.mesh import elements
-from rdmepar.mesh.build import shapes
-from rdmepar.mesh.build import subdivision
+from rdmepar.mesh.build import shapes, subdivision
+from rdmepar.mesh.build.images.cutting import Cutter, Level
+from rdmepar.mesh.build.images.image_parts import Cells, Difference, ImageParts, thin_by_label
 from rdmepar.mesh.build.surfaces.closed_surface import place
-from rdmepar.mesh.build.images.cutting import Cutter
-from rdmepar.mesh.build.images.cutting import Level
 from rdmepar.mesh.io.formats import stacks
-from rdmepar.mesh.build.images.image_parts import Cells
-from rdmepar.mesh.build.images.image_parts import Difference
-from rdmepar.mesh.build.images.image_parts import ImageParts
-from rdmepar.mesh.build.images.image_parts import thin_by_label
 from rdmepar.mesh.raw import RawMesh, group_by
 
 # All of these settings are choices, and are not derived.

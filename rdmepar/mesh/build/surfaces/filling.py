@@ -23,16 +23,12 @@ from rdmepar.errors import InputError, SimulationError, located, quote, require,
 from rdmepar.files import as_path
 from rdmepar.mesh import elements
 from rdmepar.mesh.build import shapes
-from rdmepar.mesh.build.surfaces.closed_surface import Surface
-from rdmepar.mesh.build.surfaces.closed_surface import closed
-from rdmepar.mesh.build.surfaces.closed_surface import place
-from rdmepar.mesh.build.surfaces.closed_surface import windings
-from rdmepar.mesh.io.formats import read_raw
-from rdmepar.mesh.build.surfaces.kept import kept
-from rdmepar.mesh.raw import RawMesh
 from rdmepar.mesh.build.repair import repair
-from rdmepar.mesh.build.surfaces.surface_parts import SurfaceParts
-from rdmepar.mesh.build.surfaces.surface_parts import narrowest_width
+from rdmepar.mesh.build.surfaces.closed_surface import Surface, closed, place, windings
+from rdmepar.mesh.build.surfaces.kept import kept
+from rdmepar.mesh.build.surfaces.surface_parts import SurfaceParts, narrowest_width
+from rdmepar.mesh.io.formats import read_raw
+from rdmepar.mesh.raw import RawMesh
 from rdmepar.progress import shown
 
 # All of these settings are choices, and are not derived.
@@ -157,7 +153,9 @@ def _sizing(surfaces: list[Surface], corners: np.ndarray, edge: float) -> dict[s
     grid += low
     near = [surface.points[surface.triangles].mean(axis=1) for surface in surfaces] + [corners]
     near += [grid[windings(surface, grid) != 0] for surface in surfaces]
-    longest = max(np.linalg.norm(np.diff(surface.points[surface.triangles], axis=1), axis=2).max() for surface in surfaces)
+    longest = max(
+        np.linalg.norm(np.diff(surface.points[surface.triangles], axis=1), axis=2).max() for surface in surfaces
+    )
     beyond = np.maximum(cKDTree(np.vstack(near)).query(grid)[0] - max(grid_spacing, longest / 2), 0)
     return {
         "bg_vertices": grid,

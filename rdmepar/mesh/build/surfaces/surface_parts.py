@@ -9,10 +9,7 @@ from scipy.spatial import cKDTree
 
 from rdmepar.errors import require
 from rdmepar.mesh import elements, topology
-from rdmepar.mesh.build.surfaces.closed_surface import Surface
-from rdmepar.mesh.build.surfaces.closed_surface import place
-from rdmepar.mesh.build.surfaces.closed_surface import shells
-from rdmepar.mesh.build.surfaces.closed_surface import windings
+from rdmepar.mesh.build.surfaces.closed_surface import Surface, place, shells, windings
 
 # All of these settings are choices, and are not derived.
 # The volume within a shell may have this relative error.
@@ -161,27 +158,28 @@ class SurfaceParts:
                 both = self.names_of(first, second)
                 if gap.width:
                     yield Difference(
-                        f"the gap of {gap.width:.2g} um between {both} is closed, near {place(gap.place)}",is_serious=True
+                        f"the gap of {gap.width:.2g} um between {both} is closed, near {place(gap.place)}",
+                        is_serious=True,
                     )
                 else:
-                    yield Difference(f"the contact of {both} is lost, near {place(gap.place)}",is_serious=False)
+                    yield Difference(f"the contact of {both} is lost, near {place(gap.place)}", is_serious=False)
         for index, (name, surface, _) in enumerate(self.shells):
             where = f"the part of {name} around {place(surface.points.mean(axis=0))}"
             inside = cells[turns[index] != 0]
             if not len(inside):
-                yield Difference(f"nothing of {where} is left in the mesh",is_serious=True)
+                yield Difference(f"nothing of {where} is left in the mesh", is_serious=True)
                 continue
             error = meshed[index] / surface.volume - 1
             if abs(error) > VOLUME_ERROR:
-                yield Difference(f"the mesh's volume is {error:+.1%} off that of {where}",is_serious=True)
+                yield Difference(f"the mesh's volume is {error:+.1%} off that of {where}", is_serious=True)
             apart = _lesser_piece(points, inside)
             if apart is not None:
-                yield Difference(f"{name} falls apart in the mesh: a neck is lost near {place(apart)}",is_serious=True)
+                yield Difference(f"{name} falls apart in the mesh: a neck is lost near {place(apart)}", is_serious=True)
             yield from self._in_the_layer(index, meshed, where)
             crosses_itself = volumes[(turns[index] < 0) | (turns[index] > 1)].sum() > _OVERLAP * surface.volume
             error = elements.measures(points, walls[index]).sum() / surface.area - 1
             if abs(error) > AREA_ERROR and not crosses_itself:
-                yield Difference(f"the mesh's area is {error:+.1%} off that of {where}",is_serious=False)
+                yield Difference(f"the mesh's area is {error:+.1%} off that of {where}", is_serious=False)
 
     def _in_the_layer(self, index: int, meshed: list[float], where: str) -> Iterator[Difference]:
         enclosed = self._holds[index]
@@ -190,7 +188,7 @@ class SurfaceParts:
         if outermost and layer > _OVERLAP * self.shells[index].surface.volume:
             error = (meshed[index] - sum(meshed[inner] for inner in outermost)) / layer - 1
             if abs(error) > _LAYER_ERROR:
-                yield Difference(f"the layer just within {where} is {error:+.0%} off its volume",is_serious=True)
+                yield Difference(f"the layer just within {where} is {error:+.0%} off its volume", is_serious=True)
 
     def overlaps(self, points: np.ndarray, cells: np.ndarray) -> Iterator[str]:
         """Describe each overlap of two named surfaces of which neither holds the other.
