@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rdmepar.kernels.jit import inlined, kernel
+from rdmepar.kernels.vectors import copy
 from rdmepar.solvers.pde.reactions import Reactions, first_bad_rate
 from rdmepar.solvers.pde.safeguards import hides_a_band, undamp, unseen_events
 
@@ -165,15 +166,9 @@ def _add(out: np.ndarray, weight: float, x: np.ndarray) -> None:
 
 
 @kernel
-def _copy(out: np.ndarray, x: np.ndarray) -> None:
-    for i in range(len(out)):
-        out[i] = x[i]
-
-
-@kernel
 def _combine(out: np.ndarray, x: np.ndarray, scale: float, weights: np.ndarray, stages: np.ndarray) -> None:
     """Set `out` to x + scale * weights @ stages."""
-    _copy(out, x)
+    copy(out, x)
     for j, weight in enumerate(weights):
         _add(out, scale * weight, stages[j])
 
@@ -345,7 +340,7 @@ def make_integrator(rates: Any, linearise: Any, solve: Any, is_compiled: bool) -
             if i == 0 or tableau.alphas[i] > 0:  # the second stage of RODAS3 has the slopes of the first
                 rates(problem, t + tableau.alphas[i] * h, y, slopes)
             if i == 0:
-                _copy(work[_FIRST_SLOPES], slopes)
+                copy(work[_FIRST_SLOPES], slopes)
             _combine(stages[i], slopes, 1 / h, tableau.c[i], stages)
             _add(stages[i], tableau.gammas[i] * h, by_time)
             solve(problem, stages[i])

@@ -9,6 +9,7 @@ from numba import uint64
 
 from rdmepar.kernels.jit import inlined, kernel, subroutine
 from rdmepar.kernels.packed import Packed
+from rdmepar.kernels.vectors import copy
 from rdmepar.solvers.pde import sparse
 from rdmepar.solvers.pde.bundled import Bundled, bundled, gather
 from rdmepar.solvers.pde.chunked import CHUNK, elimination
@@ -137,14 +138,6 @@ def _linearise(
 
 
 @inlined
-def _copy(target: np.ndarray, source: np.ndarray) -> None:
-    into = target.reshape(-1)
-    values = source.reshape(-1)
-    for i in range(len(values)):
-        into[i] = values[i]
-
-
-@inlined
 def _add_squared_changes(squares: np.ndarray, old: np.ndarray, new: np.ndarray, weights: np.ndarray) -> None:
     for i in range(len(squares)):
         change = (new[i] - old[i]) * weights[i]
@@ -164,7 +157,7 @@ def _sweep(flow: Flow, sweeps: Sweeps, b: np.ndarray) -> float:
         elimination.substitute(sweeps.plan, factors, rows)
         for k, pool in enumerate(flow.pools):
             _add_squared_changes(sweeps.squares[k], sweeps.solution[chunk, pool], rows[pool], sweeps.weights[chunk, k])
-        _copy(sweeps.solution[chunk], rows)
+        copy(sweeps.solution[chunk], rows)
         _show_concentrations(flow, chunk, rows)
     largest = 0.0
     for k in range(len(sweeps.squares)):
